@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import na_compiler as na
-from na_compiler.torch import NoiseAdaptor, adaptor, export, prepare
+from na_compiler.torch import NoiseAdaptor, adaptor, export, functions, prepare
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +41,7 @@ def test_gradients_follow_the_closed_forms(levels, step, noise, channels_last):
     torch.manual_seed(1)
     drawn = torch.zeros_like(x)
     if noise != "none":
-        adaptor._drawer(noise, 1, x.device)(drawn.as_strided((x.numel(),), (1,)))
+        functions.Noise(noise, 1).fill(drawn.as_strided((x.numel(),), (1,)))
     u = x / module.step.item() + drawn
     torch.manual_seed(1)
     y, grad_x, grad_step = gradients(module, x, grad)
@@ -83,6 +83,44 @@ def test_neurons_have_the_gradients_of_a_plain_simulation(levels, steps):
     y = torch.cat(spikes) * threshold
     grad_x, grad_step = torch.autograd.grad(y, (x, module.step), grad)
     torch.testing.assert_close(found, (y, grad_x, grad_step / (60 * levels) ** 0.5))
+
+
+@given(
+    st.sampled_from([torch.float32, torch.bfloat16]),
+    st.sampled_from(["uniform", "gaussian", "none"]),
+    st.sampled_from([None, 1, 2, 3, 6]),
+    st.integers(1, 20),
+    st.sampled_from([0.25, 0.37, 1.9]),
+    st.tuples(*[st.sampled_from([torch.contiguous_format, torch.channels_last])] * 2),
+)
+def test_the_compiled_loops_equal_the_plain_operators(dtype, noise, steps, levels, step, layouts):
+    torch.manual_seed(0)
+    module = NoiseAdaptor(levels, step, noise, amplitude=0.7)
+    # Eighths land on the ties and on the ends of the range.
+    x, grad = (
+        ((torch.randn(6, 8, 5, 2) * levels * 4).round() / 8).to(dtype, memory_format=layout)
+        for layout in layouts
+    )
+    results = []
+    with pytest.MonkeyPatch.context() as patch, adaptor.spiking([module], steps):
+        patch.setattr(torch, "get_num_threads", lambda: 1)
+        for loops in (functions.fused, None):
+            patch.setattr(functions, "fused", loops)
+            torch.manual_seed(1)
+            results.append(gradients(module, x, grad))
+            assert results[-1][0].grad_fn.fused == (loops is not None)
+    assert torch.equal(results[0][0], results[1][0])
+    torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("steps", [None, 2])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64])
+def test_nan_is_passed_on_and_infinity_is_clipped(dtype, steps):
+    module = NoiseAdaptor(2, 0.5)
+    x = torch.tensor([np.nan, np.inf, -np.inf, 9], dtype=dtype).repeat(8, 1)
+    with adaptor.spiking([module], steps):
+        expected = torch.tensor([np.nan, 1, 0, 1], dtype=dtype).expand(8, -1)
+        torch.testing.assert_close(module(x), expected, equal_nan=True)
 
 
 def test_the_mean_over_uniform_noise_is_the_clipped_input():
