@@ -51,8 +51,10 @@ def restore(
         raise Error(f"{path}: is not a whole checkpoint ({brief(error)}); {again}") from error
     if version > FORMAT_VERSION:
         raise Error(f"{path}: has the newer checkpoint format {version}; upgrade na-compile")
+    # Until the epochs on spikes begin, their settings have had no effect.
+    free = ("timesteps", "spiking_epochs") if len(history) <= run["epochs"] else ()
     for key, value in run.items():
-        if earlier.get(key, value) != value:
+        if key not in free and earlier.get(key, value) != value:
             raise Error(
                 f"{path}: is of a run with {key} = {earlier[key]}, not {value}; use the same, "
                 f"or {again}"
