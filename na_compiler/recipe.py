@@ -9,6 +9,7 @@ from na_compiler.options import MAXPOOLS, check_choice
 
 NOISES = ("uniform", "gaussian", "none")
 AUGMENTATIONS = ("auto", "crop-flip", "crop", "none")
+OPTIMIZERS = ("sgd", "muon")
 PRECISIONS = ("auto", "float32", "bf16")
 
 
@@ -36,12 +37,14 @@ class Recipe:
     augment: str = "auto"
     maxpool: str = "avg"
     precision: str = "auto"
+    optimizer: str = "sgd"
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, NOISES)
         check_choice("augment", self.augment, AUGMENTATIONS)
         check_choice("maxpool", self.maxpool, MAXPOOLS)
         check_choice("precision", self.precision, PRECISIONS)
+        check_choice("optimizer", self.optimizer, OPTIMIZERS)
         rules = {
             "levels must be from 1 to 65535": 1 <= self.levels < 2**16,
             "epochs must be 1 or more": self.epochs >= 1,

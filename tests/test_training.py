@@ -63,7 +63,12 @@ def test_the_torch_module_and_its_export_compute_the_source(block):
 
 
 @pytest.mark.parametrize(
-    "flags", [[], ["--precision", "bf16", "--noise", "gaussian", "--start-levels", 7]]
+    "flags",
+    [
+        [],
+        ["--precision", "bf16", "--noise", "gaussian", "--start-levels", 7],
+        ["--optimizer", "muon"],
+    ],
 )
 def test_training_learns_and_keeps_the_interface(flags, cli, files):
     result = cli(*TRAIN, "-o", "qat.onnx", "-p", 3, "--epochs", 3, "--distill", 0, *flags)
@@ -124,7 +129,18 @@ def test_a_killed_run_resumes_to_the_same_bytes(files):
     assert Path("killed.onnx").read_bytes() == Path("whole.onnx").read_bytes()
 
 
-def test_two_processes_train_one_model(files):
+@pytest.mark.parametrize("optimizer", ["sgd", "muon"])
+def test_epochs_on_spikes_can_be_added_to_a_finished_run(optimizer, cli, refuses, files):
+    command = [*TRAIN, "--epochs", 2, "--optimizer", optimizer, "-o"]
+    cli(*command, "whole.onnx", "-T", 2)
+    cli(*command, "out")
+    assert "epoch 2/" not in cli(*command, "out", "-T", 2, "--resume").stderr
+    assert Path("out").read_bytes() == Path("whole.onnx").read_bytes()
+    refuses(*command, "out", "-T", 3, "--resume", saying="timesteps = 2, not 3")
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "muon"])
+def test_two_processes_train_one_model(optimizer, files):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -146,6 +162,8 @@ def test_two_processes_train_one_model(files):
         3,
         "--distill",
         0,
+        "--optimizer",
+        optimizer,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         env={"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},

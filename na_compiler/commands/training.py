@@ -11,7 +11,7 @@ from na_compiler.commands import flags
 from na_compiler.commands.printing import show
 from na_compiler.errors import require
 from na_compiler.files import check_writable
-from na_compiler.recipe import AUGMENTATIONS, NOISES, PRECISIONS, Recipe
+from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, Recipe
 
 
 @click.command("train")
@@ -26,6 +26,12 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, PRECISIONS, Recipe
 @click.option("--amplitude", default=Recipe.amplitude, help="Scales the noise.")
 @click.option("--seed", default=Recipe.seed, help="Of the order, the augmentation and the noise.")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint QAT.onnx.ckpt.")
+@click.option(
+    "--optimizer",
+    type=click.Choice(OPTIMIZERS),
+    default=Recipe.optimizer,
+    help="`muon` orthogonalises the steps of convolutions, so that they learn faster.",
+)
 @click.option("--lr", default=Recipe.lr, help="The peak learning rate.")
 @click.option("--weight-decay", default=Recipe.weight_decay, help="On weights only.")
 @click.option("--batch-size", default=Recipe.batch_size, help="Over all processes together.")

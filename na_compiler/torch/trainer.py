@@ -1,4 +1,4 @@
-"""The fine-tuning loop: SGD on a cosine schedule.
+"""The fine-tuning loop, on a cosine schedule.
 
 All randomness of an epoch comes from the seed and the epoch's number, so a run that is resumed
 from a checkpoint ends exactly where an unbroken one does.
@@ -25,6 +25,7 @@ from na_compiler.recipe import Recipe
 from na_compiler.torch import checkpoints
 from na_compiler.torch.adaptor import NoiseAdaptor, spiking
 from na_compiler.torch.cluster import Cluster
+from na_compiler.torch.optimizers import optimizer_for
 
 _TEMPERATURE = 4.0
 _WARM_UP = 0.02
@@ -81,19 +82,7 @@ class Trainer:
         self.labels = (
             None if data.labels is None and self.distill == 1 else data.checked_labels(classes)
         )
-        parameters = [p for p in model.parameters() if p.requires_grad]
-        self.optimizer = torch.optim.SGD(
-            [
-                {
-                    "params": [p for p in parameters if p.ndim > 1],
-                    "weight_decay": recipe.weight_decay,
-                },
-                {"params": [p for p in parameters if p.ndim <= 1]},
-            ],
-            recipe.lr,
-            momentum=0.9,
-            nesterov=True,
-        )
+        self.optimizer = optimizer_for(model, recipe)
 
     def fit(self, checkpoint: Path | None, resume: bool, identity: str) -> list[dict[str, Any]]:
         run = {
@@ -181,8 +170,9 @@ class Trainer:
             done, steps = step - steps, self.steps * self.recipe.all_epochs - steps
             peak *= _SPIKING_RATE
         warmth = min(1.0, (done + 1) / (_WARM_UP * steps))
+        rate = peak * warmth * (1 + math.cos(math.pi * done / steps)) / 2
         for group in self.optimizer.param_groups:
-            group["lr"] = peak * warmth * (1 + math.cos(math.pi * done / steps)) / 2
+            group["lr"] = rate * group["rate"]
         levels = self._levels(step)
         for adaptor in self.adaptors:
             if adaptor.levels != levels:
