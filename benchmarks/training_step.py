@@ -40,7 +40,7 @@ def main(shared: Path) -> None:
         entrants[noise] = partial(
             step, model, torch.optim.SGD(model.parameters(), 1e-3, 0.9), x, y.long()
         )
-    times = race(dict(entrants), 5)
+    times = race(dict(entrants), 20)
     for name, seconds in times.items():
         print(f"{name:9}{seconds * 1e3:6.0f} ms  {seconds / times['relu']:.2f} x")
 
