@@ -17,13 +17,11 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import torch
 from safetensors.torch import load_file
 from torch import Tensor, distributed, nn
 
 from na_compiler import Data
-from na_compiler.graphs.oplist import Port
 from na_compiler.torch import export, fine_tune, prepare
 
 BLOCKS = {
@@ -136,9 +134,7 @@ def main(
             checkpoint=f"{output}.float.ckpt",
             **settings | {"epochs": float_epochs, "lr": 0.1},
         )
-    batch = torch.tensor(
-        images.open([Port("x", np.dtype(np.float32), ("n", *shape))], training=True).spread(64)["x"]
-    )
+    batch = torch.from_numpy(images.batch(shape, 64))
     qat = prepare(model.cpu(), batch, levels=2 if cifar else 3, noise=noise)
     fine_tune(
         qat,

@@ -9,8 +9,9 @@ from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_weight_bit
 from na_compiler.errors import OptionError
 
 NOISES = ("uniform", "gaussian", "none")
-AUGMENTATIONS = ("auto", "crop-flip", "crop", "none")
-OPTIMIZERS = ("sgd", "muon")
+AUGMENTATIONS = ("auto", "crop-flip", "crop-alternate", "crop", "none")
+OPTIMIZERS = ("sgd", "muon", "muon-adam")
+SCHEDULES = ("cosine", "linear")
 PRECISIONS = ("auto", "float32", "bf16")
 _QUIET_FROM = 8
 
@@ -46,6 +47,16 @@ class Recipe:
     reset: str = "subtract"
     """Only the epochs on spikes know the neuron, so `zero` sets `timesteps` to 8 by default."""
     weight_bits: int | None = None
+    float_epochs: int = 0
+    """In so many of `epochs`, the first ones, each quantizer only clips."""
+    schedule: str = "cosine"
+    label_smoothing: float = 0.0
+    shift: int | None = None
+    """How far crops move an image, in pixels. None: an eighth of its size."""
+    cutout: int = 0
+    """The side, in pixels, of a square that is blanked in each image."""
+    first_step_loss: float = 0.0
+    """In the epochs on spikes, the share of the loss that is taken after the first step."""
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, NOISES)
@@ -53,6 +64,7 @@ class Recipe:
         check_choice("maxpool", self.maxpool, MAXPOOLS)
         check_choice("precision", self.precision, PRECISIONS)
         check_choice("optimizer", self.optimizer, OPTIMIZERS)
+        check_choice("schedule", self.schedule, SCHEDULES)
         check_choice("reset", self.reset, RESETS)
         check_weight_bits(self.weight_bits)
         if self.reset == "zero" and self.timesteps is None:
@@ -72,6 +84,16 @@ class Recipe:
             "timesteps must be from 1 to 64": self.timesteps is None or 1 <= self.timesteps <= 64,
             "spiking epochs must be 1 or more, and need timesteps (-T)": (
                 self.spiking_epochs is None or (self.spiking_epochs >= 1 and bool(self.timesteps))
+            ),
+            "float epochs must be 0 or more, and fewer than epochs": (
+                0 <= self.float_epochs < self.epochs
+            ),
+            "label smoothing must be at least 0 and below 1": 0 <= self.label_smoothing < 1,
+            "shift and cutout must be 0 or more": min(self.shift or 0, self.cutout) >= 0,
+            "shift and cutout do nothing with --augment none": self.augment != "none"
+            or not (self.shift or self.cutout),
+            "the first step's loss must be from 0 to 1, and needs timesteps (-T)": (
+                0 <= self.first_step_loss <= bool(self.timesteps)
             ),
             "training on spikes (-T) needs --maxpool avg": not self.timesteps
             or self.maxpool == "avg",

@@ -11,7 +11,7 @@ from na_compiler.commands import flags
 from na_compiler.commands.printing import show
 from na_compiler.errors import require
 from na_compiler.files import check_writable
-from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, Recipe
+from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SCHEDULES, Recipe
 
 
 @click.command(
@@ -45,7 +45,24 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, Re
     "--optimizer",
     type=click.Choice(OPTIMIZERS),
     default=Recipe.optimizer,
-    help="`muon` orthogonalises the steps of convolutions, so that they learn faster.",
+    help="`muon` orthogonalises the steps of convolutions, so that they learn faster. "
+    "`muon-adam` takes larger steps, for a model that has far to go.",
+)
+@click.option(
+    "--schedule",
+    type=click.Choice(SCHEDULES),
+    default=Recipe.schedule,
+    help="How the learning rate falls to zero.",
+)
+@click.option(
+    "--float-epochs",
+    default=Recipe.float_epochs,
+    help="In so many of the epochs, the first ones, the quantizers only clip.",
+)
+@click.option(
+    "--label-smoothing",
+    default=Recipe.label_smoothing,
+    help="The share of each label that is spread over all classes.",
 )
 @click.option("--lr", default=Recipe.lr, help="The peak learning rate.")
 @click.option("--weight-decay", default=Recipe.weight_decay, help="On weights only.")
@@ -63,10 +80,19 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, Re
 )
 @click.option("--spiking-epochs", type=int, help="With -T.  [default: a third of --epochs]")
 @click.option(
+    "--first-step-loss",
+    default=Recipe.first_step_loss,
+    help="With -T, the share of the loss that is taken after the first step.",
+)
+@click.option(
     "--augment",
     type=click.Choice(AUGMENTATIONS),
     default=Recipe.augment,
-    help="`auto` crops and flips images.",
+    help="`auto` crops and flips images. `crop-alternate` flips each in every other epoch.",
+)
+@click.option("--shift", type=int, help="How far crops move, in pixels.  [default: an eighth]")
+@click.option(
+    "--cutout", default=Recipe.cutout, help="Blank a square with a side of so many pixels."
 )
 @click.option(
     "--precision",

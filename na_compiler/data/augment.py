@@ -1,4 +1,4 @@
-"""Random crops and flips of a batch of images."""
+"""Random crops, flips and cutouts of a batch of images."""
 
 from __future__ import annotations
 
@@ -14,22 +14,34 @@ def image_axes(shape: tuple[int, ...]) -> tuple[int, int] | None:
     return None
 
 
-def augment(images: np.ndarray, flip: bool, rng: np.random.Generator) -> np.ndarray:
-    """Shift each image by up to an eighth of its size, and mirror half of them.
+def augment(
+    images: np.ndarray,
+    flip: bool | np.ndarray,
+    rng: np.random.Generator,
+    shift: int | None = None,
+    cutout: int = 0,
+) -> np.ndarray:
+    """Shift each image by up to `shift` pixels, or an eighth of its size, and mirror some.
 
-    The border is reflected, since the value of black is not known in a model's input scale.
+    `flip` says which to mirror, or whether to draw half of them. The value of black is not known
+    in a model's input scale, so the border is reflected, and a cutout has the image's mean colour.
     """
     axes = image_axes(images.shape)
     if axes is None:
         return images
     images = np.moveaxis(images, axes, (1, 2))
     count, height, width, _ = images.shape
-    dy, dx = height // 8, width // 8
+    dy, dx = (size // 8 if shift is None else min(shift, size) for size in (height, width))
     padded = np.pad(images, [(0, 0), (dy, dy), (dx, dx), (0, 0)], "reflect")
     tops, lefts = rng.integers(0, 2 * dy + 1, count), rng.integers(0, 2 * dx + 1, count)
-    directions = rng.choice([1, -1], count) if flip else np.ones(count, int)
-    crops = [
-        image[top : top + height, left : left + width][:, ::direction]
-        for image, top, left, direction in zip(padded, tops, lefts, directions, strict=True)
-    ]
-    return np.moveaxis(np.stack(crops), (1, 2), axes)
+    mirrored = rng.choice([False, True], count) if flip is True else np.broadcast_to(flip, count)
+    crops = np.stack(
+        [
+            image[top : top + height, left : left + width][:, :: -1 if mirror else 1]
+            for image, top, left, mirror in zip(padded, tops, lefts, mirrored, strict=True)
+        ]
+    )
+    for crop in crops if cutout else ():
+        top, left = (rng.integers(max(size - cutout, 0) + 1) for size in (height, width))
+        crop[top : top + cutout, left : left + cutout] = crop.mean((0, 1))
+    return np.moveaxis(crops, (1, 2), axes)

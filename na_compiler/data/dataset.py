@@ -47,6 +47,11 @@ class Data(Reading):
         """With `training`, an archive's x_train is taken before its x_test."""
         return Dataset(self, *find(self, ports, training), ports)
 
+    def batch(self, input_shape: Sequence[int], count: int) -> np.ndarray:
+        """Up to `count` training samples, evenly spaced, as float32 and each of `input_shape`."""
+        port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
+        return np.array(self.open([port], training=True).spread(count)[port.name])
+
 
 DataLike = Any
 """A `Data`, or what its `source` may be."""

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from na_compiler.recipe import NOISES
 from na_compiler.torch.gradients import UNIFORM_STD, Fire, Noise, Quantize, fire_and_reset
@@ -43,11 +44,14 @@ class NoiseAdaptor(nn.Module):
         self.step = nn.Parameter(torch.tensor(float(step)))
         self._timesteps: int | None = None
         self._resets = False
+        self._rounds = True
 
     def forward(self, x: Tensor) -> Tensor:
         noise = self.noise if self.training and self.amplitude else "none"
         # Half precision cannot tell the levels of a large p apart, nor sum the step's gradient.
         step = self.step.to(torch.promote_types(x.dtype, torch.float32))
+        if not self._rounds:
+            return F.hardtanh(x, 0, step.item() * self.levels)
         if self._timesteps and self._resets:
             return fire_and_reset(x, step, self.levels, self._timesteps)
         if self._timesteps:
@@ -75,6 +79,18 @@ def spiking(
     finally:
         for adaptor in adaptors:
             adaptor._timesteps = None
+
+
+@contextmanager
+def clipping(adaptors: Sequence[NoiseAdaptor]) -> Iterator[None]:
+    """Within this, each is its mean over the noise: a ReLU that is clipped at the top level."""
+    for adaptor in adaptors:
+        adaptor._rounds = False
+    try:
+        yield
+    finally:
+        for adaptor in adaptors:
+            adaptor._rounds = True
 
 
 def _traceable(x: Tensor, step: Tensor, levels: int, noise: str, amplitude: float) -> Tensor:

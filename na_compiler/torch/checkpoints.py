@@ -12,10 +12,21 @@ from safetensors.torch import load, save
 
 from na_compiler.errors import Error, brief
 from na_compiler.files import replacing
+from na_compiler.recipe import Recipe
 from na_compiler.torch.cluster import Cluster
 
 FORMAT_VERSION = 1
 _KEY = "na_compiler.checkpoint"
+_OF_SPIKES = ("timesteps", "spiking_epochs", "reset", "first_step_loss")
+_ADDED = ("float_epochs", "schedule", "label_smoothing", "shift", "cutout", "first_step_loss")
+"""Settings that older checkpoints lack, because their runs had the defaults."""
+_STATES = {
+    "momentum_buffer": "momentum",
+    "exp_avg": "mean",
+    "exp_avg_sq": "square",
+    "step": "count",
+}
+"""What an optimizer keeps for a parameter, and the prefix under which it is stored."""
 _AGAIN = "delete it, or leave out --resume, to start again"
 
 
@@ -29,8 +40,8 @@ def write(
     """`run` says what is trained and how; `history` has an entry for each finished epoch."""
     tensors = {f"model.{name}": tensor for name, tensor in model.state_dict().items()}
     for name, parameter in model.named_parameters():
-        if (momentum := optimizer.state.get(parameter, {}).get("momentum_buffer")) is not None:
-            tensors[f"momentum.{name}"] = momentum
+        for key, state in optimizer.state.get(parameter, {}).items():
+            tensors[f"{_STATES[key]}.{name}"] = state
     plain = {
         k: t.detach().cpu().clone(memory_format=torch.contiguous_format) for k, t in tensors.items()
     }
@@ -70,7 +81,8 @@ def restore(
     """Load the checkpoint into `model` and `optimizer`, and return its history."""
     tensors, earlier, history = parse(path, content)
     # Until the epochs on spikes begin, their settings have had no effect.
-    free = ("timesteps", "spiking_epochs", "reset") if len(history) <= run["epochs"] else ()
+    free = _OF_SPIKES if len(history) <= run["epochs"] else ()
+    earlier = {name: getattr(Recipe, name) for name in _ADDED} | earlier
     for key, value in run.items():
         if key not in free and earlier.get(key, value) != value:
             raise Error(
@@ -82,8 +94,8 @@ def restore(
     except RuntimeError as error:
         raise Error(f"{path}: is of another model ({brief(error)}); {_AGAIN}") from error
     for name, parameter in model.named_parameters():
-        if (momentum := tensors.get(f"momentum.{name}")) is not None:
-            optimizer.state[parameter]["momentum_buffer"] = torch.empty_like(parameter).copy_(
-                momentum
-            )
+        for key, prefix in _STATES.items():
+            if (state := tensors.get(f"{prefix}.{name}")) is not None:
+                laid_out = state if key == "step" else parameter
+                optimizer.state[parameter][key] = torch.empty_like(laid_out).copy_(state)
     return list(history)

@@ -9,18 +9,22 @@ import warnings
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import numpy as np
 import onnx
 import torch
+from onnx import numpy_helper
 from torch import Tensor, nn
 
 from na_compiler.errors import ModelError, brief, require
 from na_compiler.files import PathLike, check_writable
 from na_compiler.graphs.modelfile import save
+from na_compiler.graphs.oplist import Op
 from na_compiler.graphs.scopes import NAME_SCOPES
 from na_compiler.spiking.network import TRAINED_FOR
 
 TRAINED = "_na_compiler_trained_for"
 """The attribute in which `fine_tune` leaves the options that it trained for."""
+_LARGE = 2**14
 Batch: TypeAlias = Tensor | Sequence[Tensor]
 
 
@@ -35,13 +39,19 @@ def export(
     *,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
+    compact: bool = False,
 ) -> None:
-    """Write `model` as it is in evaluation mode, with a free batch size. `model` is not changed."""
+    """Write `model` as it is in evaluation mode, with a free batch size. `model` is not changed.
+
+    `compact` stores large convolutions' weights at 8 bits, which makes the file four times smaller.
+    """
     require("onnxscript", "train", "exporting")
     check_writable(path)
     if isinstance(model, (nn.parallel.DistributedDataParallel, nn.DataParallel)):
         model = model.module
     model = copy.deepcopy(getattr(model, "_orig_mod", model)).cpu().eval()
+    # With channels last, as training leaves them, PyTorch spells a global pool as a gather.
+    model.to(memory_format=torch.contiguous_format)
     # The exporter takes a size of 1 to be fixed.
     inputs = tuple(
         torch.cat([x, x]).cpu() if x.ndim and len(x) == 1 else x.cpu()
@@ -62,6 +72,8 @@ def export(
         del node.metadata_props[:]
         for key, text in kept:
             node.metadata_props.add(key=key, value=text)
+    if compact:
+        _store_at_8_bits(proto.graph)
     if options := getattr(model, TRAINED, None):
         onnx.helper.set_model_props(proto, {TRAINED_FOR: json.dumps(options)})
     save(proto, path)
@@ -101,6 +113,29 @@ def _to_proto(
         f"({brief(errors[0].__cause__ or errors[0])}); "
         "remove control flow that depends on the data"
     ) from errors[0]
+
+
+def _store_at_8_bits(graph: onnx.GraphProto) -> None:
+    """As whole numbers times a scale for each filter. Runtimes fold that product when they load."""
+    filters = {node.input[1] for node in graph.node if node.op_type == "Conv"}
+    kept, nodes = [], []
+    for tensor in graph.initializer:
+        weight, name = numpy_helper.to_array(tensor), tensor.name
+        if name not in filters or weight.size < _LARGE or weight.dtype != np.float32:
+            kept.append(numpy_helper.from_array(weight, name))
+            continue
+        peak = np.abs(weight).max(tuple(range(1, weight.ndim)), keepdims=True)
+        scale = np.where(peak > 0, peak / 127, 1)
+        parts = {"codes": np.rint(weight / scale).astype(np.int8), "scale": scale}
+        kept += [numpy_helper.from_array(array, f"{name}/{key}") for key, array in parts.items()]
+        nodes += [
+            Op("Cast", [f"{name}/codes"], [f"{name}/whole"], {"to": onnx.TensorProto.FLOAT}),
+            Op("Mul", [f"{name}/whole", f"{name}/scale"], [name]),
+        ]
+    del graph.initializer[:]
+    graph.initializer.extend(kept)
+    for op in reversed(nodes):
+        graph.node.insert(0, op.to_proto())
 
 
 def _with_batch_named(model: onnx.ModelProto) -> onnx.ModelProto:

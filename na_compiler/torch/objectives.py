@@ -18,6 +18,7 @@ class Classify:
 
     augments = True
     """Whether a label still holds when its image is shifted or mirrored."""
+    smooths = True
 
     def __init__(self, labels: np.ndarray | None) -> None:
         self.labels, self.labelled = labels, labels is not None
@@ -30,8 +31,8 @@ class Classify:
         """The output as a row of scores for each label."""
         return output
 
-    def loss(self, output: Tensor, truth: Tensor) -> Tensor:
-        return F.cross_entropy(self.rows(output), truth)
+    def loss(self, output: Tensor, truth: Tensor, smoothing: float = 0.0) -> Tensor:
+        return F.cross_entropy(self.rows(output), truth, label_smoothing=smoothing)
 
     def distance(self, output: Tensor, taught: Tensor) -> Tensor:
         ours, theirs = ((self.rows(x) / _TEMPERATURE).log_softmax(1) for x in (output, taught))
@@ -74,7 +75,7 @@ class ClassifyPositions(Classify):
 class Regress(Classify):
     """Numbers, or whole images or sequences of them. Errors are in units of the outputs' spread."""
 
-    augments = False
+    augments = smooths = False
 
     def __init__(self, data: Dataset, outputs: np.ndarray) -> None:
         self.data, self.labelled = data, data.truth is not None
@@ -84,7 +85,7 @@ class Regress(Classify):
     def truth(self, batch: np.ndarray, inputs: list[Tensor]) -> Tensor:
         return torch.tensor(self.data.targets(batch), dtype=torch.float32, device=inputs[0].device)
 
-    def loss(self, output: Tensor, truth: Tensor) -> Tensor:
+    def loss(self, output: Tensor, truth: Tensor, smoothing: float = 0.0) -> Tensor:
         return F.mse_loss(output, truth.reshape(output.shape)) / self.variance
 
     def distance(self, output: Tensor, taught: Tensor) -> Tensor:

@@ -1,11 +1,13 @@
-"""SGD, and SGD with orthogonalised steps for convolutions.
+"""SGD, and orthogonalised steps for convolutions beside SGD or Adam.
 
-The latter is Muon (Keller Jordan and others, 2024), whose iteration and coefficients it uses.
+Those are Muon's (Keller Jordan and others, 2024), whose iteration and coefficients they use.
 PyTorch's own Muon takes matrices only.
 """
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any
 
 import torch
@@ -13,65 +15,68 @@ from torch import Tensor, nn
 
 from na_compiler.recipe import Recipe
 
-_MOMENTUM = 0.9
-_FILTER_RATE, _OTHER_RATE = 0.25, 3.0
-"""Muon's learning rates as multiples of the recipe's, so that one default serves both."""
+_MOMENTUM, _BRISK_MOMENTUM = 0.9, 0.7
+_RATES = {"sgd": (1.0, 1.0, 0.0), "muon": (3.0, 3.0, 0.25), "muon-adam": (0.15, 0.3, 1.0)}
+"""The learning rates of matrices, vectors and filters, as multiples of the recipe's."""
 
 
-def optimizer_for(model: nn.Module, recipe: Recipe, bf16: bool = False) -> torch.optim.SGD:
+def optimizer_for(model: nn.Module, recipe: Recipe, bf16: bool = False) -> torch.optim.Optimizer:
     """Each group's `rate` is its multiple of the scheduled learning rate.
 
     With `bf16`, Muon orthogonalises in that precision, which is all that a direction needs.
     """
-    muon = recipe.optimizer == "muon"
-    rate = _OTHER_RATE if muon else 1.0
-    weights, vectors, filters = groups = [
-        {"params": [], "rate": rate, "weight_decay": recipe.weight_decay},
-        {"params": [], "rate": rate},
-        {"params": [], "rate": _FILTER_RATE, "bf16": bf16},
-    ]
+    groups: list[dict[str, Any]] = [{"params": [], "rate": r} for r in _RATES[recipe.optimizer]]
+    weights, vectors, filters = groups
+    weights["weight_decay"], vectors["weight_decay"] = recipe.weight_decay, 0
     for p in model.parameters():
         if p.requires_grad:
             # Muon keeps a tensor's norm, so one of zeros would stay that.
-            turned = muon and p.ndim > 2 and bool(p.any())
-            group: dict[str, Any] = filters if turned else weights if p.ndim > 1 else vectors
-            group["params"].append(p)
-    optimizer = torch.optim.SGD(groups, recipe.lr, momentum=_MOMENTUM, nesterov=True)
-    optimizer.register_step_pre_hook(_turn_filters)
+            turned = filters["rate"] and p.ndim > 2 and bool(p.any())
+            (filters if turned else weights if p.ndim > 1 else vectors)["params"].append(p)
+    if brisk := recipe.optimizer == "muon-adam":
+        optimizer = torch.optim.AdamW(groups, recipe.lr, betas=(0.8, 0.99))
+    else:
+        optimizer = torch.optim.SGD(groups, recipe.lr, momentum=_MOMENTUM, nesterov=True)
+    optimizer.register_step_pre_hook(functools.partial(_turn_filters, brisk, bf16))
     return optimizer
 
 
 @torch.no_grad()
-def _turn_filters(optimizer: torch.optim.Optimizer, *_: Any) -> None:
-    """Move each tensor of the last group by a share of its norm, and keep that norm."""
-    group = optimizer.param_groups[-1]
+def _turn_filters(brisk: bool, bf16: bool, optimizer: torch.optim.Optimizer, *_: Any) -> None:
+    """Move each tensor of the last group by a share of its norm, and keep that norm.
+
+    `brisk` has a shorter memory and fewer iterations. These leave weak directions short, and the
+    step is not stretched to make up for them.
+    """
+    group, memory = optimizer.param_groups[-1], _BRISK_MOMENTUM if brisk else _MOMENTUM
     for weight in group["params"]:
         if (grad := weight.grad) is None:
             continue
-        weight.grad = None  # So that SGD passes over it.
+        weight.grad = None  # So that the optimizer itself passes over it.
         momentum = optimizer.state[weight].setdefault("momentum_buffer", torch.zeros_like(weight))
-        ahead = grad.add_(momentum.mul_(_MOMENTUM).add_(grad), alpha=_MOMENTUM)
+        ahead = grad.add_(momentum.mul_(memory).add_(grad), alpha=memory)
         # The order of a filter's elements does not matter here, so they are taken as they lie.
         order = [0, *sorted(range(1, weight.ndim), key=lambda axis: -weight.stride(axis))]
         matrix, laid_out = ahead.permute(order).flatten(1), weight.permute(order)
-        direction = orthogonalised(matrix.bfloat16() if group["bf16"] else matrix).to(weight.dtype)
-        norm = weight.norm()
-        size = group["lr"] * norm / direction.norm().clamp_min(1e-12)
+        direction = orthogonalised(matrix.bfloat16() if bf16 else matrix, 3 if brisk else 5)
+        direction, norm = direction.to(weight.dtype), weight.norm()
+        length = math.sqrt(len(weight)) if brisk else direction.norm().clamp_min(1e-12)
+        size = group["lr"] * norm / length
         laid_out.addcmul_(direction.reshape(laid_out.shape), size, value=-1)
         weight.mul_(norm / weight.norm().clamp_min(1e-12))
 
 
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """The matrix with its singular values brought near 1, by Newton-Schulz iteration.
+def orthogonalised(matrix: Tensor, count: int = 5) -> Tensor:
+    """The matrix with its singular values brought near 1, by `count` Newton-Schulz iterations.
 
     Each iteration multiplies from the left by a polynomial of the small Gram matrix. For a wide
     matrix it is cheaper to iterate on the Gram matrix alone, and apply the product of the factors
-    afterwards. Rounding errors grow that way, so the Gram matrix is computed afresh once.
+    afterwards. Rounding errors grow that way, so the Gram matrix is made afresh for the last three.
     """
     if len(matrix) > matrix.shape[1]:
-        return orthogonalised(matrix.T).T.contiguous()
+        return orthogonalised(matrix.T, count).T.contiguous()
     x = _unit(matrix)
-    for iterations in (2, 3) if x.shape[1] >= 2 * len(x) else (1,) * 5:
+    for iterations in filter(None, (count - 3, 3) if x.shape[1] >= 2 * len(x) else (1,) * count):
         gram, product = x @ x.T, None
         for left in reversed(range(iterations)):
             factor = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)

@@ -1,4 +1,4 @@
-"""The fine-tuning loop, on a cosine schedule.
+"""The training loop: epochs that only clip, epochs with quantizers, and epochs on spikes.
 
 All randomness of an epoch comes from the seed and the epoch's number, so a run that is resumed
 from a checkpoint ends exactly where an unbroken one does.
@@ -19,19 +19,21 @@ from tqdm import tqdm
 
 from na_compiler.data import Dataset
 from na_compiler.data.augment import augment
-from na_compiler.errors import DataError, Error, warn
+from na_compiler.errors import DataError, Error, OptionError, warn
 from na_compiler.recipe import Recipe
 from na_compiler.torch import checkpoints
-from na_compiler.torch.adaptor import NoiseAdaptor, spiking
+from na_compiler.torch.adaptor import NoiseAdaptor, clipping, spiking
 from na_compiler.torch.cluster import Cluster
 from na_compiler.torch.objectives import Classify
 from na_compiler.torch.optimizers import optimizer_for
+from na_compiler.torch.winograd import FasterConvolutions
 
 _WARM_UP = 0.02
 _HIGH_LEVELS = 0.2
 """The shares of all steps in which the learning rate rises, and in which `start_levels` holds."""
 _SPIKING_RATE = 0.5
-"""The epochs on spikes have a schedule of their own, at this share of the learning rate."""
+"""The epochs on spikes have a schedule of their own. A cosine one starts at this share of the
+learning rate, and a linear one where a single line over all the epochs would be."""
 
 
 def split(data: Dataset, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
@@ -65,6 +67,8 @@ class Trainer:
                 "raise --batch-size"
             )
         self.steps = len(self.training) // self.batch
+        self._mirrored = np.random.default_rng(recipe.seed).integers(0, 2, len(data), np.int8)
+        """With `crop-alternate`, the samples that are mirrored in the even epochs."""
         self.adaptors = [m for m in model.modules() if isinstance(m, NoiseAdaptor)]
         self.amplitudes = [adaptor.amplitude for adaptor in self.adaptors]
         self.timesteps: int | None = None
@@ -88,6 +92,8 @@ class Trainer:
         )
         if self.distill < 1 and not objective.labelled:
             raise DataError(f"{data.label}: has no labels; give them with --labels FILE")
+        if recipe.label_smoothing and (self.distill == 1 or not objective.smooths):
+            raise OptionError("label smoothing needs labels that are classes; leave it out")
         self.optimizer = optimizer_for(model, recipe, self.bf16)
 
     def fit(self, checkpoint: Path | None, resume: bool, identity: str) -> list[dict[str, Any]]:
@@ -110,15 +116,17 @@ class Trainer:
             adaptor.levels = self._levels(len(history) * self.steps - 1)
         for epoch in range(len(history), self.recipe.all_epochs):
             self.timesteps = self.recipe.timesteps if epoch >= self.recipe.epochs else None
-            loss = self._train_epoch(parallel, epoch)
-            self.cluster.share_buffers(self.model)
-            above, below = self._validate()
+            clips = epoch < self.recipe.float_epochs
+            with clipping(self.adaptors if clips else []):
+                loss = self._train_epoch(parallel, epoch)
+                self.cluster.share_buffers(self.model)
+                above, below = self._validate()
             accuracy = self.objective.score(above, below) if len(self.validation) else None
             history.append({"epoch": epoch + 1, "loss": loss, "validation": accuracy})
             if checkpoint and self.cluster.rank == 0:
                 checkpoints.write(checkpoint, self.model, self.optimizer, run, history)
             if self.progress:
-                where = f" at T = {self.timesteps}" if self.timesteps else ""
+                where = f" at T = {self.timesteps}" if self.timesteps else " in float" * clips
                 score = self.objective.describe(above, below, where)
                 score = "" if accuracy is None else f", {score} on {len(self.validation)} samples"
                 print(
@@ -148,7 +156,7 @@ class Trainer:
         for i in bar:
             self._schedule(epoch * self.steps + i)
             batch = order[i * self.batch : (i + 1) * self.batch][cluster.rank :: cluster.size]
-            loss = self._loss(model, batch, rng)
+            loss = self._loss(model, batch, self._inputs(batch, rng, epoch))
             self.optimizer.zero_grad()
             loss.backward()
             norm = nn.utils.clip_grad_norm_(self.model.parameters(), 5.0)
@@ -171,11 +179,13 @@ class Trainer:
 
     def _schedule(self, step: int) -> None:
         done, steps, peak = step, self.steps * self.recipe.epochs, self.recipe.lr
+        linear = self.recipe.schedule == "linear"
         if self.timesteps:
             done, steps = step - steps, self.steps * self.recipe.all_epochs - steps
-            peak *= _SPIKING_RATE
+            peak *= steps / (self.steps * self.recipe.all_epochs) if linear else _SPIKING_RATE
         warmth = min(1.0, (done + 1) / (_WARM_UP * steps))
-        rate = peak * warmth * (1 + math.cos(math.pi * done / steps)) / 2
+        left = 1 - done / steps if linear else (1 + math.cos(math.pi * done / steps)) / 2
+        rate = peak * warmth * left
         for group in self.optimizer.param_groups:
             group["lr"] = rate * group["rate"]
         levels = self._levels(step)
@@ -187,7 +197,9 @@ class Trainer:
                 adaptor.step.data *= (adaptor.levels / levels) ** 0.7
                 adaptor.levels = levels
 
-    def _inputs(self, batch: np.ndarray, rng: np.random.Generator | None = None) -> list[Tensor]:
+    def _inputs(
+        self, batch: np.ndarray, rng: np.random.Generator | None = None, epoch: int = 0
+    ) -> list[Tensor]:
         arrays = list(self.data.read(batch).values())
         mode = self.recipe.augment
         # Several inputs may be aligned with each other, so `auto` leaves them alone.
@@ -196,28 +208,35 @@ class Trainer:
             and mode != "none"
             and (mode != "auto" or (len(arrays) == 1 and self.objective.augments))
         ):
-            arrays = [augment(array, mode != "crop", rng) for array in arrays]
+            flip = (
+                self._mirrored[batch] ^ (epoch % 2) if mode == "crop-alternate" else mode != "crop"
+            )
+            arrays = [augment(x, flip, rng, self.recipe.shift, self.recipe.cutout) for x in arrays]
         return [torch.from_numpy(array).to(self.cluster.device) for array in arrays]
 
     def _logits(self, model: nn.Module, inputs: list[Tensor]) -> Tensor:
-        if not self.timesteps:
-            return model(*inputs).float()
-        with spiking(self.adaptors, self.timesteps, self.recipe.reset == "zero"):
-            logits = model(*(torch.cat([x] * self.timesteps) for x in inputs))
-        return logits.float().unflatten(0, (self.timesteps, -1)).mean(0)
+        """Those of each step. A network that does not spike has one step."""
+        with FasterConvolutions():
+            if not self.timesteps:
+                return model(*inputs).float()[None]
+            with spiking(self.adaptors, self.timesteps, self.recipe.reset == "zero"):
+                logits = model(*(torch.cat([x] * self.timesteps) for x in inputs))
+        return logits.float().unflatten(0, (self.timesteps, -1))
 
-    def _loss(self, model: nn.Module, batch: np.ndarray, rng: np.random.Generator) -> Tensor:
-        inputs = self._inputs(batch, rng)
+    def _loss(self, model: nn.Module, batch: np.ndarray, inputs: list[Tensor]) -> Tensor:
         with torch.autocast(self.cluster.device.type, torch.bfloat16, enabled=self.bf16):
-            logits = self._logits(model, inputs)
-            with torch.no_grad():
+            steps = self._logits(model, inputs)
+            with torch.no_grad(), FasterConvolutions():
                 taught = self.teacher(*inputs).float() if self.teacher and self.distill else None
-        loss = logits.new_zeros(())
-        if self.distill < 1:
-            truth = self.objective.truth(batch, inputs)
-            loss = loss + (1 - self.distill) * self.objective.loss(logits, truth)
-        if taught is not None:
-            loss = loss + self.distill * self.objective.distance(logits, taught)
+        early = self.recipe.first_step_loss if self.timesteps else 0
+        loss = steps.new_zeros(())
+        for share, logits in [(1 - early, steps.mean(0)), (early, steps[0])][: 1 + bool(early)]:
+            if self.distill < 1:
+                truth = self.objective.truth(batch, inputs)
+                labelled = self.objective.loss(logits, truth, self.recipe.label_smoothing)
+                loss = loss + share * (1 - self.distill) * labelled
+            if taught is not None:
+                loss = loss + share * self.distill * self.objective.distance(logits, taught)
         return loss
 
     @torch.no_grad()
@@ -232,5 +251,5 @@ class Trainer:
             else:
                 assert self.teacher is not None
                 truth = self.objective.as_truth(self.teacher(*inputs))
-            sums += self.objective.sums(self._logits(self.model, inputs), truth)
+            sums += self.objective.sums(self._logits(self.model, inputs).mean(0), truth)
         return self.cluster.total(*sums.tolist())
