@@ -22,6 +22,7 @@ from na_compiler.passes.stages.fold_affine import fold_affine
 from na_compiler.passes.stages.fold_constants import fold_constants
 from na_compiler.passes.stages.fold_thresholds import fold_thresholds
 from na_compiler.passes.stages.free_batch import free_batch
+from na_compiler.passes.stages.guard_domains import guard_domains
 from na_compiler.passes.stages.load import load
 from na_compiler.passes.stages.lower import lower
 from na_compiler.passes.stages.make_graded_integer import make_graded_integer
@@ -29,6 +30,7 @@ from na_compiler.passes.stages.make_integer import make_integer
 from na_compiler.passes.stages.open_attention import open_attention
 from na_compiler.passes.stages.place_neurons import place_neurons
 from na_compiler.passes.stages.pool_first import pool_first
+from na_compiler.passes.stages.reach_ranges import reach_ranges
 from na_compiler.passes.stages.rewrite_pools import rewrite_pools
 from na_compiler.passes.stages.self_check import self_check
 from na_compiler.passes.stages.split_time import split_time
@@ -46,6 +48,7 @@ NORMALISE: list[Pass] = [
     load,  # check the file; one opset, float32, unique names
     lower,  # QONNX to arithmetic; training mode off
     fold_constants,  # shapes and constants; noise to its mean
+    open_attention,  # fused attention to its products
 ]
 FRONT_END: list[Pass] = [
     *NORMALISE,
@@ -76,7 +79,6 @@ PIPELINE: list[Pass] = [
 ]
 GRADED_FRONT_END: list[Pass] = [
     *NORMALISE,
-    open_attention,  # fused attention to its products
     free_batch,  # fitting takes any batch size, where the graph allows it
     check_source,  # still the function of the user's file?
     place_neurons,  # before weights, and on both factors of a product
@@ -85,10 +87,12 @@ GRADED_FRONT_END: list[Pass] = [
 GRADED: list[Pass] = [
     *GRADED_FRONT_END,
     check_scale,  # is the data on the model's scale?
+    reach_ranges,  # enough sizes of spikes for the quantizers
     choose_thresholds,  # --calibrate: where no quantizer gives them
     make_graded_integer,  # --weight-bits
     add_totals,  # once, every step, tail; neurons and running totals
     check_totals,  # still the same function?
+    guard_domains,  # no NaN from a total that overshoots
     emit,  # loop, unrolled or step
     check_emitted,  # does the file itself give that?
 ]

@@ -29,7 +29,7 @@ def spike_driven(network: Network) -> dict[Op, tuple[Op, int]]:
 def whole_products(network: Network) -> list[Op]:
     """The step, with each product of two activations taken whole, from what its neurons have sent.
 
-    That equals the sum of its changes, and is half the work for an engine that computes it densely.
+    That equals its start plus its changes, and is half the work for an engine that is dense.
     """
     driven, makers = spike_driven(network), {op.output: op for op in network.step}
     step = []
@@ -38,6 +38,11 @@ def whole_products(network: Network) -> list[Op]:
         if change is not None and change.type == "Add":
             terms = [makers[name] for name in change.inputs]
             totals = [driven[term][0].outputs[1] for term in terms]
-            op = replace(terms[0], inputs=totals, outputs=op.outputs[:1])
+            whole = replace(terms[0], inputs=totals, outputs=op.outputs[:1])
+            if network.constants[start := op.inputs[1]].any():  # A bias, or a mask.
+                step.remove(terms[0])
+                step.append(whole := replace(whole, outputs=terms[0].outputs))
+                whole = Op("Add", [whole.output, start], op.outputs[:1], name=op.name)
+            op = whole
         step.append(op)
     return needed(step, [*network.readouts.values(), *(op.output for op in network.neurons)])

@@ -33,6 +33,16 @@ def check_frames(network: Network, sequences: Arrays, steps: int) -> None:
         )
 
 
+def as_given(network: Network, sequences: Arrays) -> Arrays:
+    """What the network gets at each step. Graded neurons follow it, so they get the mean so far."""
+    if not network.neuron.on_totals or network.follows_frames:
+        return sequences
+    return {
+        name: (x.cumsum(1, np.float32) / np.ones_like(x, np.float32).cumsum(1)).astype(x.dtype)
+        for name, x in sequences.items()
+    }
+
+
 def are_spikes(sequences: Arrays) -> bool:
     """Whether the frames hold spikes, or small counts of events among mostly zeros."""
     return all(

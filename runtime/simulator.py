@@ -19,7 +19,7 @@ from na_compiler.runtime.engines.selection import Engines
 from na_compiler.runtime.input_scale import check_input_scale
 from na_compiler.runtime.protocol import Engine, Job, Probe, Run
 from na_compiler.runtime.recording import Recording, record_single_pass, stacked
-from na_compiler.runtime.sequences import Sequenced, check_frames, frame, frame_count
+from na_compiler.runtime.sequences import Sequenced, as_given, check_frames, frame, frame_count
 from na_compiler.runtime.tiles import Result, cut, merge, run_to
 from na_compiler.runtime.window import Windowed
 from na_compiler.spiking.network import TIMESTEPS
@@ -100,6 +100,7 @@ class Simulator:
         feeds = self._checked(inputs, sequence)
         if sequence:
             check_frames(self._network, feeds, stops[-1])
+            feeds = as_given(self._network, feeds)
         engine = self._engine(frame(feeds, 0) if sequence else feeds, length(feeds) * stops[-1])
         size = engine.tile(early_exit is not None or sequence) if self._network.batched else 1
         tiles = cut(feeds, size, self._threads, self._fixed)
@@ -166,6 +167,7 @@ class Simulator:
         steps = self._steps(inputs, timesteps or (frame_count(given) if sequence else timesteps))
         if sequence:
             check_frames(self._network, given, steps)
+            given = as_given(self._network, given)
         feeds = frame(given, 0) if sequence else given
         probe = Probe(self._network, next(padded_batches(feeds, 1, self._fixed))[0])
         if (size := 8 * probe.neurons * length(feeds) * steps) > limits.MAX_RECORDING_BYTES:

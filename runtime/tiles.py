@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from na_compiler.graphs.oplist import Arrays, fixed_batch, length, padded_batches
+from na_compiler.graphs.oplist import Arrays, fixed_batch, joined, length, padded_batches
 from na_compiler.operators import execute
 from na_compiler.runtime.protocol import Job, Run
 from na_compiler.spiking.network import Network
@@ -68,9 +68,6 @@ def merge(parts: Iterator[list[Result]]) -> list[Result]:
     merged = []
     for i, at_one_t in enumerate(zip(*kept, strict=True)):
         outputs = zip(*(result.outputs for result in at_one_t), strict=True)
-        joined = [
-            ys[0] if len(ys) == 1 else np.concatenate(list(map(np.atleast_1d, ys)))
-            for ys in outputs
-        ]
-        merged.append(Result(joined, np.concatenate([r.steps for r in at_one_t]), counts[i]))
+        steps = np.concatenate([result.steps for result in at_one_t])
+        merged.append(Result(list(map(joined, outputs)), steps, counts[i]))
     return merged

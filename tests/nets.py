@@ -177,10 +177,9 @@ def run_bare(model, feeds, steps=None):
     opened = session(model)
     if steps is None:
         return opened.run(None, feeds)
-    count = len(next(iter(feeds.values())))
     state = {
         port.name: np.zeros(
-            [d if isinstance(d, int) else count for d in port.shape],
+            [d if isinstance(d, int) else 1 for d in port.shape],
             np.int64 if "int64" in port.type else np.float32,
         )
         for port in opened.get_inputs()

@@ -60,7 +60,8 @@ def _explain(error: BaseException) -> str:
     if isinstance(error, Error):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted; no output file was changed"
+        notes = getattr(error, "__notes__", ["no output file was changed"])
+        return "; ".join(["interrupted", *notes])
     if isinstance(error, MemoryError):
         return "out of memory; use --limit, a smaller T or a smaller model"
     if isinstance(error, OSError):

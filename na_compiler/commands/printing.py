@@ -10,9 +10,9 @@ from typing import Any
 import click
 import numpy as np
 
-from na_compiler.compiler.fidelity import Fidelity
 from na_compiler.data.classes import describe_classes
 from na_compiler.errors import printable
+from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.evaluation.quantities import energy, quantity
 
 _NAME_WIDTH = 48
@@ -24,7 +24,8 @@ def show(*lines: str) -> None:
 
 
 def show_json(result: dict[str, Any]) -> None:
-    click.echo(json.dumps(result))
+    """JSON has no NaN and no infinity, so those become null."""
+    click.echo(json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None)))
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
@@ -136,6 +137,7 @@ def _score_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
         return {steps: form(value) for steps, value in result.get(key, {}).items()}
 
     late = any(str(steps) != key for key, steps in result.get("latency", {}).items())
+    several = any(len(outputs) > 1 for outputs in result.get("outputs", {}).values())
     columns = {
         "latency": column("latency", str) if late else {},
         "mean steps": column("mean_timesteps", "{:.2f}".format),
@@ -148,9 +150,15 @@ def _score_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
         "RMS error": column("error", lambda error: f"{error['rmse']:.4g}"),
         "mean error": column("error", lambda error: f"{error['mae']:.4g}"),
         "agreement": column("agreement", "{:.2%}".format),
-        "relative error": column("relative_error", "{:.3g}".format),
+        "error / spread": column("outputs", _largest_error),
+        "worst output": column("worst_output", _short) if several else {},
     }
-    return {title: cells for title, cells in columns.items() if cells}
+    return {title: cells for title, cells in columns.items() if any(cells.values())}
+
+
+def _largest_error(outputs: dict[str, dict[str, float]]) -> str:
+    errors = [figures["error"] for figures in outputs.values() if "error" in figures]
+    return f"{max(errors):.3g}" if errors else ""
 
 
 def _cost_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:

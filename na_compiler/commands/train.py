@@ -9,7 +9,6 @@ import click
 
 from na_compiler.commands import flags
 from na_compiler.commands.printing import show
-from na_compiler.errors import require
 from na_compiler.files import check_writable
 from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SCHEDULES, Recipe
 
@@ -106,13 +105,11 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
 @flags.device
 @flags.threads
 @flags.reading
-def train_command(model: str, data: str, output: str, threads: int | None, **options: Any) -> None:
+def train_command(model: str, data: str, output: str, **options: Any) -> None:
     """Fine-tune a float model with the Noise Adaptor method."""
     check_writable(output, model, data)
     samples = flags.take_data(data, options)
     given = {key: value for key, value in options.items() if value is not None}
-    if threads:
-        require("torch", "train", "training").set_num_threads(threads)
     from na_compiler.torch import train
 
     train(model, samples, output, progress=True, **given)

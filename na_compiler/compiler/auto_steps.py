@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from na_compiler.compiler.fidelity import Fidelity
+from na_compiler.evaluation.comparison import Fidelity
 
 _MOST = 256
 
@@ -20,12 +20,9 @@ def smallest_steps(fidelity_at: Callable[[int], Fidelity], within: float) -> tup
         tried[steps] = fidelity = fidelity_at(steps)
         return fidelity.distance <= within and not (fidelity.is_far and within < 0.2)
 
-    def error(steps: int) -> float:
-        return tried[steps].relative_error or tried[steps].distance
-
     high = 1
     while not enough(high):
-        stalled = high >= 32 and error(high) > 0.9 * error(high // 4)
+        stalled = high >= 32 and tried[high].error > 0.9 * tried[high // 4].error
         if stalled or high >= _MOST:
             return min(tried, key=lambda steps: (tried[steps].distance, steps)), False
         high *= 2

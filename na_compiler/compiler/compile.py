@@ -13,12 +13,14 @@ from typing import Any
 import onnx
 
 from na_compiler.choices import check_threads
+from na_compiler.closeness.points import stand_ins, with_outputs
 from na_compiler.compiler.auto_steps import smallest_steps
-from na_compiler.compiler.fidelity import Fidelity, advice, measure_fidelity
+from na_compiler.compiler.fidelity import advice, measure_fidelity, try_out
 from na_compiler.data import Data, DataLike
-from na_compiler.errors import DataError, OptionError, warn
+from na_compiler.errors import DataError, ModelError, OptionError, warn
+from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.files import guarding_inputs
-from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
+from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, sharing_weights
 from na_compiler.passes.analysis.graph import Compilation, Request
 from na_compiler.passes.pipeline import GRADED, PIPELINE, run_passes
 from na_compiler.passes.stages.emit import emit
@@ -28,6 +30,8 @@ from na_compiler.spiking.options import DEFAULT_TIMESTEPS, SEQUENCE, Options
 WITHIN = 0.05
 _GRADED_FIT = 4
 """The T for which graded thresholds are chosen when T is yet to be found."""
+_FINER = (1, 0.5, 0.25, 0.125)
+"""The shares of the usual tolerance that `-T auto` tries, while no T comes close enough."""
 
 
 @guarding_inputs()
@@ -92,20 +96,29 @@ def compile(
         progress=progress,
         threads=threads,
         chose_maxpool=maxpool is not None,
+        chose_sizes=spike_sizes is not None,
         deadline=math.inf if minutes is None else started + 60 * minutes,
     )
     _check(request, steps == "auto", within, minutes, reading)
-    fidelity: Fidelity | None
+    outputs, hidden = len(source.proto.graph.output), stand_ins(source)
+    source = with_outputs(source, hidden, outputs)
+    fidelity: Fidelity | None = None
     if steps == "auto":
         c, fidelity = _search(source, request, WITHIN if within is None else within)
     else:
         c = Compilation(source, request)
         if request.data is None:
             del source  # So that its weights can go as soon as the passes are done with them.
-            return _built(c)
-        _built(c)
-        fidelity = _measured(c, source)
-    assert c.model is not None
+            _build(c)
+        else:
+            _build(c)
+            fidelity = _measured(c, source)
+    assert c.model is not None and c.network is not None and c.expected is not None
+    try:
+        try_out(_file(c), c.options, c.network, c.expected[0])
+    except ModelError as error:
+        raise ModelError(f"{c.source.label}: {error}") from error
+    del c.model.graph.output[outputs : outputs + len(hidden)]
     if fidelity is not None:
         c.model.metadata_props.add(key=METADATA + "fidelity", value=json.dumps(asdict(fidelity)))
         if fidelity.is_far:
@@ -146,46 +159,51 @@ def _check(
             raise OptionError(rule)
 
 
-def _built(c: Compilation) -> onnx.ModelProto:
-    compiled = run_passes(c, GRADED if c.options.neuron.on_totals else PIPELINE).model
-    assert compiled is not None
-    return compiled
+def _build(c: Compilation) -> Compilation:
+    return run_passes(c, GRADED if c.options.neuron.on_totals else PIPELINE)
+
+
+def _file(c: Compilation) -> ModelFile:
+    assert c.model is not None and c.network is not None
+    return sharing_weights(c.model, c.network.constants)
 
 
 def _measured(c: Compilation, source: ModelFile) -> Fidelity | None:
-    assert c.model is not None and c.request.data is not None
+    assert c.request.data is not None
     held_out = c.samples(c.request.data).held_out()
     if not len(held_out):
         warn("one sample is too few to hold any out, so the result is not measured; give more")
         return None
-    return measure_fidelity(c.model, source, held_out, c.request.threads)
+    return measure_fidelity(_file(c), c.options, source, held_out, c.request.threads)
 
 
 def _search(source: ModelFile, request: Request, within: float) -> tuple[Compilation, Fidelity]:
     """Rate coding is fitted to each T that is tried. Graded thresholds serve every small T."""
-    latest: list[Compilation] = []
+    graded, latest = request.options.neuron.on_totals, list[Compilation]()
 
     def attempt(steps: int) -> Fidelity:
-        wanted = replace(request, options=replace(request.options, timesteps=steps))
-        if not request.options.neuron.on_totals:
-            latest[:] = [Compilation(source, wanted)]
-            _built(latest[0])
-        else:
+        if graded:
             c = latest[0]
             assert c.network is not None
-            c.request, c.network.timesteps = wanted, steps
+            c.request = replace(c.request, options=replace(c.options, timesteps=steps))
+            c.network.timesteps = steps
             emit(c)
+        else:
+            wanted = replace(request, options=replace(request.options, timesteps=steps))
+            latest[:] = [_build(Compilation(source, wanted))]
         if (fidelity := _measured(latest[0], source)) is None:
             raise DataError("-T auto needs samples to hold out; give a few hundred")
         return fidelity
 
-    if request.options.neuron.on_totals:
-        _built(first := Compilation(source, request))
-        latest.append(first)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        steps, enough = smallest_steps(attempt, within)
-    if not enough:
+    for share in _FINER if graded and request.options.tolerance is None else (1,):
+        if graded:
+            latest[:] = [_build(Compilation(source, replace(request, fineness=share)))]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            steps, enough = smallest_steps(attempt, within)
+        if enough:
+            break
+    else:
         warn(
             f"no T comes within {within:g} of the source, and T = {steps} is the closest; "
             "raise --within"

@@ -1,69 +1,85 @@
-"""How close a compiled network is to the user's own file, on samples that were not fitted."""
+"""The compiled file as it is written, against the user's own file and against our engine."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
-import onnx
 
+from na_compiler.closeness.gaps import Gaps
+from na_compiler.compiler.stock import StockSession
 from na_compiler.data import Dataset
-from na_compiler.errors import DataError
-from na_compiler.evaluation.ann import Ann
-from na_compiler.evaluation.tasks import Sums, Task, closeness
-from na_compiler.graphs.modelfile import ModelFile, read_model
+from na_compiler.errors import DataError, warn
+from na_compiler.evaluation.ann import Ann, in_batches
+from na_compiler.evaluation.comparison import Comparison, Fidelity
+from na_compiler.evaluation.tasks import Task
+from na_compiler.graphs.modelfile import ModelFile
+from na_compiler.graphs.oplist import Arrays, fixed_batch, length
+from na_compiler.operators.threads import usable_cores
+from na_compiler.runtime.products import whole_products
 from na_compiler.runtime.simulator import Simulator
-from na_compiler.spiking.options import Options
+from na_compiler.spiking.network import Network
+from na_compiler.spiking.options import SEQUENCE, Options
 
-_FAR_CLASSES, _FAR_SCORES, _FAR_VALUES = 0.8, 0.6, 0.25
-"""Far is fewer of the same class than this, or a larger relative error in scores or in values."""
-
-
-@dataclass(frozen=True)
-class Fidelity:
-    samples: int
-    same_class: float | None
-    """None if the output has no classes."""
-    relative_error: float | None
-    """None if the output is nothing but a class."""
-
-    @property
-    def distance(self) -> float:
-        """What `-T auto` holds against `--within`."""
-        return (self.relative_error or 0) if self.same_class is None else 1 - self.same_class
-
-    @property
-    def is_far(self) -> bool:
-        if self.same_class is None:
-            return not self.distance <= _FAR_VALUES
-        return self.same_class < _FAR_CLASSES or not (self.relative_error or 0) <= _FAR_SCORES
-
-    def __str__(self) -> str:
-        parts = [] if self.same_class is None else [f"the same class for {self.same_class:.1%}"]
-        parts += (
-            [] if self.relative_error is None else [f"relative error {self.relative_error:.3g}"]
-        )
-        return f"{', '.join(parts)}, on {self.samples} held-out sample{'s' * (self.samples > 1)}"
+_TRIAL_STEPS = 2
+_MOST_UNROLLED = 20_000
+"""Nodes. A longer file would take minutes to load, and each further step of it is a copy."""
+_APART = 0.3
+"""How far a tie that flips a spike may take an engine from the file, against the spread."""
 
 
 def measure_fidelity(
-    snn: onnx.ModelProto, source: ModelFile, samples: Dataset, threads: int | None
+    file: ModelFile, options: Options, source: ModelFile, samples: Dataset, threads: int | None
 ) -> Fidelity:
-    ann, sums, task = Ann(source, threads), Sums(), None
-    # One engine on every machine, so that the same source and options give the same bytes.
-    simulator = Simulator(read_model(snn), "ort", threads)
+    """The file gets the samples as they are. Of a sequence, the source gets the mean frame."""
+    ann, comparison = Ann(source, threads), None
+    session = StockSession(file, options.nominal_timesteps, threads or usable_cores())
+    for still, feeds in zip(samples.batches(16), samples.frames().batches(16), strict=True):
+        wanted = ann.run(still)
+        comparison = comparison or Comparison(source, _task(source, wanted[0], samples))
+        comparison.add(in_batches(session.run, feeds, fixed_batch(ann.inputs)), wanted, still)
+    assert comparison is not None
+    return Fidelity(**_rounded(asdict(comparison.result())))
+
+
+def _task(source: ModelFile, output: np.ndarray, samples: Dataset) -> Task:
+    try:
+        return Task.of(source, output, samples)
+    except DataError:  # Compiling needs no labels, so it does not mind bad ones.
+        return Task.of(source, output, samples, labelled=False)
+
+
+def _rounded(figures: Any) -> Any:
+    if isinstance(figures, dict):
+        return {key: _rounded(value) for key, value in figures.items()}
+    return float(f"{figures:.4g}") if isinstance(figures, float) else figures
+
+
+def try_out(file: ModelFile, options: Options, network: Network, probe: Arrays) -> None:
+    """Run the file for a few steps. An engine that rebuilds its products must then agree."""
+    if options.form == "unrolled" and len(file.proto.graph.node) > _MOST_UNROLLED:
+        return
+    steps = (
+        network.timesteps if options.form == "unrolled" else min(network.timesteps, _TRIAL_STEPS)
+    )
+    if not fixed_batch(network.inputs) and length(probe) == 1:
+        probe = {name: np.concatenate([x, x]) if x.ndim else x for name, x in probe.items()}
+    frames = {name: np.stack([x] * steps, 1) for name, x in probe.items() if x.ndim}
+    outputs = StockSession(file, steps).run(frames if options.form == SEQUENCE else probe)
+    if not network.neuron.on_totals or set(whole_products(network)) <= set(network.step):
+        return
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The compiler has spoken of the data's scale already.
-        for feeds in samples.batches(16):
-            wanted = ann.run(feeds)[0]
-            try:
-                task = task or Task.of(source, wanted, samples)
-            except DataError:  # Compiling needs no labels, so it does not mind bad ones.
-                task = Task.of(source, wanted, samples, labelled=False)
-            sums.add(task.compare(np.atleast_1d(simulator.run(feeds)[0]), wanted, feeds))
-    same, error = (None if x is None else float(f"{x:.4g}") for x in closeness(sums))
-    return Fidelity(len(samples), same, error)
+        warnings.simplefilter("ignore")  # The probe need not be on the model's scale.
+        rebuilt = Simulator(file, "ort", 1).run(probe, steps)
+    for port, ours, theirs in zip(network.outputs, rebuilt, outputs, strict=True):
+        comparable = theirs.dtype.kind == "f" and ours.shape == theirs.shape
+        if comparable and Gaps().add(ours.reshape(-1, 1), theirs.reshape(-1, 1)).error() > _APART:
+            warn(
+                f"our engines give another '{port.name}' than the file itself, which is right; "
+                "use --engine numpy, and please report this with the model"
+            )
 
 
 def advice(options: Options, swapped_pools: bool, tuned: bool) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -103,6 +104,12 @@ class Dataset:
         """With each sequence as its mean frame, which is what the source model would be given."""
         part = copy.copy(self)
         part._averages = True
+        return part
+
+    def frames(self) -> Dataset:
+        """With each sequence whole again."""
+        part = copy.copy(self)
+        part._averages = False
         return part
 
     def held_out(self) -> Dataset:
@@ -240,6 +247,10 @@ class Dataset:
             )
         else:
             good, cause = np.isfinite(cast), "NaN or infinity; correct or remove it"
+            if len(self.ports) > 1 and not scaled:  # An additive mask hides a place with this.
+                good |= (x == -np.inf) & (
+                    re.search("mask|bias", port.name, re.I) is not None or _is_mask(x)
+                )
         if not good.all():
             row = int(good.reshape(len(rows), -1).all(1).argmin())
             sample = index.start + row if isinstance(index, slice) else index[row]
@@ -256,6 +267,10 @@ class Dataset:
                 f"{list(x.shape[1:])}; give one value, or one for each channel"
             )
         return along(vector, axes[0], x.ndim) if axes else vector
+
+
+def _is_mask(x: np.ndarray) -> bool:
+    return bool(((x == 0) | (x == -np.inf)).all())
 
 
 def _is_one_sample(rows: Rows, port: Port) -> bool:

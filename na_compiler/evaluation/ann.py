@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from na_compiler.errors import ModelError, blaming_the_data
 from na_compiler.graphs.modelfile import ModelFile
-from na_compiler.graphs.oplist import Arrays, fixed_batch, name_outputs, padded_batches
+from na_compiler.graphs.oplist import Arrays, fixed_batch, joined, name_outputs, padded_batches
 from na_compiler.graphs.silence import all_nodes, silenced
 from na_compiler.operators.sessions import Device, open_model, open_ops
 from na_compiler.operators.threads import usable_cores
@@ -45,9 +47,18 @@ class Ann:
         )
 
     def run(self, feeds: Arrays) -> list[np.ndarray]:
-        values = sum(x[0].size * (1 if x.dtype.kind == "f" else 2**10) for x in feeds.values())
-        parts, size = [], int(np.clip(_VALUES // max(values, 1), 1, 32))
-        for batch, count in padded_batches(feeds, size, fixed_batch(self.inputs)):
-            with blaming_the_data():
-                parts.append([np.atleast_1d(y)[:count] for y in self.session.run(None, batch)])
-        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+        with blaming_the_data():
+            return in_batches(partial(self.session.run, None), feeds, fixed_batch(self.inputs))
+
+
+def in_batches(
+    run: Callable[[Arrays], list[np.ndarray]], feeds: Arrays, fixed: int | None
+) -> list[np.ndarray]:
+    """The outputs for all samples, from batches that are small enough or of the `fixed` size."""
+    values = sum(x[0].size * (1 if x.dtype.kind == "f" else 2**10) for x in feeds.values())
+    size = int(np.clip(_VALUES // max(values, 1), 1, 32))
+    parts = [
+        [y[:count] if len(y) == fixed else y for y in map(np.atleast_1d, run(batch))]
+        for batch, count in padded_batches(feeds, size, fixed)
+    ]
+    return [joined(arrays) for arrays in zip(*parts, strict=True)]

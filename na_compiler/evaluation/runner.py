@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import onnx
 
 from na_compiler.choices import check_timesteps
+from na_compiler.closeness.points import with_outputs
 from na_compiler.data import Data, Dataset
 from na_compiler.errors import OptionError, warn
 from na_compiler.evaluation.ann import Ann
@@ -91,6 +93,16 @@ class Runner:
     @property
     def outputs(self) -> list[Port]:
         return (self.network or self.ann).outputs
+
+    def expose(self, more: Sequence[onnx.ValueInfoProto]) -> bool:
+        """Give these tensors as further outputs, if the model has them all."""
+        made = {name for node in self.model.proto.graph.node for name in node.output}
+        if not more or self.network is None or any(info.name not in made for info in more):
+            return False
+        self.model, settings = with_outputs(self.model, more, len(self.outputs)), self.settings
+        self.network = read_network(self.model)
+        self.simulator = Simulator(self.model, settings.engine, settings.threads, self.device)
+        return True
 
     def open(self, data: Data) -> Dataset:
         """With a sequence, T defaults to its number of frames."""

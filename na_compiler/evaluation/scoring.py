@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.closeness.points import stand_ins, with_outputs
 from na_compiler.data import Data, DataLike, Dataset
 from na_compiler.errors import DataError, ModelError, OptionError
 from na_compiler.evaluation.ann import Ann
+from na_compiler.evaluation.comparison import Comparison
 from na_compiler.evaluation.doubts import review
 from na_compiler.evaluation.runner import ANN, Part, Runner, Settings
 from na_compiler.evaluation.shards import shards
-from na_compiler.evaluation.tasks import NEXT_TOKEN, Sums, Task, closeness, interval
+from na_compiler.evaluation.tasks import NEXT_TOKEN, Sums, Task, interval
 from na_compiler.files import guarding_inputs
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Arrays, length
@@ -59,7 +61,12 @@ class Tally:
 
     def __init__(self, runner: Runner, dataset: Dataset, ann: ModelLike | ModelFile | None) -> None:
         self.runner, self.dataset = runner, dataset
-        self.source = None if ann is None else Ann(read_model(ann), runner.settings.threads)
+        self.reference = runner.model
+        if ann is not None:
+            more, count = stand_ins(source := read_model(ann)), len(runner.outputs)
+            self.reference = with_outputs(source, more if runner.expose(more) else [], count)
+        self.source = None if ann is None else Ann(self.reference, runner.settings.threads)
+        self.comparisons: dict[int | str, Comparison] = {}
         if self.source and [p.name for p in self.source.inputs] != [p.name for p in runner.inputs]:
             raise ModelError("--ann has other inputs than the spiking model; give its source")
         self.task: Task | None = None
@@ -74,14 +81,18 @@ class Tally:
         )
 
     def add(self, feeds: Arrays, parts: dict[int | str, Part]) -> None:
-        outputs = {key: np.atleast_1d(part.outputs[0]) for key, part in parts.items()}
+        results = {key: part.outputs for key, part in parts.items()}
         if self.source:
-            outputs[SOURCE] = self.source.run(self.runner.still(feeds))[0]
-        reference, cut = list(outputs.values())[-1], slice(self.done, self.done + length(feeds))
-        self.task = task = self.task or Task.of(self.runner.model, reference, self.dataset)
-        for key, output in outputs.items():
-            if self.source or not self.labelled:
-                self.sums[key].add(task.compare(output, reference, feeds))
+            results[SOURCE] = self.source.run(self.runner.still(feeds))
+        wanted, cut = list(results.values())[-1], slice(self.done, self.done + length(feeds))
+        task = self.task or Task.of(self.reference, np.atleast_1d(wanted[0]), self.dataset)
+        self.task = task
+        for key, outputs in results.items():
+            output = np.atleast_1d(outputs[0])
+            if key != SOURCE and (self.source or not self.labelled):
+                if key not in self.comparisons:
+                    self.comparisons[key] = Comparison(self.reference, task)
+                self.comparisons[key].add(outputs, wanted, feeds)
             if self.labelled:
                 self.sums[key].add(task.score(output, feeds, self.dataset, cut))
             if task.labels is not None and (guesses := task.guesses(output)) is not None:
@@ -171,7 +182,10 @@ def _scores(tally: Tally) -> dict[str, Any]:
                 "relative": math.sqrt(s["squares"] / max(s["targets"], 1e-300)),
             }
         if tally.source and steps != SOURCE:
-            for name, figure in zip(("agreement", "relative_error"), closeness(s), strict=True):
+            fidelity = tally.comparisons[steps].result()
+            figures = {"agreement": fidelity.same_class, "relative_error": fidelity.relative_error}
+            figures_by_name = {"outputs": fidelity.outputs, "worst_output": fidelity.worst_output}
+            for name, figure in (figures | figures_by_name).items():
                 if figure is not None:
                     result[name][key] = figure
     if task.labels is not None and task.labels.names:

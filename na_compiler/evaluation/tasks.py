@@ -1,4 +1,4 @@
-"""What a model's first output means, and how to score it against labels or another model."""
+"""What a model's first output means, and how to score it against labels."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.closeness.points import uneven_outputs
 from na_compiler.data import Dataset
 from na_compiler.data.classes import Classes, numbers
 from na_compiler.errors import DataError
@@ -62,6 +63,8 @@ class Task:
             given = ()  # One row of labels.
         sample = None if truth is None else numbers(np.asarray(truth.values[: 2**16 // size + 2]))
         whole = sample is None or bool((sample == np.rint(sample)).all())
+        if model.proto.graph.output[0].name in uneven_outputs(model):
+            return Task(VALUES)
         if output.dtype.kind in "iuOU" and output.itemsize > 1 and size == 1:
             task = Task(CLASSES)
         elif size == 1:
@@ -121,7 +124,7 @@ class Task:
         )
         assert labels is not None and self.size is not None
         # 255 is the usual mark of a pixel without a class.
-        counts = _unmasked(feeds, labels) & ((labels != 255) | (self.size > 255))
+        counts = unmasked(feeds, labels) & ((labels != 255) | (self.size > 255))
         labels = np.where(counts, labels, -1).astype(np.int64)
         if labels.max() >= self.size:
             raise DataError(
@@ -130,7 +133,7 @@ class Task:
             )
         if self.kind == NEXT_TOKEN:
             following = np.pad(labels[:, 1:], [(0, 0), (0, 1)], constant_values=-1)
-            return np.where(_unmasked(feeds, labels), following, -1)
+            return np.where(unmasked(feeds, labels), following, -1)
         return labels
 
     def _hits(self, output: np.ndarray, labels: np.ndarray) -> Sums:
@@ -142,28 +145,6 @@ class Task:
         tied = (scores == true) & (np.arange(scores.shape[1]) < labels[:, None])
         ahead = (~(scores <= true) | tied).sum(1)
         return Sums(count=len(labels), right=(ahead < 1).sum(), top5=(ahead < 5).sum())
-
-    def compare(self, output: np.ndarray, source: np.ndarray, feeds: Arrays) -> Sums:
-        """Against the source model's output."""
-        if output.shape != source.shape:
-            raise DataError(
-                f"the two models' first outputs have the shapes {list(output.shape[1:])} and "
-                f"{list(source.shape[1:])}; give the model that this one was compiled from"
-            )
-        sums = Sums()
-        if output.dtype.kind in "biuf" and (self.size or self.kind != CLASSES):
-            gaps = _errors(output, source)
-            sums.update(gap=gaps["squares"], source=gaps["targets"])
-        if (ours := self.guesses(output)) is not None:
-            same = (ours == self.guesses(source))[_unmasked(feeds, ours)]
-            sums.update(compared=same.size, same=same.sum())
-        return sums
-
-
-def closeness(sums: Sums) -> tuple[float | None, float | None]:
-    """From the sums of `compare`: the share with the same class, and the relative L2 error."""
-    same = float(sums["same"] / sums["compared"]) if sums["compared"] else None
-    return same, math.sqrt(sums["gap"] / max(sums["source"], 1e-300)) if "gap" in sums else None
 
 
 def interval(right: float, count: float) -> list[float]:
@@ -190,9 +171,12 @@ def _token_ids(feeds: Arrays, vocabulary: int) -> np.ndarray | None:
     return None
 
 
-def _unmasked(feeds: Arrays, like: np.ndarray) -> np.ndarray:
-    masks = [x != 0 for name, x in feeds.items() if "mask" in name and x.shape == like.shape]
-    return masks[0] if masks and like.ndim > 1 else np.ones(like.shape, bool)
+def unmasked(feeds: Arrays, like: np.ndarray) -> np.ndarray:
+    """Where an array with an entry or a row for each token is not padding. It broadcasts."""
+    for name, x in feeds.items():
+        if "mask" in name and x.ndim == 2 and x.shape == like.shape[:2] and x.min() >= 0:
+            return (x != 0).reshape(*x.shape, *[1] * (like.ndim - 2))
+    return np.ones((), bool)
 
 
 def _unlabelled(output: np.ndarray, dataset: Dataset) -> Task:

@@ -1,49 +1,28 @@
-"""A model's graph as readable text, to keep under version control and compare in CI."""
+"""Comparing a model with its golden graph, and saying in words what has changed."""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-import onnx
-
 from na_compiler.errors import Error, printable
+from na_compiler.exports import golden_first
+from na_compiler.exports.fingerprints import changed_rows, same_number
+from na_compiler.exports.golden_text import HEADER, VERSION, Entry, entries_of, parse, written
 from na_compiler.files import PathLike, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
-from na_compiler.graphs.oplist import Arrays, Op, Port
-from na_compiler.spiking.network import METADATA
 
-
-def graph_text(model: ModelLike | ModelFile) -> str:
-    """Every node with its attributes. A weight appears as its shape and four statistics.
-
-    They have four digits, so that a change shows but the last bits, which vary by CPU, rarely do.
-    """
-    source = read_model(model)
-    lines = [
-        f"{key} = {source.metadata[METADATA + key]}"
-        for key in ("format_version", "options")
-        if METADATA + key in source.metadata
-    ]
-    lines += _graph(source.proto.graph, source.weights, "")
-    for function in source.proto.functions:
-        lines.append(
-            f"function {function.domain}.{function.name}({', '.join(function.input)}) -> "
-            f"{', '.join(function.output)}"
-        )
-        lines += _nodes(function.node, {}, "  ")
-    return "".join(f"{printable(line)}\n" for line in lines)
+_WIDTH, _MOST_LINES = 100, 40
 
 
 @guarding_inputs()
 def compare_golden(model: ModelLike | ModelFile, path: PathLike, *, update: bool = False) -> str:
     """The difference from the text stored at `path`, empty if there is none. `update` stores it."""
-    text = graph_text(model)
+    source = read_model(model)
     if update:
         with replacing(path) as scratch:
-            scratch.write_text(text, "utf-8", newline="\n")
+            scratch.write_text(written(entries_of(source)), "utf-8", newline="\n")
         return ""
     try:
         raw = Path(path).read_bytes()
@@ -51,56 +30,69 @@ def compare_golden(model: ModelLike | ModelFile, path: PathLike, *, update: bool
         raise Error(
             f"{path}: cannot be read ({error.strerror}); create it with --update"
         ) from error
-    stored = raw.decode(
-        "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
-    )
-    diff = difflib.unified_diff(
-        stored.splitlines(), text.splitlines(), str(path), "the model", lineterm=""
-    )
-    return "\n".join(map(printable, diff))
+    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    stored = raw.decode(encoding, "replace").splitlines()
+    if not stored or not stored[0].startswith(HEADER):
+        changes = golden_first.changes(stored, source)
+    elif stored[0].strip() != f"{HEADER}{VERSION}":
+        raise Error(f"{path}: is of a newer format ({stored[0][:40]}); upgrade na-compile")
+    else:
+        try:
+            changes = list(_changes(parse(stored), parse(written(entries_of(source)).splitlines())))
+        except (ValueError, IndexError) as error:
+            raise Error(
+                f"{path}: is damaged; restore it, or write it anew with --update"
+            ) from error
+    more = [f"and {len(changes) - _MOST_LINES} more changes"] * (len(changes) > _MOST_LINES)
+    return "\n".join(_fitted(printable(line), _WIDTH) for line in (*changes[:_MOST_LINES], *more))
 
 
-def _graph(graph: onnx.GraphProto, weights: Arrays, indent: str) -> Iterator[str]:
-    yield from (
-        f"{indent}input {Port.from_proto(info)}"
-        for info in graph.input
-        if info.type.tensor_type.elem_type
-    )
-    yield from _nodes(graph.node, weights, indent)
-    yield from (
-        f"{indent}output {Port.from_proto(info)}"
-        for info in graph.output
-        if info.type.tensor_type.elem_type
-    )
+def _changes(old: list[Entry], new: list[Entry]) -> Iterator[str]:
+    pairs, gone, added = _paired(old, new)
+    numbers = {a.number: b.number for a, b in pairs}
+    yield from (f"{_called(entry)} is gone" for entry in gone)
+    yield from (f"{_called(entry)} is new" for entry in added)
+    beside = {entry.number for entry in added}
+    for a, b in pairs:
+        for key in dict.fromkeys([*a.fields, *b.fields]):
+            before, now = a.fields.get(key, "absent"), b.fields.get(key, "absent")
+            if key.endswith(" rows") or (now.startswith("#") and now[1:].split(".")[0] in beside):
+                continue
+            if before.startswith("#"):
+                number, _, output = before[1:].partition(".")
+                if number in numbers and f"#{numbers[number]}.{output}" != now:
+                    yield f"{_called(b)}: {key} comes from elsewhere"
+            elif not all(map(same_number, *_words(before, now))):
+                yield f"{_called(b)}: {key} was {before}, and is {now}"
+            elif rows := changed_rows(*(e.fields.get(f"{key} rows", "") for e in (a, b))):
+                yield f"{_called(b)}: {key} has other values, or another order, in {rows}"
 
 
-def _nodes(nodes: Sequence[onnx.NodeProto], weights: Arrays, indent: str) -> Iterator[str]:
-    for op in map(Op.from_proto, nodes):
-        bodies = [value for value in op.attrs.values() if isinstance(value, onnx.GraphProto)]
-        arguments = [
-            _array(weights[name]) if name in weights else name or "_" for name in op.inputs
-        ]
-        arguments += [
-            f"{key}={_array(value) if isinstance(value, (np.ndarray, float)) else value}"
-            for key, value in sorted(op.attrs.items())
-            if not isinstance(value, onnx.GraphProto)
-        ]
-        kind = f"{op.domain}.{op.type}" if op.domain else op.type
-        yield f"{indent}{', '.join(op.outputs)} = {kind}({', '.join(arguments)})"
-        for body in bodies:
-            yield from _graph(body, weights, indent + "  ")
+def _words(before: str, now: str) -> tuple[list[str], list[str]]:
+    a, b = before.split(), now.split()
+    return (a, b) if len(a) == len(b) else ([before], [now])
 
 
-def _array(given: np.ndarray | float) -> str:
-    array = np.asarray(given)
-    floats = array.dtype.kind == "f"
-    if array.size <= (1 if floats else 8) or array.dtype.kind not in "fiu":
-        text = ", ".join(f"{x:.4g}" if floats else str(x) for x in array.flat[:8])
-        return f"[{text}]" if array.ndim else text
-    flat = array.reshape(-1).astype(np.float64)
-    # Weighted by position, so that weights that only changed places show too.
-    order = np.sqrt(np.mean((flat + np.abs(flat).max() * np.cos(np.arange(flat.size))) ** 2))
-    spread = (
-        f"{flat.min():.4g}..{flat.max():.4g} rms {np.sqrt(np.mean(flat**2)):.4g} order {order:.4g}"
-    )
-    return f"<{'x'.join(map(str, array.shape))}: {spread}>"
+def _paired(
+    old: list[Entry], new: list[Entry]
+) -> tuple[list[tuple[Entry, Entry]], list[Entry], list[Entry]]:
+    """The entries that stand for each other, and those that only one of the two has."""
+    kinds = [[entry.kind for entry in entries] for entries in (old, new)]
+    if kinds[0] == kinds[1]:
+        return list(zip(old, new, strict=True)), [], []
+    pairs, gone, added = [], [], []
+    for tag, i, j, k, m in difflib.SequenceMatcher(None, *kinds, autojunk=False).get_opcodes():
+        if tag == "equal":
+            pairs += zip(old[i:j], new[k:m], strict=True)
+        else:
+            gone += old[i:j]
+            added += new[k:m]
+    return pairs, gone, added
+
+
+def _called(entry: Entry) -> str:
+    return f"'{_fitted(entry.label, 28)}' ({entry.kind})" if entry.label else entry.kind
+
+
+def _fitted(text: str, width: int) -> str:
+    return text if len(text) <= width else f"{text[: width // 2 - 2]}...{text[-width // 2 + 1 :]}"

@@ -9,6 +9,9 @@ from na_compiler.errors import ModelError, require, warn
 from na_compiler.exports.nir_graph import Builder
 from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelLike, read_model
+from na_compiler.graphs.oplist import Op
+from na_compiler.operators.entry import Kind
+from na_compiler.operators.table import operator
 from na_compiler.spiking.network import START_UP
 from na_compiler.spiking.reader import read_network
 from na_compiler.version import __version__
@@ -33,10 +36,7 @@ def export_nir(model: ModelLike, path: PathLike) -> None:
         )
     builder = Builder(nir, network, probe)
     if builder.refused:
-        raise ModelError(
-            f"{source.label}: NIR cannot hold {', '.join(builder.refused)}; "
-            "use --maxpool avg, and only convolutions, dense layers, average pools and sums"
-        )
+        raise ModelError(f"{source.label}: {_refusal(builder.refused)}")
     honour = (
         "NIR's IF resets to a value and starts at 0, so a reader must honour each IF node's "
         "metadata: reset by subtraction, start at v_initial, fire at v >= threshold, dt = 1 "
@@ -61,3 +61,19 @@ def export_nir(model: ModelLike, path: PathLike) -> None:
         scratch.write_bytes(buffer.getbuffer())
     if builder.notes or not network.neuron.resets:
         warn("; ".join(notes))
+
+
+def _refusal(refused: list[Op]) -> str:
+    ops = [op for op in refused if not op.domain] or refused  # Running totals only serve a pool.
+    named, remedies = [], []
+    for op in ops:
+        mode = op.attrs.get("mode", "constant") if op.type == "Pad" else "constant"
+        named.append(f"{op}{f' in the mode {mode}' * (mode != 'constant')}")
+        if operator(op.type).kind is Kind.MAX:
+            remedies.append("compile with --maxpool avg")
+        elif mode != "constant":
+            remedies.append("pad with zeros in the source")
+        else:
+            remedies.append("build the source from convolutions, dense layers and average pools")
+    more = f" and {len(named) - 4} more" * (len(named) > 4)
+    return f"NIR cannot hold {', '.join(named[:4])}{more}; {', and '.join(dict.fromkeys(remedies))}"

@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from na_compiler.exports.nir_weights import Unsupported, floats, pointwise, symmetric, ungrouped
-from na_compiler.graphs.oplist import Names, Op
+from na_compiler.graphs.oplist import Names, Op, free_inputs, needed
 from na_compiler.graphs.windows import Window
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.families.movement import slice_cuts
 from na_compiler.operators.table import operator
 from na_compiler.runtime.protocol import Probe, threshold_of
 from na_compiler.spiking.network import Network
-from na_compiler.spiking.neurons.neuron import DOMAIN
+from na_compiler.spiking.neurons.neuron import DOMAIN, HELPER_DOMAIN
 
 _VIEWS = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose")
 
@@ -41,39 +41,79 @@ class Builder:
         """For each tensor, where its elements lie in the map that NIR holds for it."""
         self.held: dict[str, tuple[int, ...]] = {}
         """The shape of that map."""
-        self.refused: list[str] = []
+        self.refused: list[Op] = []
         self.notes: list[str] = []
         ops = [*network.once, *network.step]
         self._readers: dict[str, list[Op]] = defaultdict(list)
         for op in ops:
             for name in op.inputs:
                 self._readers[name].append(op)
-        for port in network.inputs:
-            tensor = self._entrance(port.name, ops)
-            node = nir.Input(np.array(self.held[tensor]), metadata={"name": port.name})
-            self.sums[tensor] = self._add(f"input_{port.name}", node, [])
+        for name in self._starts(ops):
+            tensor = self._entrance(name, ops)
+            node = nir.Input(np.array(self.held[tensor]), metadata={"name": name})
+            self.sums[tensor] = self._add(f"input_{name}", node, [])
+        spoilt: set[str] = set()
+        """After a refused op the layout is unknown, so a failure there may be no fault."""
         for op in ops:
             try:
                 self.sums[op.output] = self._convert(op)
+                spoilt.update(op.outputs if spoilt.intersection(op.inputs) else ())
             except Unsupported:
-                self.refused.append(str(op))
+                if spoilt.isdisjoint(op.inputs) or is_never_held(op):
+                    self.refused.append(op)
+                spoilt.update(op.outputs)
                 for name in op.outputs:
                     self.sums[name] = []
                     self._hold(name, self.shapes[name])
-        self.refused += [str(op) for op in network.tail if operator(op.type).kind is Kind.WEIGHTS]
-        if network.tail:
-            self.notes.append(
-                f"then apply {', '.join(op.type for op in network.tail)}, which NIR cannot hold"
-            )
-        for mean, name in network.readouts.items():
-            self.refused += [f"the transposed output '{mean}'"] * (not self._in_order(name))
+        for name in () if self.refused else self._ends():
             sources = self.sums[name]
+            if not self._in_order(name):
+                self.refused.append(Op("a transposed output", [], [], name=name))
             if len(self.shapes[name]) == 1:
-                sources = self._flatten(Op("", [], [], name=mean), sources, self.held[name])
+                sources = self._flatten(Op("", [], [], name=name), sources, self.held[name])
             shape = self.shapes[name] if len(self.shapes[name]) == 1 else self.held[name]
             self._add(
-                f"output_{mean}", nir.Output(np.array(shape), metadata={"name": mean}), sources
+                f"output_{name}", nir.Output(np.array(shape), metadata={"name": name}), sources
             )
+
+    def _starts(self, ops: list[Op]) -> list[str]:
+        """The inputs. A max-pool that runs once leaves `ops` with all before it, and a note."""
+        pools = [op for op in self.network.once if operator(op.type).kind is Kind.MAX]
+        before = needed(self.network.once, [op.output for op in pools])
+        ops[:] = [op for op in ops if op not in before]
+        starts = [t for t in free_inputs(ops) if t not in self.constants]
+        if pools:
+            self.notes.append(
+                f"NIR has no max-pool, so the graph starts after {pools[-1]}: compute its input "
+                f"{', '.join(map(repr, starts))} with the ONNX file's "
+                f"{', '.join(op.type for op in before)}"
+            )
+        ports = [port.name for port in self.network.inputs]
+        return sorted(starts, key=lambda name: ports.index(name) if name in ports else len(ports))
+
+    def _ends(self) -> list[str]:
+        """The outputs. A scale or an offset at the start of the tail is taken into the graph."""
+        for mean, name in self.network.readouts.items():
+            self.sums[mean], self.held[mean] = self.sums[name], self.held[name]
+            self.orders[mean] = self.orders[name]
+        left, made = [], list(self.network.readouts)
+        for op in self.network.tail:
+            try:
+                if operator(op.type).kind not in (Kind.PRODUCT, Kind.SUM, Kind.MOVE):
+                    raise Unsupported
+                self.sums[op.output] = self._convert(op)
+                made += [op.output] if self._in_order(op.output) else []
+            except Unsupported:
+                pass
+            left += [op] * (op.output not in made)
+        left = needed(left, [port.name for port in self.network.outputs], made)
+        self.refused += [op for op in left if operator(op.type).kind is Kind.WEIGHTS]
+        if left:
+            self.notes.append(
+                f"then apply {', '.join(op.type for op in left)}, which NIR cannot hold"
+            )
+        read = {*free_inputs(left), *(port.name for port in self.network.outputs)}
+        return [name for name in made if name in read]
 
     def _entrance(self, tensor: str, ops: list[Op]) -> str:
         """Where NIR's input is. What only lays it out or rounds it leaves `ops`, with a note."""
@@ -162,13 +202,19 @@ class Builder:
 
     def _convert(self, op: Op) -> list[str]:
         x, y = op.inputs[0], op.output
-        if x not in self.sums or (len(op.outputs) > 1 and op.domain != DOMAIN):
+        if (
+            x not in self.sums
+            or op.domain == HELPER_DOMAIN
+            or (len(op.outputs) > 1 and op.domain != DOMAIN)
+        ):
             raise Unsupported
         sources, parameters = self.sums[x], [self.constants.get(name) for name in op.inputs[1:]]
         self.held[y], self.orders[y] = self.held[x], self.orders[x]
         if self._is_view(op):
             self.orders[y] = self._viewed(op, self.orders[x])
             return sources
+        if op.type in ("Sum", "Mean"):
+            return self._sum(op)
         if op.type in ("Add", "Sub", "Mul", "Concat"):
             return self._combine(op)
         if any(name and p is None for name, p in zip(op.inputs[1:], parameters, strict=True)):
@@ -188,7 +234,7 @@ class Builder:
             return self._add(op.name, node, self._flatten(op, sources, self.held[x]))
         if len(self.shapes[x]) not in (2, 3):
             raise Unsupported
-        if op.type == "ReduceMean" and parameters and parameters[0] is not None:
+        if op.type in ("ReduceMean", "ReduceSum") and parameters and parameters[0] is not None:
             # Keras takes the mean with the channels last.
             axes = tuple(parameters[0] % (len(self.shapes[x]) + 1) - 1)
             channels = self.orders[x] // np.prod(self.held[x][1:])
@@ -197,7 +243,9 @@ class Builder:
                 raise Unsupported
             self.held[y] = (len(first), *[1] * (len(self.held[x]) - 1))
             self.orders[y] = first.reshape(self.shapes[y])
-            return self._pool(op, sources, self.held[x], Window.of({}, *[self.held[x][1:]] * 2))
+            means = self._pool(op, sources, self.held[x], Window.of({}, *[self.held[x][1:]] * 2))
+            count = np.prod(self.held[x][1:])
+            return means if op.type == "ReduceMean" else self._scale(op, means, count, self.held[y])
         (core, borders), out = _unpadded(self.orders[x]), self.shapes[y]
         shape = core.shape
         if shape != self.shapes[x]:
@@ -300,6 +348,16 @@ class Builder:
             bias,
         )
 
+    def _sum(self, op: Op) -> list[str]:
+        """As one addition after another."""
+        y, total = op.output, op.inputs[0]
+        for name in op.inputs[1:]:
+            self.held[y], self.orders[y] = self.held[total], self.orders[total]
+            self.sums[y], total = self._combine(Op("Add", [total, name], [y], name=op.name)), y
+        if op.type == "Sum":
+            return self.sums[total]
+        return self._scale(op, self.sums[total], 1 / len(op.inputs), self.held[y])
+
     def _combine(self, op: Op) -> list[str]:
         x, out, constant = op.inputs[0], self.shapes[op.output], self.constants.get(op.inputs[-1])
         if op.type == "Concat":
@@ -326,9 +384,12 @@ class Builder:
             return self._scale(op, self.sums[x], self._as_held(constant, x), self.held[x])
         if constant is not None:
             rows = self._as_held(constant, x).reshape(self.held[x][0], -1)
-            if np.ptp(rows, axis=1).any():
-                raise Unsupported
-            return self._mix(op, x, np.eye(len(rows)), rows[:, 0] * (1 if op.type == "Add" else -1))
+            rows = rows * (1 if op.type == "Add" else -1)
+            if not np.ptp(rows, axis=1).any():
+                return self._mix(op, x, np.eye(len(rows)), rows[:, 0])
+            # NIR's biases are by channel, so one for each place is a map of ones, scaled.
+            ones = self._mix(op, x, np.zeros((len(rows),) * 2), 1)
+            return self.sums[x] + self._scale(op, ones, rows.reshape(self.held[x]), self.held[x])
         y = op.inputs[1]
         if (
             op.type == "Mul"
@@ -358,6 +419,13 @@ class Builder:
             kind(size, floats(weight), stride, pad, dilation, 1, floats(bias, weight.shape[:1])),
             sources,
         )
+
+
+def is_never_held(op: Op) -> bool:
+    """Whether NIR lacks the operator in any layout."""
+    if op.type == "Pad":
+        return bool(op.attrs.get("mode", "constant") != "constant")
+    return operator(op.type).kind is Kind.MAX or op.type in ("ConvTranspose", "Resize", "Einsum")
 
 
 def _unpadded(order: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]]]:

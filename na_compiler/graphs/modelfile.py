@@ -10,8 +10,8 @@ import hashlib
 import math
 import os
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +93,15 @@ def graph_alone(model: onnx.ModelProto) -> ModelFile:
     weights = {tensor.name: np.empty(0) for tensor in model.graph.initializer}
     proto = _without_weights(model)
     return ModelFile("the model", proto, weights, "", zipmaps.take_out(proto.graph))
+
+
+def sharing_weights(model: onnx.ModelProto, known: Mapping[str, np.ndarray]) -> ModelFile:
+    """`model`, with the arrays of `known` in place of copies of the weights of those names."""
+    weights = {
+        t.name: known[t.name] if t.name in known else _array(t, None)
+        for t in model.graph.initializer
+    }
+    return replace(graph_alone(model), weights=weights)
 
 
 def save(model: onnx.ModelProto, path: PathLike, *, external_data: bool | None = None) -> None:

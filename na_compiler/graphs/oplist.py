@@ -109,6 +109,18 @@ def padded_batches(feeds: Arrays, size: int, fixed: int | None) -> Iterator[tupl
         yield {name: x[index] for name, x in feeds.items()}, count
 
 
+def joined(batches: Sequence[np.ndarray]) -> np.ndarray:
+    """One after another. Where a length depends on the data, the shorter are filled with zeros."""
+    if len(batches) == 1:
+        return batches[0]
+    arrays = [np.atleast_1d(x) for x in batches]
+    shape = np.max([x.shape for x in arrays], 0)
+    missing = ([(0, 0), *((0, n) for n in (shape - x.shape)[1:])] for x in arrays)
+    return np.concatenate(
+        [np.pad(x, pads) if np.any(pads) else x for x, pads in zip(arrays, missing, strict=True)]
+    )
+
+
 def needed(ops: Sequence[Op], wanted: Iterable[str], known: Collection[str] = ()) -> list[Op]:
     """The ops, in order, that it takes to compute `wanted` from `known`."""
     missing = {name for name in wanted if name not in known}

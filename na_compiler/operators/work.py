@@ -11,7 +11,7 @@ import numpy as np
 
 from na_compiler.graphs.oplist import Op
 from na_compiler.graphs.windows import Window
-from na_compiler.operators.entry import Kind
+from na_compiler.operators.entry import Attrs, Kind
 from na_compiler.operators.fan_out import spread
 from na_compiler.operators.table import operator
 
@@ -78,9 +78,27 @@ def connections(op: Op, operand: int, shapes: Shapes) -> np.ndarray:
     if op.type == "Conv":
         hits = spread(Window.of(op.attrs, x[2:], kernel), np.ones((1, 1, *y[2:])))
     else:  # Its transpose is the Conv with the same attributes.
-        window = replace(Window.of(op.attrs, y[2:], kernel), out=x[2:])
+        window = replace(Window.of(_with_pads(op, x, y, kernel), y[2:], kernel), out=x[2:])
         hits = np.sum(window.taps(np.ones((1, 1, *y[2:]))), 0)
     return np.broadcast_to(hits * per_group, x)
+
+
+def _with_pads(op: Op, x: tuple[int, ...], y: tuple[int, ...], kernel: tuple[int, ...]) -> Attrs:
+    """A ConvTranspose's attributes, with the padding that its output's shape implies."""
+    mode, rank = op.attrs.get("auto_pad", "NOTSET"), len(kernel)
+    if "output_shape" not in op.attrs and "SAME" not in mode:
+        return op.attrs
+    strides, dilations = (
+        np.array(op.attrs.get(key, [1] * rank)) for key in ("strides", "dilations")
+    )
+    full = strides * (np.array(x[2:]) - 1) + dilations * (np.array(kernel) - 1) + 1
+    total = np.maximum(full + op.attrs.get("output_padding", 0) - y[2:], 0)
+    before = total // 2 if mode == "SAME_UPPER" else total - total // 2
+    return {
+        **op.attrs,
+        "auto_pad": "NOTSET",
+        "pads": [*before.tolist(), *(total - before).tolist()],
+    }
 
 
 def _einsum_products(equation: str, shapes: list[tuple[int, ...]]) -> int:

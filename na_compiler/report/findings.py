@@ -15,7 +15,7 @@ from na_compiler.errors import DataError, warn
 from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.evaluation.scoring import SOURCE, Tally
 from na_compiler.evaluation.shards import shards
-from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, Sums, interval
+from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, interval
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
 from na_compiler.passes.stages.pool_first import POOLED_FIRST
@@ -116,9 +116,9 @@ class Study:
         tally.review()
         done, points = tally.done, []
         for steps in self.runner.timesteps:
-            sums, cost = tally.sums[steps], tally.cost(steps, add_pj, mac_pj)
-            points.append(Point(steps, latency(network, steps), *_score(sums), cost))
-        ann_score, ann_interval = _score(tally.sums[SOURCE]) if self.ann else (None, None)
+            cost = tally.cost(steps, add_pj, mac_pj)
+            points.append(Point(steps, latency(network, steps), *_score(tally, steps), cost))
+        ann_score, ann_interval = _score(tally, SOURCE) if self.ann else (None, None)
         target = max(point.score for point in points) if ann_score is None else ann_score
         layers = [
             LayerFindings(
@@ -198,23 +198,32 @@ class Study:
         return traces
 
 
-def _score(sums: Sums) -> tuple[float, list[float] | None]:
+def _score(tally: Tally, key: int | str) -> tuple[float, list[float] | None]:
     """Against the labels if there are some, and otherwise against the reference."""
-    for hits, count in ((sums["right"], sums["count"]), (sums["same"], sums["compared"])):
-        if count:
-            return hits / count, interval(hits, count)
-    gap, size = (
-        (sums["squares"], sums["targets"]) if sums["values"] else (sums["gap"], sums["source"])
-    )
-    return max(1 - (gap / max(size, 1e-300)) ** 0.5, 0), None
+    sums = tally.sums[key]
+    if sums["count"]:
+        return sums["right"] / sums["count"], interval(sums["right"], sums["count"])
+    if sums["values"]:
+        return max(1 - (sums["squares"] / max(sums["targets"], 1e-300)) ** 0.5, 0), None
+    if key == SOURCE:
+        return 1, None
+    fidelity = tally.comparisons[key].result()
+    if not _by_class(tally):
+        return max(1 - fidelity.error, 0), None
+    return 1 - fidelity.distance, interval((1 - fidelity.distance) * tally.done, tally.done)
+
+
+def _by_class(tally: Tally) -> bool:
+    outputs = next(iter(tally.comparisons.values())).result().outputs
+    return all("differs" in figures for figures in outputs.values())
 
 
 def _measure(tally: Tally, reference: str) -> str:
     assert tally.task is not None
-    if tally.task.kind == VALUES:
-        return (
-            f"similarity (1 - relative error) to {'the targets' if tally.labelled else reference}"
-        )
     if not tally.labelled:
-        return f"agreement with {reference}"
+        if _by_class(tally):
+            return f"agreement with {reference}"
+        return f"similarity (1 - the worst output's error) to {reference}"
+    if tally.task.kind == VALUES:
+        return "similarity (1 - relative error) to the targets"
     return {CLASSES: "top-1 accuracy", BINARY: "accuracy"}.get(tally.task.kind, "token accuracy")

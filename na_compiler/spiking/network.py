@@ -13,7 +13,7 @@ from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op, Port
 from na_compiler.spiking.neurons.neuron import DOMAIN, Neuron, is_ours
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest that this release reads. A file gets the oldest version that holds it."""
 METADATA = "na_compiler."
 """The prefix of our keys in `metadata_props`."""
@@ -75,6 +75,8 @@ class Network:
     """The first steps, which count only START_UP each in the readouts' means."""
     batched: bool = True
     """Whether all state has one row for each sample. If not, samples are simulated one by one."""
+    follows_frames: bool = False
+    """Whether graded neurons get each frame and not the mean so far, as in version 2."""
 
     @property
     def ops(self) -> list[Op]:

@@ -102,6 +102,7 @@ def _read(model: ModelFile) -> Network:
         weight_bits=options.weight_bits,
         skipped=int(metadata.get(METADATA + "skipped_steps", 0)),
         batched=json.loads(metadata.get(METADATA + "batched", "true")),
+        follows_frames=options.form == SEQUENCE and int(metadata[METADATA + "format_version"]) < 3,
     )
     known = {TIMESTEPS, *network.constants, *network.readouts, *(p.name for p in network.inputs)}
     if missing := set(free_inputs(network.ops)) - known:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from safetensors import SafetensorError
 from safetensors.torch import load, save
 
-from na_compiler.errors import Error, brief
+from na_compiler.errors import Error, brief, warn
 from na_compiler.files import replacing
 from na_compiler.recipe import Recipe
 from na_compiler.torch.cluster import Cluster
@@ -48,6 +49,14 @@ def write(
     header = {"format_version": FORMAT_VERSION, "run": run, "history": history}
     with replacing(path) as scratch:
         scratch.write_bytes(save(plain, {_KEY: json.dumps(header)}))
+
+
+def set_aside(path: Path) -> None:
+    """A new run is about to write here, so an earlier run's checkpoint gets a number."""
+    if path.is_file():
+        names = (path.with_name(f"{path.name}.{i}") for i in itertools.count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        warn(f"the checkpoint of an earlier run is now {kept}; --resume would have gone on from it")
 
 
 def fetch(path: Path, cluster: Cluster) -> bytes | None:
@@ -90,7 +99,13 @@ def restore(
                 f"or {_AGAIN}"
             )
     try:
-        model.load_state_dict({k[6:]: t for k, t in tensors.items() if k.startswith("model.")})
+        # Earlier releases trained the first output alone, so they lack the other ones' layers.
+        fresh = (
+            model.state_dict() if run["further_outputs"] > earlier.get("further_outputs", 0) else {}
+        )
+        model.load_state_dict(
+            dict(fresh) | {k[6:]: t for k, t in tensors.items() if k.startswith("model.")}
+        )
     except RuntimeError as error:
         raise Error(f"{path}: is of another model ({brief(error)}); {_AGAIN}") from error
     for name, parameter in model.named_parameters():

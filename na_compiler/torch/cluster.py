@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import distributed
 
+from na_compiler.choices import check_threads
 from na_compiler.errors import Error
 from na_compiler.operators.sessions import Device
 
@@ -55,7 +56,8 @@ class Cluster:
 
 
 @contextmanager
-def join(device: str) -> Iterator[Cluster]:
+def join(device: str, threads: int | None = None) -> Iterator[Cluster]:
+    check_threads(threads)
     parsed, size = Device.parse(device), int(os.environ.get("WORLD_SIZE", "1"))
     place = torch.device("cpu")
     if parsed.kind == "cuda":
@@ -70,8 +72,11 @@ def join(device: str) -> Iterator[Cluster]:
     ours = size > 1 and not distributed.is_initialized()
     if ours:
         distributed.init_process_group("nccl" if parsed.kind == "cuda" else "gloo")
+    earlier = torch.get_num_threads()
     try:
+        torch.set_num_threads(threads or earlier)
         yield Cluster(place, distributed.get_rank() if size > 1 else 0, size)
     finally:
+        torch.set_num_threads(earlier)
         if ours:
             distributed.destroy_process_group()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,13 @@ import onnx
 import torch
 from torch import nn
 
+from na_compiler.closeness.gaps import Gaps
 from na_compiler.data import READING, Data, DataLike, Dataset
 from na_compiler.data.classes import describe_classes
-from na_compiler.errors import OptionError, printable
+from na_compiler.errors import OptionError, printable, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.doubts import review
-from na_compiler.evaluation.tasks import BINARY, CLASSES, Task
+from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, Task
 from na_compiler.files import PathLike, check_writable, guarding_inputs
 from na_compiler.graphs.modelfile import ModelLike, read_model, save
 from na_compiler.graphs.oplist import Port
@@ -29,7 +30,7 @@ from na_compiler.torch import checkpoints
 from na_compiler.torch.adaptor import NoiseAdaptor
 from na_compiler.torch.cluster import Cluster, join
 from na_compiler.torch.exporting import TRAINED
-from na_compiler.torch.objectives import objective_for
+from na_compiler.torch.objectives import SquaredError, objective_for
 from na_compiler.torch.onnx_module import OnnxModule
 from na_compiler.torch.trainer import Trainer, split
 
@@ -44,6 +45,7 @@ def train(
     *,
     resume: bool = False,
     device: str = "cpu",
+    threads: int | None = None,
     progress: bool = False,
     **settings: Any,
 ) -> onnx.ModelProto:
@@ -72,10 +74,29 @@ def train(
     outputs = Ann(source).run(batch)[0]
     task = Task.of(source, outputs, dataset)
     _review_labels(task, dataset, outputs, first, progress)
-    teacher = OnnxModule(source, "max", teaches=True) if recipe.distill != 0 else None
+    if (
+        task.kind == CLASSES
+        and task.size
+        and task.labels is None
+        and not Gaps().add(outputs, outputs).has_classes
+    ):
+        task = Task(VALUES)
+    teacher, further = None, []
+    if recipe.distill != 0 or student.further:
+        teacher = OnnxModule(source, "max", teaches=list(student.further))
+    if student.further:
+        with torch.no_grad():
+            taught = teacher(*map(torch.from_numpy, batch.values()))  # type: ignore[misc]
+        further = [SquaredError(y.numpy()) for y in taught[1:]]
+    ports = student.compilation.outputs
+    if alone := [f"'{p.name}'" for i, p in enumerate(ports) if i and i not in student.further]:
+        warn(
+            f"output {', '.join(alone)} has no gradient here, so it is not trained and may drift; "
+            f"check it with `na-compile eval QAT.onnx DATA --ann {source.label}`"
+        )
     for module in filter(None, (student, teacher)):
         module.classifies = task.kind in (CLASSES, BINARY)
-    with join(device) as cluster:
+    with join(device, threads) as cluster:
         asked, recipe = recipe, _settled(recipe, settings, checkpoint if resume else None, cluster)
         if progress and cluster.rank == 0 and recipe != asked:
             chosen = f"-p {recipe.levels} --noise {recipe.noise}"
@@ -93,6 +114,7 @@ def train(
             cluster,
             progress,
             objective_for(task, dataset, outputs),
+            further,
         )
         trainer.fit(checkpoint, resume, source.sha256)
     result = student.to_onnx()
@@ -116,6 +138,7 @@ def fine_tune(
     checkpoint: PathLike | None = None,
     resume: bool = False,
     device: str = "cpu",
+    threads: int | None = None,
     progress: bool = False,
     **settings: Any,
 ) -> list[dict[str, Any]]:
@@ -136,7 +159,7 @@ def fine_tune(
     dataset = samples.open([port], training=True)
     if teacher is None and (recipe.distill or dataset.truth is None):
         raise OptionError("distillation, and data without labels, need the float model as teacher")
-    with join(device) as cluster:
+    with join(device, threads) as cluster:
         trainer = Trainer(model, teacher, dataset, recipe, cluster, progress)
         history = trainer.fit(
             Path(checkpoint) if checkpoint else None, resume, type(model).__name__
@@ -157,6 +180,8 @@ def _settled(
 
 
 def _take_data(data: DataLike, settings: dict[str, Any]) -> Data:
+    if unknown := set(settings) - {*READING, *(field.name for field in fields(Recipe))}:
+        raise OptionError(f"training has no setting '{min(unknown)}'; see `na-compile help train`")
     return Data.of(data, **{key: settings.pop(key) for key in READING if key in settings})
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import inspect
 import json
 import logging
 import warnings
@@ -28,8 +30,18 @@ _LARGE = 2**14
 Batch: TypeAlias = Tensor | Sequence[Tensor]
 
 
-def as_arguments(batch: Batch) -> tuple[Tensor, ...]:
-    return tuple(map(torch.as_tensor, batch if isinstance(batch, (tuple, list)) else [batch]))
+def as_arguments(model: nn.Module, batch: Batch) -> tuple[Tensor, ...]:
+    """As many as the model takes. A loader's batch has the labels after them."""
+    given = tuple(map(torch.as_tensor, batch if isinstance(batch, (tuple, list)) else [batch]))
+    signature = inspect.signature(model.forward)
+    for count in range(len(given), 0, -1):
+        with contextlib.suppress(TypeError):
+            signature.bind(*given[:count])
+            return given[:count]
+    raise ModelError(
+        f"{type(model).__name__}: takes {signature}, but the batch has {len(given)} tensor(s); "
+        "give a tuple with one for each input"
+    )
 
 
 def export(
@@ -52,18 +64,16 @@ def export(
     model = copy.deepcopy(getattr(model, "_orig_mod", model)).cpu().eval()
     # With channels last, as training leaves them, PyTorch spells a global pool as a gather.
     model.to(memory_format=torch.contiguous_format)
+    given = as_arguments(model, example_input)
     # The exporter takes a size of 1 to be fixed.
-    inputs = tuple(
-        torch.cat([x, x]).cpu() if x.ndim and len(x) == 1 else x.cpu()
-        for x in as_arguments(example_input)
-    )
+    inputs = tuple(torch.cat([x, x]).cpu() if x.ndim and len(x) == 1 else x.cpu() for x in given)
     logger = logging.getLogger("torch.onnx")
     level = logger.level
     try:
         logger.setLevel(logging.ERROR)
         with warnings.catch_warnings(), torch.no_grad():
             warnings.simplefilter("ignore")
-            proto = _to_proto(model, inputs, as_arguments(example_input), input_names, output_names)
+            proto = _to_proto(model, inputs, given, input_names, output_names)
     finally:
         logger.setLevel(level)
     for node in proto.graph.node:  # Stack traces, with the paths of this machine.

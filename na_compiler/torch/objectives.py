@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from na_compiler.closeness.gaps import Gaps
 from na_compiler.data import Dataset
 from na_compiler.evaluation.tasks import NEXT_TOKEN, TOKENS, Task, interval
 
@@ -72,6 +73,17 @@ class ClassifyPositions(Classify):
         return output.movedim(self.task.axis, -1).flatten(0, -2)
 
 
+class SquaredError:
+    """The measure of closeness as a loss. It takes each part's spread from some `examples`."""
+
+    def __init__(self, examples: np.ndarray) -> None:
+        self.weights = Gaps().add(examples, examples).weights()
+
+    def __call__(self, output: Tensor, wanted: Tensor) -> Tensor:
+        weights = torch.from_numpy(self.weights.of(wanted.cpu().numpy())).to(output.device)
+        return (torch.where(weights > 0, output - wanted, 0).square() * weights).mean()
+
+
 class Regress(Classify):
     """Numbers, or whole images or sequences of them. Errors are in units of the outputs' spread."""
 
@@ -80,13 +92,15 @@ class Regress(Classify):
     def __init__(self, data: Dataset, outputs: np.ndarray) -> None:
         self.data, self.labelled = data, data.truth is not None
         targets = data.evenly(256).targets(slice(None)) if self.labelled else outputs
-        self.variance = float(targets.var(0).mean() or np.square(targets).mean() or 1)
+        self.error = SquaredError(
+            targets.reshape(-1, *outputs.shape[1:]) if self.labelled else outputs
+        )
 
     def truth(self, batch: np.ndarray, inputs: list[Tensor]) -> Tensor:
         return torch.tensor(self.data.targets(batch), dtype=torch.float32, device=inputs[0].device)
 
     def loss(self, output: Tensor, truth: Tensor, smoothing: float = 0.0) -> Tensor:
-        return F.mse_loss(output, truth.reshape(output.shape)) / self.variance
+        return self.error(output, truth.reshape(output.shape))
 
     def distance(self, output: Tensor, taught: Tensor) -> Tensor:
         return self.loss(output, taught)

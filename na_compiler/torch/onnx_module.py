@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from na_compiler.closeness.points import after_selection
 from na_compiler.errors import ModelError
 from na_compiler.graphs import zipmaps
 from na_compiler.graphs.modelfile import ModelFile
@@ -37,7 +38,16 @@ from na_compiler.operators.logits import find_logits
 from na_compiler.operators.table import operator
 from na_compiler.passes.analysis.affine import is_layer
 from na_compiler.passes.analysis.checking import expect
-from na_compiler.passes.analysis.graph import NEURONS, Compilation, Request, is_neurons, upstream
+from na_compiler.passes.analysis.graph import (
+    NEURONS,
+    Compilation,
+    Request,
+    Snapshot,
+    downstream,
+    has_weights,
+    is_neurons,
+    upstream,
+)
 from na_compiler.passes.pipeline import FRONT_END, NORMALISE, run_passes
 from na_compiler.passes.stages.fold_affine import fold_affine
 from na_compiler.spiking.options import Options
@@ -49,23 +59,46 @@ from na_compiler.torch.trained_layer import Layer
 
 
 class OnnxModule(nn.Module):
-    """Maps the model's inputs to its logits: its first output, before any Softmax."""
+    """Maps the model's inputs to its logits: its first output, before any Softmax.
+
+    With `further` outputs, it gives a tuple, in which their logits follow.
+    """
 
     def __init__(
-        self, source: ModelFile, maxpool: str = "avg", *, swaps: bool = False, teaches: bool = False
+        self,
+        source: ModelFile,
+        maxpool: str = "avg",
+        *,
+        swaps: bool = False,
+        teaches: Sequence[int] | None = None,
     ) -> None:
-        """A teacher is the source as it is, so nothing in it has to be able to spike."""
+        """A teacher is the source as it is, so nothing in it has to be able to spike.
+
+        It `teaches` the first output and these further ones.
+        """
         super().__init__()
         request = Request(
             Options(maxpool=maxpool), takes_float=True, for_training=True, swaps=swaps
         )
         c = Compilation(source, request)
-        self.compilation = run_passes(c, [*NORMALISE, fold_affine] if teaches else FRONT_END)
+        self.compilation = run_passes(
+            c, [*NORMALISE, fold_affine] if teaches is not None else FRONT_END
+        )
         self.classifies = True
         """If not, it gives the first output itself, in its own shape."""
         self.graph = c.snapshot()
-        self.logits = find_logits(self.graph.ops, self.graph.outputs[0], self.graph.constants)
+        self.logits, *others = (
+            find_logits(self.graph.ops, name, self.graph.constants) for name in self.graph.outputs
+        )
         self.ops = needed(self.graph.ops, [self.logits])
+        if teaches is None:
+            teaches = [i for i, name in enumerate(others, 1) if _can_train(c, self.graph, name)]
+        self.further = {i: others[i - 1] for i in teaches}
+        """The logits of the further outputs that are trained, by their place among the outputs."""
+        # They come last, so that a part has the number that it has in older checkpoints.
+        self.ops += needed(
+            self.graph.ops, self.further.values(), {t for op in self.ops for t in op.outputs}
+        )
         self._head = needed(self.graph.ops, self.graph.outputs[:1], [self.logits])
         self._spent = last_uses(self.ops)
         self._batch = fixed_batch(c.inputs)
@@ -79,8 +112,8 @@ class OnnxModule(nn.Module):
         self.parts = nn.ModuleDict()
         if missed := [n.name for n in c.neurons() if n.name not in {op.name for op in self.ops}]:
             raise ModelError(
-                f"{c.source.label}: '{missed[0]}' does not lead to the first output, so it cannot "
-                "be trained from labels; train this model in PyTorch with na_compiler.torch.prepare"
+                f"{c.source.label}: '{missed[0]}' leads to no output that can be "
+                "trained here; train this model in PyTorch with na_compiler.torch.prepare"
             )
         for i, op in enumerate(self.ops):
             if op.type == NEURONS:
@@ -92,9 +125,14 @@ class OnnxModule(nn.Module):
                 channels = self._shapes[op.output][-1 if op.type == "MatMul" else 1]
                 self.parts[str(i)] = Layer(op, self.graph.constants[op.inputs[1]], bias, channels)
 
-    def forward(self, *inputs: Tensor) -> Tensor:
+    def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
+        values = deque(self._steps(inputs), 1)[0][1]
+        further = [values[name] for name in self.further.values()]
+        first = self._first({self.logits: values[self.logits]}, inputs)
+        return (first, *further) if further else first
+
+    def _first(self, values: dict[str, Tensor], inputs: Sequence[Tensor]) -> Tensor:
         device = inputs[0].device
-        values = {self.logits: deque(self._steps(inputs), 1)[0][1][self.logits]}
         if not self.classifies:
             for op in self._head:
                 if not operator(op.type).rounds and op.type != "DequantizeLinear":
@@ -122,7 +160,7 @@ class OnnxModule(nn.Module):
             values.update(zip(op.outputs, results, strict=True))
             yield op, values
             for name in spent:
-                if name != self.logits:
+                if name != self.logits and name not in self.further.values():
                     values.pop(name, None)
 
     @torch.no_grad()
@@ -242,6 +280,18 @@ class OnnxModule(nn.Module):
             f"{self.compilation.source.label}: {op} cannot be trained through here; "
             "train this model in PyTorch with na_compiler.torch.prepare"
         )
+
+
+def _can_train(c: Compilation, graph: Snapshot, name: str) -> bool:
+    """Whether the tensor has a row of floats for each sample, and a gradient reaches it."""
+    tensor = next((t for node in c.graph.nodes for t in node.outputs if t.name == name), None)
+    if tensor is None or tensor.dtype != np.float32 or name in after_selection(graph.ops):
+        return False
+    hidden = downstream(c.graph.nodes, has_weights)
+    late = (op for op in needed(graph.ops, [name]) if hidden.intersection(op.inputs))
+    known = (*LAYERS, NEURONS, "Resize", "Shape", "Size")
+    passes = all(op.type in known or operator(op.type).elementwise for op in late)
+    return passes and name in hidden and (tensor.shape or ())[:1] == c.graph.inputs[0].shape[:1]
 
 
 class _Activation(nn.Module):

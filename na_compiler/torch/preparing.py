@@ -58,7 +58,7 @@ def prepare(
     """
     check_choice("maxpool", maxpool, MAXPOOLS)
     NoiseAdaptor(levels, 1.0, noise, amplitude)  # Checks the arguments before any work is done.
-    batch = as_arguments(calibration_batch)
+    batch = as_arguments(model, calibration_batch)
     traced = _trace(model, len(batch))
     ceilings: dict[nn.Module, float] = {}
     for node in list(traced.graph.nodes):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from na_compiler.recipe import Recipe
 from na_compiler.torch import checkpoints
 from na_compiler.torch.adaptor import NoiseAdaptor, clipping, spiking
 from na_compiler.torch.cluster import Cluster
-from na_compiler.torch.objectives import Classify
+from na_compiler.torch.objectives import Classify, SquaredError
 from na_compiler.torch.optimizers import optimizer_for
 from na_compiler.torch.winograd import FasterConvolutions
 
@@ -34,6 +35,12 @@ _HIGH_LEVELS = 0.2
 _SPIKING_RATE = 0.5
 """The epochs on spikes have a schedule of their own. A cosine one starts at this share of the
 learning rate, and a linear one where a single line over all the epochs would be."""
+_FURTHER = 4.0
+"""What a further output's squared error counts. Distillation weighs the first one's about so."""
+
+
+def _all(outputs: Tensor | Sequence[Tensor]) -> list[Tensor]:
+    return [y.float() for y in ([outputs] if isinstance(outputs, Tensor) else outputs)]
 
 
 def split(data: Dataset, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
@@ -55,8 +62,13 @@ class Trainer:
         cluster: Cluster,
         progress: bool,
         objective: Classify | None = None,
+        further: Sequence[SquaredError] = (),
     ) -> None:
-        """Without an `objective`, the model gives one row of logits for each sample."""
+        """Without an `objective`, the model gives one row of logits for each sample.
+
+        `further` are the losses of the outputs after the first, which follow the teacher's.
+        """
+        self.further = further
         self.model, self.teacher, self.data, self.recipe = model, teacher, data, recipe
         self.cluster, self.progress = cluster, progress and cluster.rank == 0
         self.training, self.validation = split(data, recipe)
@@ -97,16 +109,31 @@ class Trainer:
         self.optimizer = optimizer_for(model, recipe, self.bf16)
 
     def fit(self, checkpoint: Path | None, resume: bool, identity: str) -> list[dict[str, Any]]:
+        history: list[dict[str, Any]] = []
+        try:
+            self._fit(history, checkpoint, resume, identity)
+        except KeyboardInterrupt as interrupt:
+            if checkpoint and history:
+                interrupt.add_note(
+                    f"{checkpoint} holds the run up to epoch {len(history)}; "
+                    "go on with the same command and --resume"
+                )
+            raise
+        return history
+
+    def _fit(
+        self, history: list[dict[str, Any]], checkpoint: Path | None, resume: bool, identity: str
+    ) -> None:
         run = {
             **asdict(self.recipe),
             "model": identity,
             "samples": len(self.data),
             "processes": self.cluster.size,
+            "further_outputs": len(self.further),
         }
-        history: list[dict[str, Any]] = []
         stored = checkpoints.fetch(checkpoint, self.cluster) if checkpoint and resume else None
         if checkpoint and stored is not None:
-            history = checkpoints.restore(checkpoint, stored, self.model, self.optimizer, run)
+            history += checkpoints.restore(checkpoint, stored, self.model, self.optimizer, run)
         elif resume:
             warn(f"there is no checkpoint {checkpoint} to resume from; starting from the beginning")
         parallel = self.model
@@ -122,9 +149,12 @@ class Trainer:
                 self.cluster.share_buffers(self.model)
                 above, below = self._validate()
             accuracy = self.objective.score(above, below) if len(self.validation) else None
-            history.append({"epoch": epoch + 1, "loss": loss, "validation": accuracy})
+            entry = {"epoch": epoch + 1, "loss": loss, "validation": accuracy}
             if checkpoint and self.cluster.rank == 0:
-                checkpoints.write(checkpoint, self.model, self.optimizer, run, history)
+                if not history:
+                    checkpoints.set_aside(checkpoint)
+                checkpoints.write(checkpoint, self.model, self.optimizer, run, [*history, entry])
+            history.append(entry)
             if self.progress:
                 where = f" at T = {self.timesteps}" if self.timesteps else " in float" * clips
                 score = self.objective.describe(above, below, where)
@@ -134,7 +164,6 @@ class Trainer:
                     file=sys.stderr,
                     flush=True,
                 )
-        return history
 
     def _levels(self, step: int) -> int:
         early = step < int(_HIGH_LEVELS * self.steps * self.recipe.epochs)
@@ -214,20 +243,20 @@ class Trainer:
             arrays = [augment(x, flip, rng, self.recipe.shift, self.recipe.cutout) for x in arrays]
         return [torch.from_numpy(array).to(self.cluster.device) for array in arrays]
 
-    def _logits(self, model: nn.Module, inputs: list[Tensor]) -> Tensor:
-        """Those of each step. A network that does not spike has one step."""
-        with FasterConvolutions():
-            if not self.timesteps:
-                return model(*inputs).float()[None]
-            with spiking(self.adaptors, self.timesteps, self.recipe.reset == "zero"):
-                logits = model(*(torch.cat([x] * self.timesteps) for x in inputs))
-        return logits.float().unflatten(0, (self.timesteps, -1))
+    def _outputs(self, model: nn.Module, inputs: list[Tensor]) -> list[Tensor]:
+        """Each with a first axis of steps. A network that does not spike has one step."""
+        steps, resets = self.timesteps or 1, self.recipe.reset == "zero"
+        with FasterConvolutions(), spiking(self.adaptors, self.timesteps, resets):
+            outputs = model(*(torch.cat([x] * steps) if steps > 1 else x for x in inputs))
+        return [y.unflatten(0, (steps, -1)) for y in _all(outputs)]
 
     def _loss(self, model: nn.Module, batch: np.ndarray, inputs: list[Tensor]) -> Tensor:
+        taught: list[Tensor] = []
         with torch.autocast(self.cluster.device.type, torch.bfloat16, enabled=self.bf16):
-            steps = self._logits(model, inputs)
-            with torch.no_grad(), FasterConvolutions():
-                taught = self.teacher(*inputs).float() if self.teacher and self.distill else None
+            steps, *further = self._outputs(model, inputs)
+            if self.teacher and (self.distill or self.further):
+                with torch.no_grad(), FasterConvolutions():
+                    taught = _all(self.teacher(*inputs))
         early = self.recipe.first_step_loss if self.timesteps else 0
         loss = steps.new_zeros(())
         for share, logits in [(1 - early, steps.mean(0)), (early, steps[0])][: 1 + bool(early)]:
@@ -235,8 +264,10 @@ class Trainer:
                 truth = self.objective.truth(batch, inputs)
                 labelled = self.objective.loss(logits, truth, self.recipe.label_smoothing)
                 loss = loss + share * (1 - self.distill) * labelled
-            if taught is not None:
-                loss = loss + share * self.distill * self.objective.distance(logits, taught)
+            if taught and self.distill:
+                loss = loss + share * self.distill * self.objective.distance(logits, taught[0])
+        for error, ours, theirs in zip(self.further, further, taught[1:], strict=False):
+            loss = loss + _FURTHER * error(ours.mean(0), theirs)
         return loss
 
     @torch.no_grad()
@@ -250,6 +281,6 @@ class Trainer:
                 truth = self.objective.truth(batch, inputs)
             else:
                 assert self.teacher is not None
-                truth = self.objective.as_truth(self.teacher(*inputs))
-            sums += self.objective.sums(self._logits(self.model, inputs).mean(0), truth)
+                truth = self.objective.as_truth(_all(self.teacher(*inputs))[0])
+            sums += self.objective.sums(self._outputs(self.model, inputs)[0].mean(0), truth)
         return self.cluster.total(*sums.tolist())

@@ -78,7 +78,7 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for. No pass changes it."""
+    """What the user asked for. A pass may only settle what the user left open."""
 
     options: Options = field(default_factory=Options)
     calibration: Data | None = None
@@ -94,6 +94,10 @@ class Request:
     threads: int | None = None
     chose_maxpool: bool = True
     """If not, a model that is calibrated keeps its function."""
+    chose_sizes: bool = True
+    """If not, graded spikes get as many sizes as the quantizers need."""
+    fineness: float = 1
+    """Multiplies the usual tolerance of graded spikes."""
     deadline: float = math.inf
     """When fitting must be done, on the clock of `time.monotonic`."""
     opened: dict[int, Dataset] = field(default_factory=dict)

@@ -274,14 +274,13 @@ def _by_running(op: Op, inputs: list[Known | None], opset: int) -> list[Known] |
     """The types and shapes that ONNX Runtime gives on zeros, if it has the operator."""
     if any(known and (known.shape is None or known.dtype is None) for known in inputs):
         return None
-    arrays = [
-        None if k is None else np.zeros(k.shape or (), k.dtype) if k.value is None else k.value
-        for k in inputs
-    ]
-    try:
-        return [Known(y.dtype, y.shape) for y in evaluate(op, arrays, opset)]
-    except Exception:  # ONNX Runtime's errors share no base class.
-        return None
+    for fill in (np.zeros, np.ones):  # A length among the inputs may not be 0.
+        arrays = [
+            k and (fill(k.shape or (), k.dtype) if k.value is None else k.value) for k in inputs
+        ]
+        with contextlib.suppress(Exception):  # ONNX Runtime's errors share no base class.
+            return [Known(y.dtype, y.shape) for y in evaluate(op, arrays, opset)]  # type: ignore[arg-type]
+    return None
 
 
 def too_large(what: str) -> ModelError:

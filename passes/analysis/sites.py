@@ -21,6 +21,8 @@ class Site:
     """None until it is calibrated, unless a quantizer's step gives it."""
     rest: np.ndarray = field(default_factory=lambda: np.zeros((), np.float32))
     """What counts as sent before the first step."""
+    levels: int = 0
+    """How many thresholds its input may be from 0, where that is known."""
     whole: bool = False
     """Whether its input is counted in thresholds already, as in an integer network."""
     membrane_bits: int | None = None

@@ -24,9 +24,10 @@ from na_compiler.passes.analysis.affine import is_layer, set_input
 from na_compiler.passes.analysis.graph import Activation, is_neurons, value
 from na_compiler.passes.fitting.backward import Backward, weight_gradient
 from na_compiler.passes.fitting.grid import gridded
+from na_compiler.passes.fitting.scores import Loss
 from na_compiler.passes.fitting.sweep import Sweep
 
-_BATCH, _TEMPERATURE = 16, 2
+_BATCH = 16
 _MOST_WEIGHTS = 2**24
 _FEWEST_NEURONS = 2**16
 """Below this, the time goes to Python and not to the neurons."""
@@ -56,23 +57,6 @@ def _pace(sweep: Sweep) -> _Pace:
     return _Pace(12, 0.012 * math.sqrt(min(timesteps, 4)), 0.22, 3)
 
 
-def loss(logits: np.ndarray, wanted: np.ndarray, variance: float) -> tuple[float, np.ndarray]:
-    """How far an output is from the source's, per sample, and the gradient of that.
-
-    Rows of scores are compared mostly as class probabilities, since that is what decides top-1.
-    """
-    gap = (logits - wanted) / np.float32(variance * wanted[0].size)
-    squared = float((gap * (logits - wanted)).sum()) / (2 * len(wanted))
-    if wanted.ndim != 2 or wanted.shape[1] < 2:
-        return squared, gap
-    ours, theirs = (
-        z / _TEMPERATURE - np.logaddexp.reduce(z / _TEMPERATURE, 1, keepdims=True)
-        for z in (logits, wanted)
-    )
-    divergence = float((np.exp(theirs) * (theirs - ours)).sum()) * _TEMPERATURE / len(wanted)
-    return divergence + squared / 4, np.exp(ours) - np.exp(theirs) + gap / 4
-
-
 def affordable_epochs(sweep: Sweep, chunks: list[Arrays]) -> int:
     if math.isfinite(sweep.c.request.deadline):  # The clock then ends the descent.
         return _pace(sweep).epochs * (time.monotonic() < sweep.c.request.deadline)
@@ -82,8 +66,8 @@ def affordable_epochs(sweep: Sweep, chunks: list[Arrays]) -> int:
     return min(_pace(sweep).epochs, _NEURON_STEPS // work)
 
 
-def descend(sweep: Sweep, chunks: list[Arrays], variances: dict[str, float], epochs: int) -> None:
-    """Lower the `loss` of the tensors named in `variances`, which says how much each varies.
+def descend(sweep: Sweep, chunks: list[Arrays], losses: dict[str, Loss], epochs: int) -> None:
+    """Lower the loss of each tensor that `losses` names.
 
     Images are shifted and mirrored. That needs no invariance, since the source sees them too.
     """
@@ -92,7 +76,7 @@ def descend(sweep: Sweep, chunks: list[Arrays], variances: dict[str, float], epo
     size = fixed or length(chunks[0])
     parts = max(1, min(_BATCH, count) // size)
     per_epoch = count // (size * parts)
-    rng, descent = np.random.default_rng(0), _Descent(sweep, variances)
+    rng, descent = np.random.default_rng(0), _Descent(sweep, losses)
     descent.free_weights(chunks[0])
     orders = [rng.permutation(count)[: per_epoch * parts * size] for _ in range(epochs)]
     batches = np.array(orders, int).reshape(epochs * per_epoch, parts, size)
@@ -126,8 +110,8 @@ def descend(sweep: Sweep, chunks: list[Arrays], variances: dict[str, float], epo
 
 
 class _Descent:
-    def __init__(self, sweep: Sweep, variances: dict[str, float]) -> None:
-        self.sweep, self.variances, self.backward = sweep, variances, Backward(sweep)
+    def __init__(self, sweep: Sweep, losses: dict[str, Loss]) -> None:
+        self.sweep, self.losses, self.backward = sweep, losses, Backward(sweep)
         self.layers = {node.name: node.attrs["layer"] for node in sweep.c.neurons()}
         self.pace = _pace(sweep)
         shares = np.arange(1, len(self.layers) + 1) ** 2
@@ -180,8 +164,8 @@ class _Descent:
             if is_neurons(node):
                 trains[node.name] = sweep.spiking[node.inputs[0].name][0][: sweep.timesteps]
         after, found = {}, {}
-        for name, variance in self.variances.items():
-            after[name] = self._by_step(loss(*self._means(name), variance)[1])
+        for name, loss in self.losses.items():
+            after[name] = self._by_step(loss(*self._means(name))[1])
             shapes[name] = after[name].shape[1:]
         for node in reversed(sweep.c.graph.nodes):
             if not any(t.name in after for t in node.outputs):

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from na_compiler.closeness.points import after_selection
 from na_compiler.operators.entry import Kind
-from na_compiler.operators.logits import find_logits
 from na_compiler.passes.analysis.graph import is_neurons, kind
-from na_compiler.passes.fitting.descend import loss
+from na_compiler.passes.fitting.scores import Loss, scored_tensors
 from na_compiler.passes.fitting.sweep import Sweep
 from na_compiler.spiking.network import step_weights
 
@@ -26,16 +26,16 @@ class WindowFit:
     """Make it before a walk, so that the sweep keeps what it needs, and call `choose` after it."""
 
     def __init__(self, sweep: Sweep) -> None:
-        graph, self.sweep = sweep.c.snapshot(), sweep
+        self.sweep = sweep
+        spiking = sweep.timing.spiking - after_selection(sweep.c.snapshot().ops)
         self.late = [
             node
             for node in sweep.c.graph.nodes
             if not is_neurons(node)
             and node.name not in sweep.feeds_neurons
-            and node.outputs[0].name in sweep.timing.spiking
+            and node.outputs[0].name in spiking
         ]
-        logits = (find_logits(graph.ops, name, graph.constants) for name in graph.outputs)
-        self.logits = [name for name in logits if name in sweep.timing.spiking]
+        self.logits = [name for name in scored_tensors(sweep.c) if name in sweep.timing.spiking]
         made = {t.name for node in self.late for t in node.outputs}
         sweep.kept |= {t.name for node in self.late for t in node.inputs} - made | set(self.logits)
 
@@ -62,7 +62,5 @@ class WindowFit:
                 )
                 for x in (sweep.spiking, sweep.source)
             )
-            total += (
-                loss(ours, wanted, float(wanted.var()) + 1e-12)[0] if ours.dtype.kind == "f" else 0
-            )
+            total += Loss(wanted)(ours, wanted)[0]
         return total

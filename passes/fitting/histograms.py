@@ -42,6 +42,11 @@ class Histogram:
         self.counts = np.zeros((len(rest), BINS), np.int64)
         self._lock = threading.Lock()
 
+    def levels(self, thresholds: np.ndarray) -> int:
+        """About how many of its channel's thresholds the largest value was."""
+        peaks = np.where(self.counts > 0, bin_values(1)[:, 0], 0).max(1) * self.unit
+        return round(float((peaks / thresholds).max()))
+
     def add(self, x: np.ndarray) -> None:
         x = by_channel(x, self.axis)
         offsets = np.arange(len(self.rest), dtype=np.int32)[:, None] * BINS - self._first

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import onnx_graphsurgeon as gs
 
+from na_compiler.closeness.points import after_selection
 from na_compiler.data import Data
 from na_compiler.graphs.oplist import (
     Arrays,
@@ -133,7 +134,11 @@ class Sweep:
             name: Trains.held([chunk[name][None] for chunk in chunks]) for name in chunks[0]
         }
         self.source = dict(self.spiking)
-        for node, spent in zip(nodes, last_uses([to_op(node) for node in nodes]), strict=True):
+        ops = [to_op(node) for node in nodes]
+        uneven = after_selection(ops)
+        for node, spent in zip(nodes, last_uses(ops), strict=True):
+            if node.outputs[0].name in uneven:
+                continue
             if as_source:
                 self._run_source(node)
             yield node

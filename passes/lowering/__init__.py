@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from na_compiler.passes.lowering import attention, fused, integer, qonnx
+from na_compiler.passes.lowering import fused, integer, qonnx
 from na_compiler.passes.lowering.builder import Rule
 
 RULES: dict[tuple[str, str], Rule] = {
     **qonnx.RULES,
     **fused.RULES,
-    **attention.RULES,
     **integer.RULES,
 }
 """By domain and operator."""

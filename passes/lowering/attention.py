@@ -1,6 +1,7 @@
 """ONNX Runtime's fused attention, opened so that neurons can stand before its products.
 
-A variant with a cache of past keys or with rotary positions is left whole, in floating point.
+These rules need their inputs' shapes. A variant with a cache of past keys, rotary positions or a
+rare kind of mask is left whole, in floating point.
 """
 
 from __future__ import annotations
@@ -18,13 +19,24 @@ def _positions(b: Builder, scores: gs.Tensor, axis: int) -> gs.Tensor:
     return b("Range", np.array(0), size, np.array(1))
 
 
+def _by_token(b: Builder, x: gs.Tensor) -> gs.Tensor:
+    if len(x.shape or ()) == 4:
+        return b("Transpose", x, perm=[0, 2, 1, 3])
+    return b("Reshape", x, [0, 0, b.attrs["num_heads"], -1])
+
+
+def _is_usual(mask: gs.Tensor | None, x: gs.Tensor) -> bool:
+    """Each sample's length, or [batch, keys], or [batch, queries, keys]."""
+    return mask is None or (0 < len(mask.shape or ()) <= 3 and mask.shape[0] == x.shape[0])
+
+
 def _attend(
     b: Builder, projected: list[gs.Tensor], mask: gs.Tensor | None, bias: gs.Tensor | None
 ) -> gs.Tensor:
-    """Queries, keys and values are [batch, sequence, heads x width]."""
+    """Queries, keys and values are [batch, sequence, heads x width], or by head already."""
     orders = ([0, 2, 1, 3], [0, 2, 3, 1], [0, 2, 1, 3])
     q, k, v = (
-        b("Transpose", b("Reshape", x, [0, 0, b.attrs["num_heads"], -1]), perm=order)
+        b("Transpose", _by_token(b, x), perm=order)
         for x, order in zip(projected, orders, strict=True)
     )
     width = b("Cast", b("Shape", q, start=3), to=FLOAT)
@@ -32,12 +44,8 @@ def _attend(
     scores = b.plus(b("Mul", b("MatMul", q, k), scale), bias)
     keys = _positions(b, scores, 3)
     if mask is not None:
-        # A mask is each sample's length, or [batch, keys], or [batch, queries, keys].
-        shape = b("Concat", b("Shape", mask, end=1), [1, -1], b("Shape", mask, start=-1), axis=0)
-        is_lengths = b("Equal", b("Size", b("Shape", mask)), np.array(1))
-        shape = b("Where", is_lengths, [-1, 1, 1, 1], shape)
-        marks = b("Cast", b("Reshape", mask, shape), to=7)
-        seen = b("Less", b("Mul", keys, b("Cast", is_lengths, to=7)), marks)
+        marks = b("Cast", b("Unsqueeze", mask, list(range(1, 5 - len(mask.shape)))), to=7)
+        seen = b("Less", keys if len(mask.shape) == 1 else np.array(0), marks)
         scores = b("Add", scores, b("Where", seen, 0, b.attrs.get("mask_filter_value", -10000)))
     if b.attrs.get("unidirectional"):
         earlier = b("LessOrEqual", keys, b("Unsqueeze", _positions(b, scores, 2), [1]))
@@ -56,6 +64,8 @@ def _with_weights(b: Builder) -> gs.Tensor | None:
     stored = b.constant(1)
     if stored is None or past is not None or b.attrs.get("do_rotary") or b.reads_outputs_after(1):
         return None
+    if not _is_usual(mask, x):
+        return None
     projected = b.plus(b("MatMul", x, weight, main=True), bias)
     return _attend(b, _thirds(b, projected, stored.shape[1]), mask, attention_bias)
 
@@ -64,11 +74,17 @@ def _multi_head(b: Builder) -> gs.Tensor | None:
     *projected, bias, mask, attention_bias, past = b.inputs(7)
     if any(x is None for x in projected) or past is not None or b.reads_outputs_after(1):
         return None
-    if bias is not None:
+    ranks = [len(x.shape or ()) for x in projected]
+    if ranks not in ([3, 3, 3], [3, 4, 4]) or not _is_usual(mask, projected[0]):
+        return None
+    if b.attrs.get("unidirectional") and projected[0].shape[1] != projected[1].shape[-2]:
+        return None
+    if bias is not None:  # Keys and values that come by head have had theirs.
         width = b("Shape", projected[0], start=2)
         cuts = [[0], width, b("Add", width, width), [2**31]]
         projected = [
-            b("Add", x, b("Slice", bias, *cuts[i : i + 2])) for i, x in enumerate(projected)
+            x if ranks[i] == 4 else b("Add", x, b("Slice", bias, *cuts[i : i + 2]))
+            for i, x in enumerate(projected)
         ]
     return _attend(b, projected, mask, attention_bias)
 

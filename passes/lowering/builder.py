@@ -13,7 +13,7 @@ from na_compiler.passes.analysis.graph import Compilation, producer, value
 
 MICROSOFT = "com.microsoft"
 UNLISTED = "na_compiler.unlisted"
-"""Where loading parks operators that ONNX lacks and ONNX Runtime has in the standard domain."""
+"""Where loading parks standard operators that ONNX Runtime has, and ONNX lacks or has withdrawn."""
 FLOAT = onnx.TensorProto.FLOAT
 
 
@@ -61,3 +61,19 @@ class Builder:
 
 Rule = Callable[[Builder], gs.Tensor | list[gs.Tensor] | None]
 """Returns what takes the place of the node's outputs, or None to leave the node as it is."""
+
+
+def follow(c: Compilation, node: gs.Node, rule: Rule | None) -> bool:
+    """Put what `rule` writes, if anything, in the node's place at the end of the graph."""
+    results = rule(Builder(c, node)) if rule else None
+    if results is None:
+        return False
+    outputs = list(node.outputs)
+    node.inputs, node.outputs = [], []
+    # The outputs keep their names, by which they are later held against the user's file.
+    for output, result in zip(
+        outputs, results if type(results) is list else [results], strict=False
+    ):
+        if output.name:
+            producer(result).outputs = [output]  # type: ignore[union-attr]
+    return True

@@ -59,17 +59,38 @@ def _few_bits(b: Builder) -> gs.Tensor | None:
     return b.plus(b("MatMul", b.node.inputs[0], weight, main=True), b.inputs(6)[5])
 
 
-def _layer_norm(b: Builder) -> gs.Tensor | None:
-    attrs = b.picked("axis", "epsilon")
-    return None if b.reads_outputs_after(1) else b(b.node.op, *b.inputs(3), main=True, **attrs)
+def _normalised_axes(b: Builder) -> list[int] | gs.Tensor:
+    if (axis := b.attrs.get("axis", -1)) < 0:
+        return list(range(axis, 0))
+    return b("Range", np.array(axis), b("Size", b("Shape", b.node.inputs[0])), np.array(1))
 
 
-def _rms_norm(b: Builder) -> gs.Tensor | None:
+def _size(b: Builder, x: gs.Tensor) -> gs.Tensor:
+    power = b("ReduceMean", b("Mul", x, x), _normalised_axes(b))
+    return b("Sqrt", b("Add", power, b.attrs.get("epsilon", 1e-5)))
+
+
+def _layer_norm(b: Builder) -> list[gs.Tensor]:
+    x, attrs = b.node.inputs[0], b.picked("axis", "epsilon")
+    results = [b(b.node.op, *b.inputs(3), main=True, **attrs)]
+    if b.reads_outputs_after(1):
+        mean = b("ReduceMean", x, _normalised_axes(b))
+        results += [b("Identity", mean), b("Reciprocal", _size(b, b("Sub", x, mean)))]
+    return results
+
+
+def _rms_norm(b: Builder) -> list[gs.Tensor]:
     x, gain = b.inputs(2)
-    if b.reads_outputs_after(1) or (axis := b.attrs.get("axis", -1)) >= 0:
-        return None
-    power = b("ReduceMean", b("Mul", x, x), list(range(axis, 0)))
-    return b("Mul", b("Div", x, b("Sqrt", b("Add", power, b.attrs.get("epsilon", 1e-5)))), gain)
+    size = _size(b, x)
+    return [b("Mul", b("Div", x, size), gain), b("Reciprocal", size)]
+
+
+def _group_norm(b: Builder) -> gs.Tensor:
+    """Before opset 21, it has a gain and a bias for each group."""
+    x, gain, bias = b.inputs(3)
+    groups = b("Reshape", x, [0, b.attrs["num_groups"], -1])
+    y = b("InstanceNormalization", groups, gain, bias, main=True, **b.picked("epsilon"))
+    return b("Reshape", y, b("Shape", x))
 
 
 def _scaler(b: Builder) -> gs.Tensor:
@@ -85,5 +106,6 @@ RULES: dict[tuple[str, str], Rule] = {
     (MICROSOFT, "MatMulNBits"): _few_bits,
     (UNLISTED, "LayerNormalization"): _layer_norm,
     (UNLISTED, "SimplifiedLayerNormalization"): _rms_norm,
+    (UNLISTED, "GroupNormalization"): _group_norm,
     ("ai.onnx.ml", "Scaler"): _scaler,
 }

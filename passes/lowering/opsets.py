@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 import onnx
 from onnx import helper, numpy_helper, version_converter
 
@@ -13,8 +16,27 @@ CEIL_MODE_OPSET = 22
 """Before it, onnx infers a last window for ceil_mode that no runtime computes."""
 
 
-def rounds_windows_up(model: onnx.ModelProto) -> bool:
-    return any(a.name == "ceil_mode" and a.i for node in all_nodes(model) for a in node.attribute)
+def needs_new_ceil_mode(model: onnx.ModelProto) -> bool:
+    """CUDA lacks MaxPool from that opset on, so a pool is spelled with padding where it can be."""
+    needed = False
+    for node in all_nodes(model):
+        if not any(a.name == "ceil_mode" and a.i for a in node.attribute):
+            continue
+        attrs = Op.from_proto(node).attrs
+        kernel, rank = np.array(attrs["kernel_shape"]), len(attrs["kernel_shape"])
+        pads, strides = (
+            attrs.get("pads", [0] * 2 * rank),
+            np.array(attrs.get("strides", [1] * rank)),
+        )
+        plain = attrs.get("auto_pad", "NOTSET") == "NOTSET"
+        if plain and (strides + pads[rank:] <= kernel).all():
+            continue  # No window can start in the padding.
+        if plain and set(attrs.get("dilations", [1])) == {1} and not attrs.get("count_include_pad"):
+            after = np.minimum(strides - 1 + pads[rank:], kernel - 1).tolist()
+            _set(node, ceil_mode=0, pads=[*pads[:rank], *after])
+        else:
+            needed = True
+    return needed
 
 
 def converted(model: onnx.ModelProto, opset: int, target: int) -> onnx.ModelProto:
@@ -61,7 +83,7 @@ def _on_rows(node: onnx.NodeProto) -> list[onnx.NodeProto]:
     ]
 
 
-def _set(node: onnx.NodeProto, **attrs: str) -> None:
+def _set(node: onnx.NodeProto, **attrs: Any) -> None:
     kept = [attribute for attribute in node.attribute if attribute.name not in attrs]
     changed = helper.make_node("", [], [], **attrs)
     changed.attribute.extend(kept)

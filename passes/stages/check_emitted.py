@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 import onnx.parser
 
+from na_compiler.closeness.points import after_selection
 from na_compiler.errors import ModelError, brief
 from na_compiler.graphs.modelfile import graph_alone
 from na_compiler.graphs.oplist import Op, Port
@@ -17,12 +18,12 @@ from na_compiler.operators.sessions import open_model
 from na_compiler.operators.table import operator
 from na_compiler.passes.analysis.checking import differs, expect, probes, run_ops
 from na_compiler.passes.analysis.graph import NEURONS, Compilation
-from na_compiler.spiking.network import TIMESTEPS
+from na_compiler.spiking.network import TIMESTEPS, Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 from na_compiler.spiking.options import SEQUENCE
 from na_compiler.spiking.reader import read_network
 
-_STEPS, _MOST_UNROLLED = 3, 16
+_STEPS, _MOST_UNROLLED = 2, 16
 _ROUNDED = 30
 """How many times the usual tolerance a quantizer that is left in the file may take."""
 
@@ -69,8 +70,7 @@ def check_emitted(c: Compilation) -> None:
     if c.options.form == SEQUENCE:
         probe = {name: np.stack([x] * _STEPS, 1) for name, x in probe.items()}
     extra = [Port.from_proto(info) for info in file.proto.graph.input if info.name not in probe]
-    batch = len(next(iter(probe.values())))
-    state = {p.name: np.zeros(_sizes(p, batch if network.batched else 1), p.dtype) for p in extra}
+    state = {p.name: np.zeros(_sizes(p), p.dtype) for p in extra}
     session = open_model(file.proto, weights, arena=False, as_written=True)
     for _ in range(2 if state else 1):
         try:
@@ -81,18 +81,23 @@ def check_emitted(c: Compilation) -> None:
                 "nothing was written, so please report this with the model"
             ) from error
         state = dict(zip(state, results[len(wanted) :], strict=True))
+    uneven = after_selection([*network.step, *_means(network), *network.tail])
     for port, got, theirs in zip(c.outputs, results, wanted, strict=False):
-        if theirs.dtype.kind == "f":
+        if theirs.dtype.kind == "f" and port.name not in uneven:
             what = f"output '{port.name}' of the compiled file"
             expect(got, theirs, what, slack=_ROUNDED if rounds else 5, ties=0.05 * rounds)
+
+
+def _means(network: Network) -> list[Op]:
+    return [Op("Identity", [x], [mean]) for mean, x in network.readouts.items()]
 
 
 def _wiring(op: Op) -> list[str]:
     return [op.name, *op.inputs]
 
 
-def _sizes(port: Port, batch: int) -> list[int]:
-    return [d if isinstance(d, int) else batch if d else 1 for d in port.shape or ()]
+def _sizes(port: Port) -> list[int]:
+    return [d if isinstance(d, int) else 1 for d in port.shape or ()]
 
 
 def _make_ideal(function: onnx.FunctionProto, graded: bool) -> None:

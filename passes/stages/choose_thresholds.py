@@ -1,40 +1,42 @@
 """Thresholds for the graded neurons that no quantizer gave one, from the data.  (--coding graded)
 
 All samples stream through the source once, into histograms. Then, on a few of them, each layer in
-turn is rounded as its neurons would round it, which measures its effect on the output. The error
-that `--tolerance` allows is shared out by that, and a last trial rounds all layers together.
-Afterwards every layer has its thresholds.
+turn is rounded as its neurons would round it, which measures its effect on the worst part of
+any output. The error that `--tolerance` allows is shared out by that, and a last trial rounds all
+layers together. Afterwards every layer has its thresholds.
 """
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
 import onnx_graphsurgeon as gs
 from tqdm import tqdm
 
+from na_compiler.closeness.gaps import Gaps
 from na_compiler.data import Dataset
 from na_compiler.errors import warn
 from na_compiler.graphs.oplist import Arrays, length, padded_batches
 from na_compiler.operators.entry import along
-from na_compiler.operators.logits import find_logits
 from na_compiler.operators.threads import Pool, usable_cores
 from na_compiler.passes.analysis.graph import Compilation, multiply_accumulates
 from na_compiler.passes.analysis.sites import channel_powers, holds_rest, is_plain_layer
 from na_compiler.passes.fitting.budget import Demand, settled, share_out, usual_tolerance
 from na_compiler.passes.fitting.histograms import Histogram, by_channel
+from na_compiler.passes.fitting.scores import scored_tensors
 from na_compiler.passes.fitting.segments import Segments
 
 _T = TypeVar("_T")
+_Pair = tuple[list[np.ndarray], list[np.ndarray]]
+"""Our outputs and the source's."""
 _FIRST_SAMPLES, _KEPT_ROWS = 8, 512
 """For each channel's median."""
 _RUNS_PER_SAMPLE = 2
 """Measuring the layers' effects may take this many times as long as running all the samples."""
-_KEPT_OUTPUTS = 2**15
 _TOO_FAR, _JOINT_SAMPLES = 3, 16
 _FLOORS = 8.0 ** np.arange(-4, 2)
 """A model that is sure of its samples shrugs off any one layer's rounding, and may still collapse
@@ -53,7 +55,9 @@ def choose_thresholds(c: Compilation) -> None:
     options, count = c.options, len(study.dataset)
     steps = options.nominal_timesteps
     outputs = sum(math.prod((tensor.shape or ())[1:]) for tensor in c.graph.outputs)
-    tolerance = options.tolerance or usual_tolerance(len(demands), steps, outputs)
+    tolerance = (
+        options.tolerance or usual_tolerance(len(demands), steps, outputs) * c.request.fineness
+    )
 
     def share() -> dict[int, np.ndarray]:
         found = share_out(list(demands.values()), count, tolerance, steps, options.largest_spike)
@@ -71,6 +75,7 @@ def choose_thresholds(c: Compilation) -> None:
     for i, thresholds in chosen.items():
         site, rank = study.nodes[i].attrs["layer"], len(study.nodes[i].inputs[0].shape)
         site.threshold = along(thresholds, site.axis or 0, rank)
+        site.levels = demands[i].histogram.levels(thresholds)
         site.rest = along(demands[i].histogram.rest, site.axis or 0, rank)
     c.changes.append(
         f"calibrated {len(demands)} layer(s) on {count} samples, to a tolerance of {tolerance:.2g}"
@@ -80,11 +85,9 @@ def choose_thresholds(c: Compilation) -> None:
 class _Study:
     def __init__(self, c: Compilation) -> None:
         assert c.request.calibration is not None
-        self.c, self.nodes, graph = c, c.neurons(), c.snapshot()
+        self.c, self.nodes = c, c.neurons()
         self.dataset = c.samples(c.request.calibration).fitted()
-        dtypes = {t.name: t.dtype for node in c.graph.nodes for t in node.outputs}
-        logits = (find_logits(graph.ops, name, graph.constants) for name in graph.outputs)
-        self.outputs = [name for name in dict.fromkeys(logits) if dtypes.get(name) == np.float32]
+        self.outputs = scored_tensors(c)
         self.segments, self.margins = Segments(c, self.outputs), np.zeros(0)
         values = sum(x.size for x in self.dataset.read(slice(1)).values())
         example = sum(math.prod(tensor.shape) for tensor in c.graph.inputs)
@@ -124,14 +127,19 @@ class _Study:
         }
         del first
 
-        def count(feeds: Arrays) -> np.ndarray:
+        def count(feeds: Arrays) -> tuple[int, list[np.ndarray]]:
             size = length(feeds)
             for i, x in self.segments.walk(feeds):
                 if i in demands:
                     demands[i].histogram.add(x)
-            return _margins(feeds[self.outputs[0]], size) if self.outputs else np.zeros(0)
+            return size, [feeds[name] for name in self.outputs]
 
-        self.margins = np.concatenate(list(self._over(self.dataset, count, "calibrating")))
+        spreads, margins = [Gaps() for _ in self.outputs], [self.margins]
+        for size, outputs in self._over(self.dataset, count, "calibrating"):
+            margins += [_margins(y, size) for y in outputs[:1]]
+            for gaps, y in zip(spreads, outputs, strict=True):
+                gaps.add(y, y)
+        self.margins, self.parts = np.concatenate(margins), [gaps.parts() for gaps in spreads]
         for demand in demands.values():  # Until it is measured, all layers matter alike.
             demand.gain = 1 / max(demand.signal(len(self.dataset)), 1e-30)
         return demands
@@ -141,20 +149,17 @@ class _Study:
             return
 
         def trial(feeds: Arrays) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-            count, values = length(feeds), dict(feeds)
-            deque(self.segments.walk(values), 0)
-            clean = self._scores(values, count)
-            local, final = np.zeros(len(self.nodes)), np.zeros((len(self.nodes), len(clean)))
+            clean = self._outputs(dict(feeds))
+            entries = 2 * sum(parts.count for parts in self.parts)
+            local, final = np.zeros(len(self.nodes)), np.zeros((len(self.nodes), entries))
             for i, x in self.segments.walk(feeds):
                 if i not in demands:
                     continue
                 rounded = _rounded(x, demands[i].histogram, thresholds[i])
                 errors = by_channel(np.square(rounded - x), demands[i].histogram.axis)
                 local[i] = np.nansum(errors, (0, 2)) @ demands[i].powers
-                values = feeds | {self.segments.layers[i].output: rounded}
-                deque(self.segments.walk(values, i + 1), 0)
-                pairs = zip(self._scores(values, count), clean, strict=True)
-                final[i] = [np.square(a - b).mean(1).sum() for a, b in pairs]
+                ours = self._outputs(feeds | {self.segments.layers[i].output: rounded}, i + 1)
+                final[i] = self._totals([(ours, clean)])[0]
             return clean, local, final
 
         count = int(np.clip(2 * _RUNS_PER_SAMPLE * len(self.dataset) / len(demands), 4, 48))
@@ -163,9 +168,8 @@ class _Study:
         spaced = np.linspace(0, len(self.dataset) - 1, count - len(hard)).astype(np.int64)
         samples = self.dataset.subset(np.union1d(hard, spaced))
         cleans, local, final = zip(*self._over(samples, trial, "measuring layers"), strict=True)
-        scores = (np.concatenate(parts) for parts in zip(*cleans, strict=True))
-        spreads = np.array([_spread(y) for y in scores])
-        effects, causes = (np.sum(final, 0) / spreads).mean(1), np.sum(local, 0)
+        spreads = self._totals([(clean, clean) for clean in cleans])[1]
+        effects, causes = (np.sum(final, 0) / spreads).max(1), np.sum(local, 0) / len(samples)
         for i, demand in demands.items():
             if causes[i] > 0 and effects[i] > 0:
                 demand.gain = effects[i] / causes[i]
@@ -175,39 +179,37 @@ class _Study:
         if not self.outputs:
             return 0
 
-        def trial(feeds: Arrays) -> list[np.ndarray]:
-            clean, values = dict(feeds), dict(feeds)
-            deque(self.segments.walk(clean), 0)
+        def trial(feeds: Arrays) -> _Pair:
+            clean, values = self._outputs(dict(feeds)), dict(feeds)
             for i, x in self.segments.walk(values):
                 if i in demands:
                     output = self.segments.layers[i].output
                     values[output] = _rounded(x, demands[i].histogram, thresholds[i])
-            scores = (self._scores(found, length(feeds)) for found in (clean, values))
-            return [np.array(pair) for pair in zip(*scores, strict=True)]
+            return [values[name] for name in self.outputs], clean
 
-        batches = self._over(self.dataset.evenly(_JOINT_SAMPLES), trial, "checking")
-        pairs = (np.concatenate(parts, 1) for parts in zip(*batches, strict=True))
-        return float(np.mean([np.square(a - b).mean() / _spread(a) for a, b in pairs]) ** 0.5)
+        gaps, spreads = self._totals(
+            self._over(self.dataset.evenly(_JOINT_SAMPLES), trial, "checking")
+        )
+        return float((gaps / spreads).max() ** 0.5)
 
-    def _scores(self, values: Arrays, count: int) -> list[np.ndarray]:
-        """Some values of each output, as [samples, values], less what all classes share."""
-        found = []
-        for name in self.outputs:
-            y = np.nan_to_num(np.atleast_1d(values[name]), True, 0, 0, 0)
-            y = y - y.mean(-1, keepdims=True) if y.shape[-1] >= 10 else y
-            y = y.reshape(count, -1) if len(y) == count else np.tile(y.reshape(-1), (count, 1))
-            found.append(y[:, :: 1 + y.shape[1] // _KEPT_OUTPUTS].astype(np.float64))
-        return found
+    def _outputs(self, values: Arrays, first: int = 0) -> list[np.ndarray]:
+        deque(self.segments.walk(values, first), 0)
+        return [values[name] for name in self.outputs]
+
+    def _totals(self, batches: Iterable[_Pair]) -> tuple[np.ndarray, ...]:
+        """The squared gaps and spreads of all parts of all outputs."""
+        found = [Gaps() for _ in self.outputs]
+        for ours, theirs in batches:
+            for gaps, a, b in zip(found, ours, theirs, strict=True):
+                gaps.add(a, b)
+        totals = (gaps.totals(parts) for gaps, parts in zip(found, self.parts, strict=True))
+        return tuple(map(np.concatenate, zip(*totals, strict=True)))
 
 
 def _rounded(x: np.ndarray, histogram: Histogram, thresholds: np.ndarray) -> np.ndarray:
     """What a layer's neurons have sent once they have settled."""
     rest, step = histogram.rest[:, None], thresholds[:, None]
     return (settled((by_channel(x, histogram.axis) - rest) / step) * step + rest).reshape(x.shape)
-
-
-def _spread(scores: np.ndarray) -> float:
-    return float(scores.var(0).mean() or np.square(scores).mean() or 1)
 
 
 def _margins(scores: np.ndarray, count: int) -> np.ndarray:

@@ -20,6 +20,7 @@ from na_compiler.spiking.network import (
     TAIL,
     TIME,
     Layer,
+    Network,
 )
 from na_compiler.spiking.neurons import functions_for
 from na_compiler.spiking.options import SEQUENCE
@@ -50,9 +51,7 @@ def emit(c: Compilation) -> None:
         "maxpool": "max" if c.kept_pools else c.options.maxpool,
     }
     ours = {
-        "format_version": str(
-            2 if network.skipped or form.frames else network.neuron.format_version
-        ),
+        "format_version": str(_version(network, form)),
         "compiler_version": __version__,
         "source_sha256": c.source.sha256,
         "options": json.dumps(options, sort_keys=True, default=np.ndarray.tolist),
@@ -67,6 +66,13 @@ def emit(c: Compilation) -> None:
     if network.neuron.on_totals:
         ours |= {"readouts": json.dumps(network.readouts), "batched": json.dumps(network.batched)}
     helper.set_model_props(model, c.source.metadata | {METADATA + k: v for k, v in ours.items()})
+
+
+def _version(network: Network, form: Form) -> int:
+    """The oldest that holds the file."""
+    if form.frames and network.neuron.on_totals:
+        return 3
+    return 2 if network.skipped or form.frames else network.neuron.format_version
 
 
 def _stored(layer: Layer) -> dict[str, object]:

@@ -104,9 +104,13 @@ class Form:
         ]
         inputs = [port.name for port in self.inputs]
         framed = {name: names(f"{name}/frame") for name in inputs}
+        given = dict(zip(inputs, inputs, strict=True))
+        for port in self.inputs if network.neuron.on_totals else ():
+            ops += self._means_so_far(port)
+            given[port.name] = ops[-1].output
         self.body = [
             *(
-                Op("Gather", [x, index], [y], {"axis": 1}, f"{TIME}frame:{x}")
+                Op("Gather", [given[x], index], [y], {"axis": 1}, f"{TIME}frame:{x}")
                 for x, y in framed.items()
             ),
             *(op.renamed(framed) for op in (*prefixed(ONCE, network.once), *self.body)),
@@ -126,7 +130,10 @@ class Form:
             for name in (*inputs, *(t for op in again for t in op.outputs))
             if name
         }
-        ops += [Op("Gather", [x, last], [final[x]], {"axis": 1}, f"{TIME}last:{x}") for x in inputs]
+        ops += [
+            Op("Gather", [given[x], last], [final[x]], {"axis": 1}, f"{TIME}last:{x}")
+            for x in inputs
+        ]
         ops += [op.renamed(final) for op in prefixed(f"{TIME}last:", again)]
         self.frames = {new: old for renames in (framed, final) for old, new in renames.items()}
         self.inputs = [
@@ -137,6 +144,22 @@ class Form:
             + self.loop(count, index)
             + [op.renamed(final) for op in prefixed(TAIL, network.tail)]
         )
+
+    def _means_so_far(self, port: Port) -> list[Op]:
+        """Graded neurons follow their input. Given these, they answer for the mean frame."""
+        ops: list[Op] = []
+
+        def add(kind: str, *inputs: str, **attrs: object) -> str:
+            name = self.c.names(f"{port.name}/mean/{kind}")
+            ops.append(Op(kind, inputs, [name], attrs, f"{TIME}{name}"))
+            return name
+
+        axis = self._constant("time/axis", 1, _INT)
+        frames = add("Cast", port.name, to=onnx.TensorProto.FLOAT)
+        ones = add("ConstantOfShape", add("Shape", frames), value=np.ones(1, _FLOAT))
+        means = add("Div", add("CumSum", frames, axis), add("CumSum", ones, axis))
+        add("Cast", means, to=helper.np_dtype_to_tensor_dtype(port.dtype))
+        return ops
 
     def loop(self, count: str = TIMESTEPS, index: str = "") -> list[Op]:
         names = self.c.names
@@ -169,14 +192,23 @@ class Form:
         renames = {}
         for old, new in self.carried.items():
             dims = self.network.state_shapes[new]
-            batch = "state_batch" if self.network.batched else None
-            shape = tuple(
-                d if not isinstance(d, Free) else None if i else batch for i, d in enumerate(dims)
+            # The first state may have one row, so what comes out has a size of another name.
+            # ONNX Runtime would otherwise put tensors of the two sizes in one buffer.
+            shape, following = (
+                tuple(
+                    d
+                    if not isinstance(d, Free)
+                    else None
+                    if i or not self.network.batched
+                    else rows
+                    for i, d in enumerate(dims)
+                )
+                for rows in ("state_batch", "next_state_batch")
             )
             given = names(f"state/{new}")
             renames[old], renames[new] = names(f"{new}/before"), names(f"{given}/next")
             self.inputs.append(Port(given, _FLOAT, shape))
-            self.outputs.append(Port(renames[new], _FLOAT, shape))
+            self.outputs.append(Port(renames[new], _FLOAT, following))
             if self.network.neuron.on_totals and None in shape:
                 ops += self._any_size(given, [i for i, d in enumerate(shape) if d is None], first)
                 given = ops[-1].output

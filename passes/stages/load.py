@@ -25,7 +25,7 @@ from na_compiler.graphs.scopes import module_path
 from na_compiler.operators.sessions import runs_opset
 from na_compiler.passes.analysis.graph import Compilation
 from na_compiler.passes.lowering.builder import UNLISTED
-from na_compiler.passes.lowering.opsets import CEIL_MODE_OPSET, converted, rounds_windows_up
+from na_compiler.passes.lowering.opsets import CEIL_MODE_OPSET, converted, needs_new_ceil_mode
 from na_compiler.spiking.network import TIMESTEPS, is_compiled
 
 MIN_OPSET = 18
@@ -95,11 +95,13 @@ def _standardise(source: ModelFile) -> onnx.ModelProto:
     for node in graph.node:
         if not node.domain and node.op_type.endswith("LayerNormalization"):
             node.domain = "" if onnx.defs.has(node.op_type, _opset(model), "") else UNLISTED
+        if not node.domain and node.op_type == "GroupNormalization" and _opset(model) < 21:
+            node.domain = UNLISTED
     try:
         if model.functions:
             model = onnx.inliner.inline_local_functions(model, convert_version=True)
         _check(model)
-        least = CEIL_MODE_OPSET if rounds_windows_up(model) else MIN_OPSET
+        least = CEIL_MODE_OPSET if needs_new_ceil_mode(model) else MIN_OPSET
         target = next(filter(runs_opset, range(_opset(model), least, -1)), least)
         if target != _opset(model):
             model = converted(model, _opset(model), target)

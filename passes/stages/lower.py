@@ -10,9 +10,9 @@ from __future__ import annotations
 import onnx_graphsurgeon as gs
 
 from na_compiler.errors import ModelError, warn
-from na_compiler.passes.analysis.graph import Compilation, describe, producer
+from na_compiler.passes.analysis.graph import Compilation, describe
 from na_compiler.passes.lowering import RULES
-from na_compiler.passes.lowering.builder import Builder
+from na_compiler.passes.lowering.builder import follow
 
 
 def lower(c: Compilation) -> None:
@@ -47,15 +47,6 @@ def _follows_rule(c: Compilation, node: gs.Node) -> bool:
             f"{describe(node)} has weights reordered for one kind of CPU; use the model as it was "
             "before ONNX Runtime optimised it, or save it at the level ORT_ENABLE_EXTENDED"
         )
-    rule = RULES.get(("" if node.domain in (None, "ai.onnx") else node.domain, node.op))
-    results = rule(Builder(c, node)) if rule else None
-    if results is None:
-        return False
-    outputs = list(node.outputs)
-    node.inputs, node.outputs = [], []
-    # The outputs keep their names, by which they are later held against the user's file.
-    for output, result in zip(
-        outputs, results if type(results) is list else [results], strict=False
-    ):
-        producer(result).outputs = [output]  # type: ignore[union-attr]
-    return True
+    return follow(
+        c, node, RULES.get(("" if node.domain in (None, "ai.onnx") else node.domain, node.op))
+    )

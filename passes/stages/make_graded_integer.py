@@ -7,8 +7,9 @@ acts on the totals stays in floating point, and each neuron's input saturates at
 from __future__ import annotations
 
 import numpy as np
+import onnx_graphsurgeon as gs
 
-from na_compiler.errors import ModelError
+from na_compiler.errors import ModelError, warn
 from na_compiler.graphs.oplist import compact
 from na_compiler.operators.table import operator
 from na_compiler.operators.work import is_product
@@ -19,10 +20,11 @@ from na_compiler.passes.analysis.graph import (
     Reference,
     describe,
     is_neurons,
+    listed,
     producer,
     to_op,
 )
-from na_compiler.passes.analysis.rounding import round_alone
+from na_compiler.passes.analysis.rounding import round_alone, rows_of
 from na_compiler.spiking.neurons.integer import EXACT
 
 
@@ -30,6 +32,7 @@ def make_graded_integer(c: Compilation) -> None:
     if not (bits := c.options.weight_bits):
         return
     _check_so_far(c)
+    large: list[gs.Node] = []
     for node in [n for n in c.graph.nodes if is_product(to_op(n))]:
         makers = (producer(tensor) for tensor in node.inputs)
         units = [
@@ -37,6 +40,7 @@ def make_graded_integer(c: Compilation) -> None:
         ]
         if is_layer(node) and (not units or scale_input(c, node, units[0])):
             round_alone(c, node, bits)
+            large += [node] * _may_overflow(node)
         elif any(size > 1 for unit in units for size in unit.shape[-2:]):
             raise ModelError(f"{describe(node)} has no integer form; compile without --weight-bits")
         elif len(units) == 2:
@@ -44,7 +48,11 @@ def make_graded_integer(c: Compilation) -> None:
             unit = c.constant(units[0] * units[1], f"{node.name}/scale")
             c.replace(y, c.add("Mul", [y, unit], y, f"{node.name}/real"))
         elif units:
-            round_alone(c, node, bits, units[0])
+            # A vector of weights drops an axis, and so must the unit.
+            dropped = units[0].ndim - len(node.outputs[0].shape)
+            round_alone(
+                c, node, bits, units[0].reshape(units[0].shape[: units[0].ndim - max(dropped, 0)])
+            )
     for node in c.neurons():
         site, x = node.attrs["layer"], node.inputs[0]
         steps = [
@@ -57,9 +65,21 @@ def make_graded_integer(c: Compilation) -> None:
             x = c.add(op, [x, *constants], x, f"{node.name}/{op}")
         node.inputs[0], site.entry, site.membrane_bits = x, x.name, 24
         site.rest, site.whole = np.rint(site.rest / site.threshold), True
+    if large:
+        warn(
+            f"the totals of {listed(large)} can pass 2^24, where float32 no longer adds whole "
+            "numbers exactly, so engines may differ by a spike; use fewer --weight-bits"
+        )
     c.tidy()
     c.reference = Reference(c.snapshot())
     c.changes.append(f"weights of {bits} bits, and membranes of 24")
+
+
+def _may_overflow(layer: gs.Node) -> bool:
+    """If its inputs are at their largest, and the products' signs are as good as random."""
+    maker = producer(layer.inputs[0])
+    levels = maker.attrs["layer"].levels if maker is not None and is_neurons(maker) else 0
+    return bool(np.linalg.norm(rows_of(layer), axis=1).max() * levels > EXACT)
 
 
 def _check_so_far(c: Compilation) -> None:

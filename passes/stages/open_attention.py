@@ -1,25 +1,37 @@
-"""Attention(q, k, v)  ->  the matrix products and Softmax by which ONNX defines it
+"""Attention(q, k, v)  ->  the matrix products and Softmax that define it
 
-Its definition depends on its inputs' types, so this follows the first round of constant folding.
+Its definition depends on its inputs' shapes, so this follows the first round of constant folding.
 Afterwards neurons can stand before its two products.
 """
 
 from __future__ import annotations
 
+import functools
+
+import numpy as np
 import onnx
 import onnx_graphsurgeon as gs
 
 from na_compiler.graphs.oplist import Op, Port
+from na_compiler.operators.execute import in_onnx_runtime
 from na_compiler.passes.analysis.graph import Compilation, to_op
+from na_compiler.passes.lowering.attention import RULES
+from na_compiler.passes.lowering.builder import follow
 from na_compiler.passes.stages.fold_constants import fold_constants
+
+_LOWEST = np.finfo(np.float32).min
 
 
 def open_attention(c: Compilation) -> None:
-    fused = {node.name for node in c.graph.nodes if node.op == "Attention" and not node.domain}
-    if fused:
-        c.graph.nodes = [
-            part for n in c.graph.nodes for part in (_definition(c, n) if n.name in fused else [n])
-        ]
+    nodes, c.graph.nodes, opened = c.graph.nodes, [], False
+    for node in nodes:
+        if node.op == "Attention" and not node.domain:
+            c.graph.nodes += _definition(c, node)
+        elif not follow(c, node, RULES.get((node.domain, node.op))):
+            c.graph.nodes.append(node)
+            continue
+        opened = True
+    if opened:
         fold_constants(c)
 
 
@@ -57,4 +69,13 @@ def _definition(c: Compilation, node: gs.Node) -> list[gs.Node]:
         op = Op.from_proto(inner)
         ends = (list(map(tensor, names)) for names in (op.inputs, op.outputs))
         parts.append(gs.Node(op.type, c.names(f"{node.name}/{op.type}"), dict(op.attrs), *ends))
+        if op.outputs == ["RowAllMasked"] and _lowest_hides_a_row(c.opset):
+            parts[-1].op, parts[-1].inputs[1] = "LessOrEqual", c.constant(_LOWEST, parts[-1].name)
     return parts
+
+
+@functools.cache
+def _lowest_hides_a_row(opset: int) -> bool:
+    """ONNX gives 0 for a row that -inf masks. ONNX Runtime may do so for the lowest float too."""
+    x, op = np.ones((1, 1, 1, 2), np.float32), Op("Attention", list("qkvm"), ["y"])
+    return not in_onnx_runtime(op, [x, x, x, np.full((1, 1), _LOWEST)], opset)[0].any()

@@ -25,13 +25,13 @@ from tqdm import tqdm
 
 from na_compiler.errors import DataError, warn
 from na_compiler.graphs.oplist import length
-from na_compiler.operators.logits import find_logits
 from na_compiler.passes.analysis.graph import Compilation, is_neurons, upstream
-from na_compiler.passes.fitting.descend import affordable_epochs, descend, loss
+from na_compiler.passes.fitting.descend import affordable_epochs, descend
 from na_compiler.passes.fitting.fit_neurons import NeuronFit
 from na_compiler.passes.fitting.fit_weights import fit_weights
 from na_compiler.passes.fitting.fit_window import describe_window
 from na_compiler.passes.fitting.grid import keep_on_grid
+from na_compiler.passes.fitting.scores import Loss, scored_tensors
 from na_compiler.passes.fitting.sweep import Sweep, Trains, draw_chunks
 from na_compiler.spiking.network import step_weights
 
@@ -53,9 +53,8 @@ def tune(c: Compilation) -> None:
         raise DataError("--tune has too few samples to hold some out; give a few hundred")
     held = chunks[1::_HELD_OUT]
     fitted = [chunk for i, chunk in enumerate(chunks) if i % _HELD_OUT != 1]
-    graph, sweep = c.snapshot(), Sweep(c, true_pools=True)
-    names = [find_logits(graph.ops, name, graph.constants) for name in graph.outputs]
-    sweep.kept.update(names := [name for name in names if name not in graph.constants])
+    sweep = Sweep(c, true_pools=True)
+    sweep.kept.update(names := scored_tensors(c))
     quiet = None if c.request.progress else True
 
     def held_out_logits() -> list[np.ndarray]:
@@ -95,13 +94,17 @@ def tune(c: Compilation) -> None:
     unseen = range(len(fitted), len(chunks))
     wanted = _joined(sweep.source, names, unseen, sweep.weights)
     candidates.append((_joined(sweep.spiking, names, unseen, sweep.weights), _constants_of(c)))
+    everything = _joined(sweep.source, names, range(len(chunks)), sweep.weights)
+    losses = dict(zip(names, map(Loss, everything), strict=True))
     if epochs and time.monotonic() < c.request.deadline:
-        variances = {name: float(y.var()) + 1e-12 for name, y in zip(names, wanted, strict=True)}
-        descend(sweep, fitted, variances, epochs)
+        descend(sweep, fitted, losses, epochs)
         sweep.kept = set(names)
         candidates.append((held_out_logits(), _constants_of(c)))
 
-    errors = [_error(logits, wanted) for logits, _ in candidates]
+    errors = [
+        sum(loss(a, b)[0] for loss, a, b in zip(losses.values(), logits, wanted, strict=True))
+        for logits, _ in candidates
+    ]
     ranked = [errors[0] * (_WINDOW_HANDICAP if window else 1), *errors[1:]]
     best = int(np.argmin(np.nan_to_num(ranked, nan=np.inf)))
     for node, (inputs, attrs) in zip(c.graph.nodes, candidates[best][1], strict=True):
@@ -137,7 +140,3 @@ def _joined(
         np.concatenate([np.atleast_1d(values[name].mean(i, weights)) for i in chunks])
         for name in names
     ]
-
-
-def _error(logits: list[np.ndarray], wanted: list[np.ndarray]) -> float:
-    return sum(loss(a, b, float(b.var()) + 1e-12)[0] for a, b in zip(logits, wanted, strict=True))

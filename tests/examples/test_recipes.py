@@ -61,7 +61,7 @@ def test_the_deep_resnets_are_the_standard_ones_and_take_a_step(depth, parameter
     ("script", "flags", "made", "layers"),
     [
         ("resnet20", "-o . --float-epochs 1 --epochs 1", "resnet20-qat-plain.onnx", 19),
-        ("cifar10_recipe", "-o qat.onnx --epochs 1 --spiking-epochs 1", "qat.onnx", 7),
+        ("cifar10_recipe", "-o qat.onnx --epochs 1 --spiking-epochs 1", "qat.onnx", 6),
     ],
 )
 def test_our_own_recipes_on_cifar_s_binary_batches(script, flags, made, layers, tmp_path):

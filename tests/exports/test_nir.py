@@ -4,12 +4,13 @@ import runpy
 import warnings
 
 import nir
+import nir_reference
 import numpy as np
 import onnx
 import pytest
 from blocks import max_pooled, stack
 from conftest import ROOT, SHARED, needs_shared
-from nets import Net, assert_agree, small_model
+from nets import Net, assert_agree, run_bare, small_model
 
 import na_compiler as na
 
@@ -115,3 +116,40 @@ def test_what_keras_and_8_bit_exporters_write(name, tmp_path):
     planar = np.moveaxis(x, -1, 1) if name.startswith("keras") else x
     theirs = simulate(tmp_path / "snn.nir", planar.reshape(40, *entry.input_type["input"]), 16)
     assert (theirs.argmax(1) == na.Simulator(snn).run(x)[0].argmax(1)).mean() >= 0.9
+
+
+@pytest.mark.parametrize(
+    "middle",
+    [
+        lambda n, x: n.op("Sum", x, n.conv(x, 8, 8), n.conv(x, 8, 8, (1, 1))),
+        lambda n, x: n.op("Mean", x, x, n.conv(x, 8, 8)),
+        lambda n, x: n.conv(n.op("Mul", n.op("ReduceSum", x, [2, 3]), 0.02), 8, 8, (1, 1)),
+        lambda n, x: n.op("Sub", n.conv(x, 8, 8), n.random(8, 8, 8, scale=0.3)),
+    ],
+)
+def test_sums_and_a_bias_for_each_place(middle, tmp_path):
+    net = Net()
+    snn = na.compile(net.model(net.head(net.quant(middle(net, net.quant(net.conv("x", 3, 8)))), 8)))
+    na.export_nir(snn, tmp_path / "snn.nir")
+    got = nir_reference.simulate(tmp_path / "snn.nir", net.feeds()["x"], 8)
+    assert_agree(got, run_bare(snn, net.feeds()))
+
+
+def test_a_max_pool_before_the_first_neurons_is_left_to_the_reader(tmp_path):
+    net = Net()
+    pooled = net.op("MaxPool", net.conv("x", 3, 8), kernel_shape=[2, 2], strides=[2, 2])
+    x = net.quant(net.conv(net.quant(net.norm(pooled, 8)), 8, 8))
+    snn = na.compile(net.model(net.head(x, 8)))
+    with pytest.warns(na.ConversionWarning, match=f"its input '{pooled}' with .* Conv, MaxPool"):
+        na.export_nir(snn, tmp_path / "snn.nir")
+    got = nir_reference.simulate(tmp_path / "snn.nir", *run_bare(net.model(pooled), net.feeds()), 8)
+    assert_agree(got, run_bare(snn, net.feeds()))
+
+
+def test_a_refusal_names_only_the_node_at_fault(tmp_path):
+    net = Net()
+    x = net.op("Transpose", net.quant(net.conv("x", 3, 8)), perm=[0, 2, 3, 1])
+    x = net.op("Pad", x, [0, 1, 1, 0] * 2, mode="edge", name="border")
+    x = net.conv(net.op("Transpose", x, perm=[0, 3, 1, 2]), 8, 8)
+    with pytest.raises(na.ModelError, match=r"hold 'border' \(Pad\) in the mode edge; pad with z"):
+        na.export_nir(na.compile(net.model(net.head(net.quant(x), 8))), tmp_path / "snn.nir")

@@ -42,6 +42,14 @@ def test_golden_graph(name, request):
     )
 
 
+@pytest.mark.parametrize("path", sorted(HERE.glob("released/golden-*/*.txt")), ids=lambda p: p.stem)
+def test_a_released_golden_graph_still_matches_its_network_and_no_other(path):
+    build, options = GOLDEN[path.stem]
+    net, y = build()
+    assert not na.compare_golden(na.compile(net.model(y), **options), path)
+    assert na.compare_golden(na.compile(net.model(net.op("Neg", y)), **options), path)
+
+
 @pytest.mark.parametrize(
     "path", sorted(HERE.glob("released/snn-*.onnx")), ids=lambda path: path.stem
 )

@@ -1,0 +1,115 @@
+"""The options for a long run, the faster convolution, and what guards a checkpoint."""
+
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from nets import relu, run_bare, small_model
+from torch import nn
+from torch.nn import functional as F
+
+import na_compiler as na
+from na_compiler.data.augment import augment
+from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare, train, trainer, winograd
+
+RNG = np.random.default_rng(0)
+LABELS = RNG.integers(0, 3, 300)
+IMAGES = (RNG.standard_normal((300, 3, 8, 8)) + np.eye(3)[LABELS][..., None, None]).astype("f")
+LONG = {
+    "optimizer": "muon-adam",
+    "schedule": "linear",
+    "float_epochs": 1,
+    "label_smoothing": 0.1,
+    "augment": "crop-alternate",
+    "shift": 1,
+    "cutout": 2,
+    "timesteps": 2,
+    "first_step_loss": 0.3,
+    "epochs": 3,
+    "batch_size": 32,
+}
+
+
+@given(st.integers(1, 3), st.integers(1, 3), st.integers(1, 5), st.integers(1, 5))
+def test_winograd_s_convolution_and_its_gradients_are_pytorch_s(rows, columns, inputs, outputs):
+    torch.manual_seed(0)
+    x = torch.randn(2, inputs, 4 * rows, 4 * columns, requires_grad=True)
+    weight = torch.randn(outputs, inputs, 3, 3, requires_grad=True)
+    results = winograd.Convolve.apply(x, weight), F.conv2d(x, weight, padding=1)
+    grad = torch.randn_like(results[0])
+    ours, theirs = ((y, *torch.autograd.grad(y, (x, weight), grad)) for y in results)
+    torch.testing.assert_close(ours, theirs, atol=2e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"stride": 2}, {"dilation": 2}, {"groups": 2}])
+def test_only_a_plain_convolution_takes_that_path(settings):
+    conv, x = nn.Conv2d(96, 96, 3, padding=1, **settings), torch.randn(32, 96, 8, 8)
+    with winograd.FasterConvolutions():
+        y = conv(x)
+    torch.testing.assert_close(y, conv(x), atol=1e-4, rtol=0)
+    assert torch.equal(y, conv(x)) == bool(settings)
+
+
+def test_shift_flips_and_cutout_do_what_they_say():
+    images, flips = IMAGES[:6], np.arange(6) % 2
+    mirrored = np.where(flips[:, None, None, None], images[..., ::-1], images)
+    np.testing.assert_array_equal(augment(images, flips, RNG, shift=0), mirrored)
+    assert ((augment(images, False, RNG, 0, 3) != images).sum((2, 3)) == 9).all()
+
+
+def test_a_float_epoch_neither_rounds_nor_adds_noise():
+    model, seen = nn.Sequential(nn.Conv2d(3, 3, 8), NoiseAdaptor(2, 0.5), nn.Flatten()), []
+    model[1].register_forward_hook(lambda m, x, y: seen.append(torch.equal(y, x[0].clamp(0, 1))))
+    fine_tune(model, (IMAGES, LABELS), (3, 8, 8), epochs=2, float_epochs=1, validation=0)
+    assert seen[1:] == [True, True, False, False]
+
+
+def test_an_interrupted_run_says_how_to_go_on_and_ends_as_an_unbroken_one(cli, monkeypatch):
+    onnx.save(small_model(relu), "float.onnx")
+    np.savez("data.npz", x=IMAGES, y=LABELS)
+    command = ["train", "float.onnx", "data.npz", "--threads", 1, "--distill", 0]
+    command += [word for k, v in LONG.items() for word in (f"--{k.replace('_', '-')}", v)]
+    cli(*command, "-o", "whole.onnx")
+    real = trainer.Trainer._train_epoch
+
+    def stopping(self, model, epoch):
+        if epoch == 2:
+            raise KeyboardInterrupt
+        return real(self, model, epoch)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(trainer.Trainer, "_train_epoch", stopping)
+        said = cli(*command, "-o", "qat.onnx", status=1).stderr
+    assert "qat.onnx.ckpt holds the run up to epoch 2" in said and "--resume" in said
+    cli(*command, "-o", "qat.onnx", "--resume")
+    assert Path("qat.onnx").read_bytes() == Path("whole.onnx").read_bytes()
+    assert na.evaluate(na.compile("qat.onnx"), "data.npz")["accuracy"]["2"] > 0.9
+
+
+def test_a_new_run_keeps_the_checkpoints_of_earlier_ones(tmp_path):
+    stored = []
+    for seed in range(3):
+        train(small_model(relu), (IMAGES, LABELS), tmp_path / "q", epochs=1, seed=seed, threads=1)
+        stored.append((tmp_path / "q.ckpt").read_bytes())
+    assert [(tmp_path / f"q.ckpt{end}").read_bytes() for end in (".1", ".2", "")] == stored
+
+
+def test_label_smoothing_is_refused_without_classes():
+    with pytest.raises(na.Error, match="label smoothing"):
+        train(small_model(relu), IMAGES, epochs=1, label_smoothing=0.1)
+
+
+def test_a_loader_s_batch_and_a_compact_export(tmp_path):
+    model = nn.Sequential(nn.Conv2d(3, 64, 3), nn.ReLU(), nn.Conv2d(64, 64, 3))
+    batch = [torch.from_numpy(IMAGES[:8]), torch.from_numpy(LABELS[:8])]
+    qat, paths = prepare(model, batch), (tmp_path / "plain.onnx", tmp_path / "compact.onnx")
+    for path in paths:
+        export(qat, batch, path, input_names=["x"], compact=path is paths[1])
+    assert paths[1].stat().st_size < 0.4 * paths[0].stat().st_size
+    plain, compact = (run_bare(na.compile(path), {"x": IMAGES[:8]})[0] for path in paths)
+    assert 0 < np.abs(plain - compact).max() < 0.05 * plain.std()
+    assert na.inspect(paths[1])["spiking_layers"][0]["levels"] == 2
