@@ -13,8 +13,8 @@ from common import cifar, data_option, in_fresh_process, models_option, race, re
 from networks import resnet
 
 import na_compiler as na
-from na_compiler.runtime.engines.event import jit
-from na_compiler.runtime.engines.event.assembler import LANES, Buffer, Function, Variable, splat
+from na_compiler.runtime.engines.kernels import jit
+from na_compiler.runtime.engines.kernels.assembler import LANES, Buffer, Function, Variable, splat
 
 
 def peak_additions() -> float:

@@ -45,16 +45,17 @@ def main(models: list[str], data: Path, work: Path, fit: int, limit: int | None,
         fitted, scored = samples(key, data, True, fit), samples(key, data, False, limit)
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             seconds, memory = pool.apply(calibrate, (source, snn, fitted, STEPS[key]))
-        start = time.process_time()
-        ann = na.evaluate(source, scored)
-        each = (time.process_time() - start) / ann["samples"]
-        print(f"{key}: ANN {score(ann, 'ann')} on {ann['samples']} samples; ", end="")
-        print(f"compiling took {seconds:.0f} CPU seconds, as long as {seconds / each:.0f} ", end="")
-        print(f"samples in the ANN, and {memory:.1f} GB; {na.inspect(snn)['fidelity']}")
-        result = na.evaluate(snn, scored, range(1, STEPS[key] + more + 1))
+        fidelity = na.inspect(snn)["fidelity"]
+        print(f"{key}: compiling took {seconds:.0f} CPU seconds and {memory:.1f} GB; {fidelity}")
+        result = na.evaluate(snn, scored, range(1, STEPS[key] + more + 1), ann=source)
+        print(f"  source: {score(result, 'ann')} on {result['samples']} samples")
         for steps, cost in result["cost"].items():
             share = cost["energy_pj"] / result["ann_cost"]["energy_pj"]
-            print(f"  T={steps}: {score(result, steps)} at {share:.3f} of the energy", flush=True)
+            same = f"the source's class for {result['agreement'][steps]:.1%}"
+            print(
+                f"  T={steps}: {score(result, steps)}, {same}, {share:.3f} of the energy",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from na_compiler import Data
 from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare
 
 SHAPE = (3, 32, 32)
-CHAINS = {"wide6": ((2, 2, 2), "64,192,256"), "wide8": ((2, 3, 3), "128,384,512")}
+CHAINS = {"wide6": ((2, 2, 2), "64,192,256"), "wide8": ((2, 3, 3), "160,320,384")}
 """The layers of neurons at 16, 8 and 4 pixels a side, and their usual widths."""
 SETTINGS = {
     "optimizer": "muon-adam",

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from na_compiler.evaluation.outputs import run
     from na_compiler.evaluation.scoring import evaluate
     from na_compiler.exports.golden import compare_golden
+    from na_compiler.exports.library import export_library
     from na_compiler.exports.nir import export_nir
     from na_compiler.graphs.modelfile import save
     from na_compiler.report import write_report
@@ -33,6 +34,7 @@ __all__ = [
     "compare_golden",
     "compile",
     "evaluate",
+    "export_library",
     "export_nir",
     "inspect",
     "run",
@@ -49,6 +51,7 @@ _HOMES = {
     "evaluation.outputs": ["run"],
     "evaluation.scoring": ["evaluate"],
     "exports.golden": ["compare_golden"],
+    "exports.library": ["export_library"],
     "exports.nir": ["export_nir"],
     "graphs.modelfile": ["save"],
     "report": ["write_report"],

@@ -39,6 +39,15 @@ def strided_shortcut(n, x):
     return n.conv(n.quant(wide), 20, C)
 
 
+def pooled_stream(n, x):
+    """A pre-activation network that halves its size, and repeats its shortcut's channels."""
+    stream = n.conv(x, C, 16)
+    y = n.conv(pool(n, n.quant(n.norm(stream, 16))), 16, 40)
+    wide = n.op("Concat", *[pool(n, stream)] * 3, axis=1)
+    stream = n.op("Add", y, n.op("Slice", wide, ints(0), ints(40), ints(1)))
+    return n.conv(n.quant(n.norm(stream, 40)), 40, C)
+
+
 def shuffle(n, x):
     size = n.op("Shape", x, start=2)
     split = n.op("Reshape", x, n.op("Concat", ints(0, 2, 4), size, axis=0))
@@ -95,6 +104,7 @@ BLOCKS = {
     "nearest": lambda n, x: n.conv(n.op("Resize", x, "", [1.0, 1, 2, 2]), C, C, strides=[2, 2]),
     "bilinear": lambda n, x: n.conv(n.op("Resize", x, "", [1.0, 1, 1.5, 1], mode="linear"), C, C),
     "pool": lambda n, x: n.conv(pool(n, x, kernel_shape=[1, 1]), C, C),
+    "tiling pool": lambda n, x: n.conv(n.quant(n.conv(pool(n, x), C, 64)), 64, C),
     "padded pool": lambda n, x: n.conv(
         pool(n, x, kernel_shape=[3, 3], pads=[1] * 4, ceil_mode=1), C, C
     ),
@@ -115,6 +125,7 @@ BLOCKS = {
         for f in (
             bottleneck,
             preactivation,
+            pooled_stream,
             slice_and_pad,
             strided_shortcut,
             shuffle,

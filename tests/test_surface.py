@@ -15,8 +15,11 @@ WIDENED = {("na_compiler.compile", "timesteps"): "8", ("na_compiler.compile", "m
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_released_call_still_binds_with_the_same_defaults(release):
     today = python_surface()
-    for name, released in release["python"].items():
-        now = [[*p[:2], WIDENED.get((name, p[0]), p[2])] for p in today[name]]
+    for name, given in release["python"].items():
+        now, released = (
+            [[*p[:2], WIDENED.get((name, p[0]), p[2])] for p in each]
+            for each in (today[name], given)
+        )
         positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional, name
         assert all(p in now for p in released), name

@@ -19,6 +19,7 @@ from na_compiler.compiler.compile import WITHIN, compile
 from na_compiler.compiler.inspection import inspect, summary
 from na_compiler.errors import Error, ModelError
 from na_compiler.exports.golden import compare_golden
+from na_compiler.exports.library import export_library
 from na_compiler.exports.nir import export_nir
 from na_compiler.files import check_writable
 from na_compiler.graphs.modelfile import graph_alone, read_model, save
@@ -160,11 +161,29 @@ def inspect_command(
         raise ModelError(info["reason"])
 
 
-@click.command("export")
+@click.command(
+    "export",
+    epilog=flags.examples(
+        "export snn.onnx -o fast.onnx --library snn.so", "export snn.onnx -o snn.nir"
+    ),
+)
 @click.argument("model", metavar="SNN.onnx")
-@flags.output("SNN.nir")
-def export_command(model: str, output: str) -> None:
-    """Write a spiking network in NIR, the neuromorphic exchange format."""
+@flags.output("SNN.nir|FAST.onnx")
+@click.option(
+    "--library", metavar="LIB.so", help="Write the steps as native code for ONNX Runtime."
+)
+@click.option("--target", metavar="TRIPLE", help="The library's system.  [default: this one]")
+@click.option("--cpu", metavar="NAME", help="The library's CPU, as LLVM names it.")
+@flags.input_shape
+def export_command(model: str, output: str, library: str | None, **options: Any) -> None:
+    """Write a spiking network in NIR, or with a library that runs it fast."""
     check_writable(output, model)
-    export_nir(model, output)
-    show(f"wrote {output}")
+    if library is None:
+        if any(options.values()) or output.lower().endswith(".onnx"):
+            raise click.UsageError("add --library LIB.so; or, for NIR, give only -o SNN.nir")
+        export_nir(model, output)
+        show(f"wrote {output}")
+        return
+    built = export_library(model, output, library, **options)
+    show(*(f"stays in ONNX Runtime: {node}" for node in built["dense"]))
+    show(f"wrote {output}, and {library} for {built['target']}")

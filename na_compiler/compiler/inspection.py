@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.errors import ModelError
+from na_compiler.errors import ModelError, OptionError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Port, fixed_batch
 from na_compiler.operators.work import hides_weights, is_product
@@ -43,7 +43,7 @@ def inspect(
     """
     source = read_model(model)
     if is_compiled(source):
-        return _of_network(source, read_network(source), input_shape or {})
+        return _of_network(source, with_sizes(read_network(source), input_shape or {}))
     options = Options(maxpool=maxpool, input_shapes=input_shape or None, coding=coding)
     passes = GRADED_FRONT_END if options.neuron.on_totals else FRONT_END
     judged = passes.index(place_neurons if options.neuron.on_totals else check_spiking)
@@ -109,13 +109,19 @@ def probe_of(network: Network) -> Probe | None:
     )
 
 
-def _of_network(
-    source: ModelFile, network: Network, sizes: Mapping[str, Sequence[int]]
-) -> dict[str, Any]:
-    network.inputs = [
+def with_sizes(network: Network, sizes: Mapping[str, Sequence[int]]) -> Network:
+    """The network for inputs of these shapes, apart from the batch."""
+    if unknown := set(sizes) - {port.name for port in network.inputs}:
+        names = ", ".join(port.name for port in network.inputs)
+        raise OptionError(f"--input-shape names '{min(unknown)}', but the inputs are {names}")
+    inputs = [
         replace(p, shape=(*(p.shape or (1,))[:1], *sizes[p.name][1:])) if p.name in sizes else p
         for p in network.inputs
     ]
+    return replace(network, inputs=inputs)
+
+
+def _of_network(source: ModelFile, network: Network) -> dict[str, Any]:
     result, probe = summary(source), probe_of(network)
     if probe is not None:
         costs = CostModel(network, probe)

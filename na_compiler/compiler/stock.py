@@ -6,10 +6,13 @@ import numpy as np
 import onnx
 
 from na_compiler.errors import ModelError, brief, check_memory
-from na_compiler.graphs.modelfile import ModelFile
+from na_compiler.graphs.modelfile import ModelFile, store_weights
 from na_compiler.graphs.oplist import Arrays, Port
 from na_compiler.operators.sessions import open_model
 from na_compiler.spiking.network import TIMESTEPS
+
+_COPIED_BYTES = 2**26
+"""Larger weights are shared with the session and not copied, and so lie outside the loop."""
 
 
 class StockSession:
@@ -20,6 +23,9 @@ class StockSession:
         proto = onnx.ModelProto()
         proto.CopyFrom(file.proto)
         weights = file.weights | ({TIMESTEPS: np.array(steps)} if TIMESTEPS in file.weights else {})
+        if sum(array.nbytes for array in weights.values()) < _COPIED_BYTES:
+            store_weights(proto, weights)
+            weights = {}
         self.session = open_model(proto, weights, threads=threads, arena=False)
 
     def run(self, feeds: Arrays) -> list[np.ndarray]:

@@ -58,14 +58,15 @@ def _changes(old: list[Entry], new: list[Entry]) -> Iterator[str]:
             before, now = a.fields.get(key, "absent"), b.fields.get(key, "absent")
             if key.endswith(" rows") or (now.startswith("#") and now[1:].split(".")[0] in beside):
                 continue
+            rows = changed_rows(*(e.fields.get(f"{key} rows", "") for e in (a, b)))
             if before.startswith("#"):
                 number, _, output = before[1:].partition(".")
                 if number in numbers and f"#{numbers[number]}.{output}" != now:
                     yield f"{_called(b)}: {key} comes from elsewhere"
+            elif rows and before.split()[0] == now.split()[0]:
+                yield f"{_called(b)}: {key} has other values, or another order, in {rows}"
             elif not all(map(same_number, *_words(before, now))):
                 yield f"{_called(b)}: {key} was {before}, and is {now}"
-            elif rows := changed_rows(*(e.fields.get(f"{key} rows", "") for e in (a, b))):
-                yield f"{_called(b)}: {key} has other values, or another order, in {rows}"
 
 
 def _words(before: str, now: str) -> tuple[list[str], list[str]]:

@@ -13,7 +13,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import onnx
@@ -27,6 +27,8 @@ from na_compiler.graphs import zipmaps
 
 ModelLike = PathLike | onnx.ModelProto
 
+TIME_LOOP = "time:loop"
+"""The name of the node that runs the steps of a compiled file. Its body holds weights too."""
 _INLINE_BYTES = 1_900_000_000
 _EXPORT_TORCH = "export it with torch.onnx.export or na_compiler.torch.export"
 _NOT_ONNX = {
@@ -46,7 +48,7 @@ class ModelFile:
     label: str
     """What to call the model in messages."""
     proto: onnx.ModelProto
-    """The model without the initializers of its main graph."""
+    """The model without the initializers of its main graph and of its loop over time."""
     weights: dict[str, np.ndarray]
     sha256: str
     maps: zipmaps.ZipMaps = field(default_factory=list)
@@ -77,7 +79,7 @@ def read_model(source: ModelLike | ModelFile) -> ModelFile:
     if not model.graph.output or not model.opset_import:
         raise ModelError(f"{label}: is cut short or is not an ONNX model; export or copy it again")
     try:
-        weights = {t.name: _array(t, path) for t in model.graph.initializer}
+        weights = {t.name: _array(t, path) for t in stored_weights(model)}
         weights |= {t.values.name: dense(t) for t in model.graph.sparse_initializer}
         proto = _without_weights(model)
         for tensor in _inner_tensors(proto):
@@ -88,9 +90,33 @@ def read_model(source: ModelLike | ModelFile) -> ModelFile:
     return ModelFile(label, proto, weights, digest, zipmaps.take_out(proto.graph))
 
 
+def stored_weights(model: onnx.ModelProto) -> list[onnx.TensorProto]:
+    return [tensor for graph in _holders(model) for tensor in graph.initializer]
+
+
+def store_weights(model: onnx.ModelProto, weights: Mapping[str, np.ndarray]) -> None:
+    """Each goes into the loop over time, unless the main graph reads it too.
+
+    ONNX Runtime gives a Conv its fast layout only if the weights belong to the Conv's own graph.
+    """
+    main, *bodies = _holders(model)
+    homes = {name: graph for graph in (*bodies, main) for n in graph.node for name in n.input}
+    for name, array in weights.items():  # One by one, so that they are never in memory thrice.
+        homes.get(name, main).initializer.add().CopyFrom(numpy_helper.from_array(array, name))
+
+
+def _holders(model: onnx.ModelProto) -> list[onnx.GraphProto]:
+    owners: list[Any] = [model.graph, *model.functions]
+    return [model.graph, *(n.attribute[0].g for o in owners for n in o.node if _is_time_loop(n))]
+
+
+def _is_time_loop(node: onnx.NodeProto) -> bool:
+    return (node.name, node.op_type, len(node.attribute)) == (TIME_LOOP, "Loop", 1)
+
+
 def graph_alone(model: onnx.ModelProto) -> ModelFile:
     """`model` with empty arrays for its weights, to describe it without copying them."""
-    weights = {tensor.name: np.empty(0) for tensor in model.graph.initializer}
+    weights = {tensor.name: np.empty(0) for tensor in stored_weights(model)}
     proto = _without_weights(model)
     return ModelFile("the model", proto, weights, "", zipmaps.take_out(proto.graph))
 
@@ -98,8 +124,7 @@ def graph_alone(model: onnx.ModelProto) -> ModelFile:
 def sharing_weights(model: onnx.ModelProto, known: Mapping[str, np.ndarray]) -> ModelFile:
     """`model`, with the arrays of `known` in place of copies of the weights of those names."""
     weights = {
-        t.name: known[t.name] if t.name in known else _array(t, None)
-        for t in model.graph.initializer
+        t.name: known[t.name] if t.name in known else _array(t, None) for t in stored_weights(model)
     }
     return replace(graph_alone(model), weights=weights)
 
@@ -107,7 +132,7 @@ def sharing_weights(model: onnx.ModelProto, known: Mapping[str, np.ndarray]) -> 
 def save(model: onnx.ModelProto, path: PathLike, *, external_data: bool | None = None) -> None:
     """Write `model` atomically. Its weights go to a file beside it if asked, or near 2 GB."""
     if external_data is None:
-        external_data = sum(map(_nbytes, model.graph.initializer)) > _INLINE_BYTES
+        external_data = sum(map(_nbytes, stored_weights(model))) > _INLINE_BYTES
     if not external_data:
         with replacing(path) as scratch:
             scratch.write_bytes(model.SerializeToString(deterministic=True))
@@ -116,29 +141,15 @@ def save(model: onnx.ModelProto, path: PathLike, *, external_data: bool | None =
     # that it is replaced.
     target = Path(path).resolve()
     digest = hashlib.sha256()
-    for tensor in model.graph.initializer:
+    for tensor in stored_weights(model):
         digest.update(tensor.raw_data)
     data = target.with_name(f"{target.name}.{digest.hexdigest()[:8]}.data")
     earlier = _own_data_files(target)
     proto = _without_weights(model)
     try:
         with replacing(data) as scratch, scratch.open("wb") as file:
-            for tensor in model.graph.initializer:
-                raw = tensor.raw_data
-                if len(raw) < 1024:
-                    proto.graph.initializer.append(tensor)
-                    continue
-                proto.graph.initializer.append(
-                    external_tensor(
-                        tensor.name,
-                        tensor.data_type,
-                        tensor.dims,
-                        location=data.name,
-                        offset=file.tell(),
-                        length=len(raw),
-                    )
-                )
-                file.write(raw)
+            for holder, graph in zip(_holders(model), _holders(proto), strict=True):
+                graph.initializer.extend(_written(t, file, data.name) for t in holder.initializer)
         with replacing(path) as scratch:
             scratch.write_bytes(proto.SerializeToString(deterministic=True))
     except BaseException:
@@ -147,6 +158,22 @@ def save(model: onnx.ModelProto, path: PathLike, *, external_data: bool | None =
         raise
     for stale in earlier - {data}:
         stale.unlink(missing_ok=True)
+
+
+def _written(tensor: onnx.TensorProto, file: BinaryIO, location: str) -> onnx.TensorProto:
+    """What stands for the tensor in the graph. A small one stays there."""
+    raw, offset = tensor.raw_data, file.tell()
+    if len(raw) < 1024:
+        return tensor
+    file.write(raw)
+    return external_tensor(
+        tensor.name,
+        tensor.data_type,
+        tensor.dims,
+        location=location,
+        offset=offset,
+        length=len(raw),
+    )
 
 
 def external_tensor(name: str, kind: int, dims: Sequence[int], **place: Any) -> onnx.TensorProto:
@@ -222,13 +249,13 @@ def _parse(path: Path) -> tuple[onnx.ModelProto, str]:
 
 
 def _digest(model: onnx.ModelProto) -> str:
-    if sum(map(_nbytes, model.graph.initializer)) <= _INLINE_BYTES:
+    if sum(map(_nbytes, stored_weights(model))) <= _INLINE_BYTES:
         try:
             return hashlib.sha256(model.SerializeToString(deterministic=True)).hexdigest()
         except EncodeError as error:
             raise ModelError(f"the model cannot be serialised ({brief(error)})") from error
     digest = hashlib.sha256(_without_weights(model).SerializeToString(deterministic=True))
-    for tensor in model.graph.initializer:
+    for tensor in stored_weights(model):
         digest.update(tensor.raw_data)
     return digest.hexdigest()
 
@@ -240,11 +267,22 @@ def _nbytes(tensor: onnx.TensorProto) -> int:
 
 
 def _without_weights(model: onnx.ModelProto) -> onnx.ModelProto:
-    def fields(message: Any, *skip: str) -> dict[str, Any]:
-        return {f.name: value for f, value in message.ListFields() if f.name not in skip}
+    def copy(message: Any, **changed: Any) -> Any:
+        return type(message)(**{f.name: value for f, value in message.ListFields()} | changed)
 
-    graph = onnx.GraphProto(**fields(model.graph, "initializer", "sparse_initializer"))
-    return onnx.ModelProto(graph=graph, **fields(model, "graph"))
+    def graph(given: onnx.GraphProto) -> onnx.GraphProto:
+        return copy(given, node=nodes(given), initializer=[], sparse_initializer=[])
+
+    def nodes(owner: Any) -> list[onnx.NodeProto]:
+        return [
+            copy(n, attribute=[copy(a, g=graph(a.g)) for a in n.attribute])
+            if _is_time_loop(n)
+            else n
+            for n in owner.node
+        ]
+
+    functions = [copy(function, node=nodes(function)) for function in model.functions]
+    return copy(model, graph=graph(model.graph), functions=functions)
 
 
 def _inner_tensors(model: onnx.ModelProto) -> Iterator[onnx.TensorProto]:

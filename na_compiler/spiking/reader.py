@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import onnx
 
 from na_compiler.errors import ModelError, brief
-from na_compiler.graphs.modelfile import ModelFile
+from na_compiler.graphs.modelfile import TIME_LOOP, ModelFile
 from na_compiler.graphs.oplist import Op, Port, free_inputs
 from na_compiler.spiking.network import (
     FORMAT_VERSION,
@@ -35,6 +37,11 @@ def read_network(model: ModelFile) -> Network:
             f"{model.label}: has format version {version}, newer than the {FORMAT_VERSION} that "
             "this release reads; upgrade na-compile"
         )
+    if METADATA + "library" in model.metadata:
+        raise ModelError(
+            f"{model.label}: is an export for ONNX Runtime and its library; "
+            "give the compiled model that it was exported from"
+        )
     try:
         int(version)
         return _read(model)
@@ -44,13 +51,24 @@ def read_network(model: ModelFile) -> Network:
         ) from error
 
 
-def _read(model: ModelFile) -> Network:
-    graph, metadata = model.proto.graph, model.metadata
-    stored = json.loads(metadata[METADATA + "options"])
-    options = Options(
+def _flattened(graph: onnx.GraphProto) -> Iterator[Op]:
+    for op in map(Op.from_proto, graph.node):
+        yield op
+        if op.name == TIME_LOOP:
+            yield from map(Op.from_proto, op.attrs["body"].node)
+
+
+def read_options(model: ModelFile) -> Options:
+    """Those that say how the file runs."""
+    stored = json.loads(model.metadata[METADATA + "options"])
+    return Options(
         **{key: stored[key] for key in ("timesteps", "form", "correction", "rho")},
         **{key: stored[key] for key in ("coding", "reset", "weight_bits") if key in stored},
     )
+
+
+def _read(model: ModelFile) -> Network:
+    graph, metadata, options = model.proto.graph, model.metadata, read_options(model)
     opset = {entry.domain: entry.version for entry in model.proto.opset_import}[""]
     for defined in model.proto.functions:
         # The engines have neurons of their own, which must be the ones that the file means.
@@ -61,11 +79,10 @@ def _read(model: ModelFile) -> Network:
     initial: dict[str, str] = {}
     constants = {name: array for name, array in model.weights.items() if name != TIMESTEPS}
     frames = json.loads(metadata.get(METADATA + "frames", "{}"))
-    for op in map(Op.from_proto, graph.node):
-        if op.name == f"{TIME}loop":
+    for op in _flattened(graph):
+        if op.name == TIME_LOOP:
             body = op.attrs["body"]
             initial.update(zip([info.name for info in body.input[2:]], op.inputs[2:], strict=True))
-            ops += map(Op.from_proto, body.node)
         elif op.name.startswith(f"{TIME}integer:"):
             constants[op.output] = constants.pop(op.inputs[0]).astype(np.float32)
         elif op.name.startswith(f"{TIME}start:"):

@@ -16,8 +16,8 @@ import torch
 from llvmlite import ir
 from torch import Tensor
 
-from na_compiler.runtime.engines.event import jit
-from na_compiler.runtime.engines.event.assembler import (
+from na_compiler.runtime.engines.kernels import jit
+from na_compiler.runtime.engines.kernels.assembler import (
     I16,
     I32,
     LANES,

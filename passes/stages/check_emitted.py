@@ -12,7 +12,7 @@ import onnx.parser
 
 from na_compiler.closeness.points import after_selection
 from na_compiler.errors import ModelError, brief
-from na_compiler.graphs.modelfile import graph_alone
+from na_compiler.graphs.modelfile import graph_alone, stored_weights
 from na_compiler.graphs.oplist import Op, Port
 from na_compiler.operators.sessions import open_model
 from na_compiler.operators.table import operator
@@ -49,7 +49,7 @@ def check_emitted(c: Compilation) -> None:
     if [_wiring(op) for op in read_network(file).neurons] != list(map(_wiring, network.neurons)):
         raise differs("the neurons' state", np.inf)
     weights = {}
-    for tensor in c.model.graph.initializer:  # Compared and shared, so that no copy stays.
+    for tensor in stored_weights(c.model):  # Compared and shared, so that no copy stays.
         stored, ours = onnx.numpy_helper.to_array(tensor), network.constants.get(tensor.name)
         if ours is not None and stored.tobytes() != ours.tobytes() and stored.dtype != object:
             raise differs(f"the stored '{tensor.name}'", np.inf)

@@ -10,6 +10,7 @@ import onnx
 from onnx import helper
 
 from na_compiler.graphs import zipmaps
+from na_compiler.graphs.modelfile import TIME_LOOP, store_weights
 from na_compiler.graphs.oplist import Arrays, Op, free_inputs, make_model
 from na_compiler.graphs.unroll import prefixed
 from na_compiler.passes.analysis.graph import Compilation
@@ -38,11 +39,17 @@ def emit(c: Compilation) -> None:
         ops = [*prefixed(ONCE, network.once), *middle, *prefixed(TAIL, network.tail)]
     used = {*free_inputs(ops), *free_inputs(form.body)}
     constants = {name: array for name, array in form.constants.items() if name in used}
-    ops = _stored_as_integers(c, constants) + ops if network.weight_bits else ops
+    casts = _stored_as_integers(c, constants) if network.weight_bits else []
+    for loop in (op for op in ops if op.name == TIME_LOOP):
+        body, outside = loop.attrs["body"], set(free_inputs(ops))
+        for cast in reversed([op for op in casts if op.output not in outside]):
+            body.node.insert(0, cast.to_proto())
+        casts = [op for op in casts if op.output in outside]
     functions = functions_for(network.ops, network.opset)
     c.model = model = make_model(
-        ops, form.inputs, form.outputs, constants, network.opset, functions, c.graph.name
+        casts + ops, form.inputs, form.outputs, {}, network.opset, functions, c.graph.name
     )
+    store_weights(model, constants)
     zipmaps.put_back(model, c.source.maps, TAIL)
     model.producer_name, model.producer_version = "na-compile", __version__
     options = c.options.stored() | {
@@ -51,7 +58,7 @@ def emit(c: Compilation) -> None:
         "maxpool": "max" if c.kept_pools else c.options.maxpool,
     }
     ours = {
-        "format_version": str(_version(network, form)),
+        "format_version": str(_version(network, ops)),
         "compiler_version": __version__,
         "source_sha256": c.source.sha256,
         "options": json.dumps(options, sort_keys=True, default=np.ndarray.tolist),
@@ -68,11 +75,11 @@ def emit(c: Compilation) -> None:
     helper.set_model_props(model, c.source.metadata | {METADATA + k: v for k, v in ours.items()})
 
 
-def _version(network: Network, form: Form) -> int:
+def _version(network: Network, ops: list[Op]) -> int:
     """The oldest that holds the file."""
-    if form.frames and network.neuron.on_totals:
+    if any(op.name == TIME_LOOP for op in ops):
         return 3
-    return 2 if network.skipped or form.frames else network.neuron.format_version
+    return 2 if network.skipped else network.neuron.format_version
 
 
 def _stored(layer: Layer) -> dict[str, object]:

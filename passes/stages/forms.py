@@ -9,6 +9,7 @@ import onnx
 from onnx import helper
 
 from na_compiler.errors import ModelError
+from na_compiler.graphs.modelfile import TIME_LOOP
 from na_compiler.graphs.oplist import Op, Port, free_inputs, needed
 from na_compiler.graphs.unroll import check_unrolled_size, prefixed, unroll
 from na_compiler.passes.analysis.graph import Compilation, Free
@@ -176,7 +177,7 @@ class Form:
             [p.to_proto() for p in (Port(index, _INT, ()), Port(going, _BOOL, ()), *before)],
             [p.to_proto() for p in (Port(again, _BOOL, ()), *after)],
         )
-        loop = Op("Loop", [count, "", *inner], list(final.values()), {"body": body}, f"{TIME}loop")
+        loop = Op("Loop", [count, "", *inner], list(final.values()), {"body": body}, TIME_LOOP)
         return [loop, *self._means(final, count)]
 
     def step(self) -> list[Op]:

@@ -63,7 +63,10 @@ def test_golden_text_shows_a_change(cli, files):
     Path("g.txt").write_bytes(Path("g.txt").read_bytes().replace(b"\n", b"\r\n"))
     cli("inspect", "snn.onnx", "--golden", "g.txt")
     onnx.save(na.compile(small_model(seed=1), 4), "snn.onnx")
-    assert "\n+" in cli("inspect", "snn.onnx", "--golden", "g.txt", status=1).stdout
+    assert (
+        "'once:Conv0' (Conv): weight"
+        in cli("inspect", "snn.onnx", "--golden", "g.txt", status=1).stdout
+    )
 
 
 @pytest.mark.parametrize(

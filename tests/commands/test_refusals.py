@@ -251,7 +251,7 @@ def test_a_newer_or_edited_compiled_file(refuses):
     snn.functions[0].node[0].attribute[0].t.float_data[0] = 2
     onnx.save(snn, "snn.onnx")
     refuses("run", "snn.onnx", "x.npy", "-o", "out", saying="changed after it was compiled")
-    next(e for e in snn.metadata_props if e.key.endswith("format_version")).value = "3"
+    next(e for e in snn.metadata_props if e.key.endswith("format_version")).value = "4"
     onnx.save(snn, "snn.onnx")
     refuses("run", "snn.onnx", "x.npy", "-o", "out", saying="upgrade")
 

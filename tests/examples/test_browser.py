@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
-from conftest import ROOT, SHARED, needs_shared
+from conftest import ROOT, SHARED, need, needs_shared
 from nets import Net, assert_agree, relu, run_bare, small_model
 from PIL import Image
 from selenium import webdriver
@@ -22,11 +22,6 @@ from na_compiler import demo
 
 WEB = ROOT / "examples/web"
 EVIL = "<script>document.title='run'</script><img src=x>"
-
-
-def need(present, what):
-    if not present:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +117,7 @@ def test_the_report_of_resnet20(browser, cli):
 def test_the_python_example(tmp_path):
     snn, images = na.compile(demo.MODEL, form="step"), np.load(demo.DATA)["images"][:20].astype("f")
     na.save(snn, tmp_path / "step.onnx")
-    answers = runpy.run_path(str(ROOT / "examples/step_in_onnxruntime.py"))["settle"](
+    answers = runpy.run_path(str(ROOT / "examples/clients/client.py"))["settle"](
         tmp_path / "step.onnx", images, 5
     )
     assert_agree(answers, na.Simulator(snn).record(images, 5).outputs[0])

@@ -61,7 +61,7 @@ LACKING = {
     "event": "ConvTranspose Einsum GlobalAveragePool ReduceMean ReduceSum Resize MaxPool "
     "GlobalMaxPool ReduceMax Reshape Flatten Squeeze Unsqueeze Transpose Gather Expand "
     "Split Tile DepthToSpace SpaceToDepth",
-    "nir": "ConvTranspose Einsum ReduceSum Resize MaxPool GlobalMaxPool ReduceMax "
+    "nir": "ConvTranspose Einsum Resize MaxPool GlobalMaxPool ReduceMax "
     "Gather Expand Split Tile DepthToSpace SpaceToDepth",
 }
 """The linear operators that each back end lacks. Training and NIR refuse them by name, and the

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from nets import Net, assert_agree, relu, run_bare, small_cnn, small_model
 
 import na_compiler as na
+from na_compiler.graphs.modelfile import stored_weights
 from na_compiler.graphs.modelfile import read_model
 from na_compiler.passes import pipeline
 from na_compiler.passes.analysis.graph import Compilation, Request
@@ -22,7 +23,7 @@ CHECKS = ("check", "take", "<lambda>")
 def plant(c, choice, factor):
     """Scale one layer's weights, wherever the compilation holds them now."""
     if c.model is not None:
-        weights = [t for t in c.model.graph.initializer if len(t.dims) in (2, 4) and t.dims[0] > 1]
+        weights = [t for t in stored_weights(c.model) if len(t.dims) in (2, 4) and t.dims[0] > 1]
         tensor = weights[choice % len(weights)]
         tensor.CopyFrom(
             onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(tensor) * factor, tensor.name)
@@ -75,10 +76,14 @@ def test_fidelity_is_measured_on_held_out_samples_and_a_far_network_is_warned_of
     held = {"x": feeds["x"][4::8]}
     got, wanted = run_bare(snn, held)[0], run_bare(model, held)[0]
     error = np.linalg.norm(got - wanted) / np.linalg.norm(wanted)
+    name, spread = model.graph.output[0].name, wanted.std(0, ddof=1)
+    against_spread = np.sqrt(((got - wanted) ** 2).mean() / (spread**2).mean())
     assert na.inspect(snn)["fidelity"] == {
         "samples": 8,
         "same_class": None,
         "relative_error": pytest.approx(error, 1e-2),
+        "outputs": {name: {"error": pytest.approx(against_spread, 0.1)}},
+        "worst_output": name,
     }
     kept = na.inspect(na.compile(model, 32, calibrate=feeds))
     assert kept["fidelity"]["relative_error"] < 0.15
@@ -94,9 +99,10 @@ def test_t_auto_is_the_smallest_that_is_close_enough(coding):
         for w in (0.24, 0.06)
     )
     assert loose["timesteps"] < tight["timesteps"]
-    assert tight["fidelity"]["relative_error"] <= 0.06
+    name = model.graph.output[0].name
+    assert tight["fidelity"]["outputs"][name]["error"] <= 0.06
     fewer = na.compile(model, tight["timesteps"] - 1, calibrate=feeds, coding=coding)
-    assert na.inspect(fewer)["fidelity"]["relative_error"] > 0.055
+    assert na.inspect(fewer)["fidelity"]["outputs"][name]["error"] > 0.055
 
 
 @pytest.mark.parametrize("form", ["loop", "unrolled", "step"])

@@ -174,14 +174,17 @@ def test_the_gradient_of_a_gain_is_the_slope_of_the_loss(monkeypatch):
     sweep, output, layer = Sweep(c), c.graph.outputs[0].name, c.neurons()[0].attrs["layer"]
     sweep.kept.add(output)
 
+    list(sweep.walk([{"x": DATA[:8]}]))
+    loss = descend.Loss(sweep.source[output][0][0])
+
     def total(gain):
         layer.gain = np.float32(gain)
         list(sweep.walk([{"x": DATA[:8]}]))
-        return 8 * descend.loss(sweep.spiking[output][0][0], sweep.source[output][0][0], 1)[0]
+        return 8 * loss(sweep.spiking[output][0][0], sweep.source[output][0][0])[0]
 
     slope = (total(2 * 1.01) - total(2 * 0.99)) / 0.02
     total(2)
-    gradient = descend._Descent(sweep, {output: 1}).gradients({"x": DATA[:8]})[layer.name]
+    gradient = descend._Descent(sweep, {output: loss}).gradients({"x": DATA[:8]})[layer.name]
     assert gradient[2] == pytest.approx(slope, rel=0.03)
 
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from nets import Net, assert_agree, small_model
+from blocks import pool, stack
+from nets import Net, assert_agree, run_bare, small_model
 
 import na_compiler as na
-from na_compiler.runtime.engines.event import codegen, jit, program, specs
+from na_compiler.runtime.engines.event import program
+from na_compiler.runtime.engines.kernels import generator, jit, specs
 from na_compiler.spiking.neurons.plain import PlainIF
 
 on_x86 = pytest.mark.skipif(
@@ -31,7 +33,7 @@ def test_a_cpu_without_avx(monkeypatch):
 def test_avx512_code_uses_its_full_width():
     bits = specs.Bits(10, 10, 16, 1, 1)
     term = specs.Synapses("table", bits, (3, 3), (1, 1), (1, 1), (1, 1), 8)
-    source = codegen.generate(
+    source = generator.generate(
         specs.LayerKernel(8, 8, 16, 16, (term,), bits, PlainIF()), checked=False
     )
     machine = jit._machine("skylake-avx512", "")
@@ -73,3 +75,44 @@ def test_kernels_are_cached_on_disk_and_a_damaged_one_is_rebuilt(tmp_path, monke
     damaged = next(tmp_path.iterdir())
     damaged.write_bytes(damaged.read_bytes()[:-9] + np.zeros(3).tobytes())
     assert compilations() == 1
+
+
+def pools(kind):
+    """Wide enough for lists of spikes, and for 16-bit lanes that must be emptied on the way."""
+    net = Net()
+    x = net.quant(net.conv("x", 3, 96))
+    x = net.op(
+        kind,
+        x,
+        kernel_shape=[3, 3],
+        strides=[2, 2],
+        pads=[1] * 4,
+        **{"count_include_pad": 1} if kind == "AveragePool" else {},
+    )
+    x = net.quant(net.op("Add", net.conv(x, 96, 96), x))
+    x = net.quant(net.conv(pool(net, x), 96, 32))
+    return net, net.head(net.quant(net.conv(x, 32, 16)), 16)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"weight_bits": 8}, {"weight_bits": 8, "correction": "negative"}]
+)
+@pytest.mark.parametrize("case", ["AveragePool", "MaxPool", "pooled_stream", "preactivation"])
+def test_pools_and_shortcuts_have_kernels_that_give_what_the_file_gives(case, options, monkeypatch):
+    monkeypatch.setenv("NA_COMPILER_BOUNDSCHECK", "1")
+    net, y = pools(case) if case.endswith("Pool") else stack([case])
+    snn, feeds = na.compile(net.model(y), 20, maxpool="max", **options), net.feeds(5)
+    assert na.inspect(snn)["dense_in_event_engine"] == []
+    got, wanted = na.Simulator(snn, "event").run(feeds), run_bare(snn, feeds)
+    assert_agree(got, wanted, 1 if options else 0.8)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("pooled", [False, True])
+def test_sums_past_16_bits_stay_exact(sign, pooled):
+    net = Net((1, 8, 8))
+    x = net.quant(net.op("Conv", "x", np.ones((192, 1, 1, 1)), np.full(192, 0.9)), 0.4)
+    weight = sign * net.rng.uniform(0.9, 1, (32, 192, 3, 3)) / 1728
+    x = net.op("Conv", pool(net, x) if pooled else x, weight, np.full(32, 0.6 - sign * 0.7))
+    snn, feeds = na.compile(net.model(net.quant(x, 0.4)), 12, weight_bits=8), net.feeds(4)
+    assert_agree(na.Simulator(snn, "event").run(feeds), run_bare(snn, feeds), 1)

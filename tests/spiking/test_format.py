@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
+from blocks import stack
 from blocks import max_pooled, stack
 from nets import assert_agree, run_bare, small_cnn, small_model
 
@@ -117,7 +119,7 @@ def test_the_same_source_and_options_give_the_same_bytes_and_say_so(cli, tmp_pat
         stored["na_compiler.source_sha256"]
         == hashlib.sha256(Path("model.onnx").read_bytes()).hexdigest()
     )
-    assert stored["na_compiler.format_version"] == "1"
+    assert stored["na_compiler.format_version"] == "3"
     assert stored["na_compiler.compiler_version"] == na.__version__
     assert json.loads(stored["na_compiler.options"])["timesteps"] == 3
 
@@ -136,3 +138,19 @@ def test_external_data_in_and_out(cli, tmp_path):
     wanted = net.oracle([y], net.feeds(), 4)
     assert_agree(onnxruntime.InferenceSession("snn.onnx").run(None, net.feeds()), wanted)
     assert_agree(na.Simulator("snn.onnx").run(net.feeds()), wanted)
+
+
+@pytest.mark.parametrize("bits", [None, 8])
+def test_the_loop_holds_its_own_weights_also_as_external_data(bits, tmp_path):
+    net, y = stack(["wide"])
+    snn, feeds = na.compile(net.model(y), 3, weight_bits=bits), net.feeds()
+    (body,) = (node.attribute[0].g for node in snn.graph.node if node.op_type == "Loop")
+    own = {t.name for t in body.initializer} | {t for node in body.node for t in node.output}
+    assert all(node.input[1] in own for node in body.node if node.op_type == "Conv")
+    na.save(snn, path := tmp_path / "snn.onnx", external_data=True)
+    (data,) = tmp_path.glob("*.data")
+    assert data.stat().st_size >= 80 * 8 * 9
+    onnx.checker.check_model(path, full_check=True)
+    wanted = run_bare(snn, feeds)
+    assert_agree(onnxruntime.InferenceSession(path).run(None, feeds), wanted)
+    assert_agree(na.Simulator(path).run(feeds), wanted)

@@ -13,34 +13,44 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from na_compiler.graphs.oplist import Arrays, fixed_batch, free_inputs, length
+from na_compiler.graphs.oplist import Arrays, Names, Op, fixed_batch, free_inputs, length
 from na_compiler.operators.threads import Pool
-from na_compiler.runtime.engines.event.jit import address_of
+from na_compiler.runtime.engines.kernels.jit import address_of
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
-from na_compiler.runtime.engines.event.program import Arena, Argument, Call, Program, Scratch, Slot
-from na_compiler.runtime.engines.event.specs import FRESH, KEEP, Driver
+from na_compiler.runtime.engines.event.program import (
+    STEPS,
+    Arena,
+    Argument,
+    Call,
+    Program,
+    Scratch,
+    Slot,
+)
+from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
 from na_compiler.runtime.engines.ort.device_session import Bound
 from na_compiler.runtime.protocol import Job, Probe, Run, in_thresholds, rate_ops, statics_of
 from na_compiler.spiking.network import Network
 
-_STEPS = 16
-"""The most steps in one call."""
 _Driver = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 
 
 class EventEngine:
     def __init__(self, network: Network, probe: Probe) -> None:
         self.network, self.probe = network, probe
-        self.rows = 32 if probe.neurons < 2**21 else _STEPS
         self._programs: dict[bool, Program] = {}
         self._lock, self._local = threading.Lock(), threading.local()
         self.second_thread = Pool(1)
         bind = functools.partial(
             Bound, constants=network.constants, opset=network.opset, probe=probe
         )
-        self.once = bind(
-            network.once, statics_of(network, network.step, network.tail, outputs=True)
-        )
+        statics = statics_of(network, network.step, network.tail, outputs=True)
+        # ONNX Runtime puts the channels last at no cost, as it leaves its own blocked layout.
+        names = Names(probe.shapes)
+        self.turned = {
+            t: names(t) for t in statics_of(network, network.step) if len(probe.shapes[t]) == 4
+        }
+        turns = [Op("Transpose", [x], [y], {"perm": [0, 2, 3, 1]}) for x, y in self.turned.items()]
+        self.once = bind([*network.once, *turns], [self.turned.get(t, t) for t in statics])
         ops, self.read_out = rate_ops(network)
         self.readout = bind(ops, list(network.readouts.values()))
         self.dense: dict[str, Bound] = {}
@@ -59,12 +69,16 @@ class EventEngine:
     def start(self, feeds: Arrays, job: Job) -> Run:
         return _EventRun(self, self.program(job.count), feeds, job)
 
+    def statics(self, feeds: Arrays) -> Arrays:
+        found = self.once.on_arrays(feeds)
+        return found | {x: found[y].transpose(0, 3, 1, 2) for x, y in self.turned.items()}
+
     def describe(self) -> list[str]:
         return self.program(False).plan.describe()
 
-    def group(self, steps: int, samples: int) -> int:
+    def group(self, program: Program, steps: int, samples: int) -> int:
         """How many samples go through one call. Dense ops may depend on the size of the batch."""
-        return samples if self.whole else max(1, self.rows // steps)
+        return samples if self.whole else max(1, program.rows // steps)
 
     def program(self, count: bool) -> Program:
         with self._lock:
@@ -89,7 +103,7 @@ class EventEngine:
     def workspace(self, program: Program, rows: int) -> _Workspace:
         spaces = vars(self._local)
         if (key := f"space{program.count}") not in spaces or spaces[key].rows < rows:
-            spaces[key] = _Workspace(program, max(self.rows, rows))
+            spaces[key] = _Workspace(program, max(program.rows, rows))
         return spaces[key]
 
 
@@ -102,13 +116,16 @@ class _Workspace:
         self._arena = Arena()
         self._tables: list[np.ndarray] = []
         """Kept alive here, since the calls hold only their addresses."""
-        self.stages = [s if isinstance(s, Dense) else self._link(s) for s in program.stages]
+        self.stages = [s if isinstance(s, Dense) else self._link(s.calls) for s in program.stages]
 
     def _link(self, calls: list[Call]) -> np.ndarray:
-        tables = [np.array([self._place(a) for a in call.arguments], np.int64) for call in calls]
+        tables = [
+            np.array([self._place(a) for a in c.spec.table(c.arguments)], np.int64) for c in calls
+        ]
         self._tables += tables
         return np.array(
-            [(c.address, t.ctypes.data) for c, t in zip(calls, tables, strict=True)], np.int64
+            [(address_of(c.spec), t.ctypes.data) for c, t in zip(calls, tables, strict=True)],
+            np.int64,
         )
 
     def _place(self, argument: Argument) -> tuple[int, int]:
@@ -172,7 +189,7 @@ class _EventRun(Run):
                 self._write("membrane", op.output, np.broadcast_to(start, self._shape(op.output)))
 
     def feed(self, feeds: Arrays) -> None:
-        self.statics = self.engine.once.on_arrays(feeds)
+        self.statics = self.engine.statics(feeds)
         self._write_statics()
 
     def _write_statics(self) -> None:
@@ -202,8 +219,8 @@ class _EventRun(Run):
 
     def advance(self, steps: int, last: bool = False) -> Arrays:
         if not self.job.horizon:
-            for done in range(0, steps, _STEPS):
-                self._run(min(steps - done, _STEPS), keep=done + _STEPS < steps or not last)
+            for done in range(0, steps, STEPS):
+                self._run(min(steps - done, STEPS), keep=done + STEPS < steps or not last)
         elif self.lead:
             self.lead -= 1
         else:
@@ -234,8 +251,8 @@ class _EventRun(Run):
         stopped yet tends to go on, so the steps run in doubling stretches.
         """
         left = self.job.horizon - self.steps
-        steps = min(max(self.steps, 1), left, _STEPS // 2)
-        names = list(self.program.bits) if self.job.count else self.engine.read_out
+        steps = min(max(self.steps, 1), left, STEPS // 2)
+        names = list(self.program.plan.spikes) if self.job.count else self.engine.read_out
         self.ahead = self._run(steps, keep=steps < left, watched=names if steps > 1 else ())
         self.lead = steps - 1
 
@@ -247,7 +264,7 @@ class _EventRun(Run):
     def _run(self, steps: int, keep: bool, watched: Sequence[str] = ()) -> Arrays:
         """Take all samples through `steps`, and return the watched layers' packed spikes."""
         count = len(self.live)
-        group = self.engine.group(steps, count)
+        group = self.engine.group(self.program, steps, count)
         space = self.engine.workspace(self.program, group * steps)
         flags, self.fresh, self.latest = FRESH * self.fresh + KEEP * keep, False, []
         parts: dict[str, list[np.ndarray]] = {name: [] for name in watched}
@@ -272,22 +289,21 @@ class _EventRun(Run):
 
     def _run_kernels(self, calls: np.ndarray, states: np.ndarray, steps: int, flags: int) -> None:
         # With a core to spare, a second thread takes the later steps, one layer behind the first.
-        shared = self.job.threads > 1 and steps >= 4 and self.engine.probe.neurons >= 2**15
+        shared = self.job.threads > 1 and steps >= self.program.shared_steps
         middle = steps // 2 if shared else steps
-        frames = np.array(
-            [
-                [len(states), states.ctypes.data, steps, 0, middle, flags | KEEP * shared, 0, 0],
-                [len(states), states.ctypes.data, steps, middle, steps, flags & KEEP, 0, 0],
-            ],
-            np.int64,
+        both = {"fault": 0, "samples": len(states), "states": states.ctypes.data, "steps": steps}
+        halves = (
+            both | {"first": 0, "last": middle, "flags": flags | KEEP * shared},
+            both | {"first": middle, "last": steps, "flags": flags & KEEP},
         )
+        frames = np.array([[half[name] for name in FRAME] for half in halves], np.int64)
         progress = np.zeros((3, 16), np.int64)  # A cache line apart.
         progress[0] = len(calls)
 
         def drive(which: int) -> None:
             leader = progress.ctypes.data + 128 * which
             self.engine.driver(
-                calls.ctypes.data, len(calls), frames.ctypes.data + 64 * which, leader + 128, leader
+                calls.ctypes.data, len(calls), frames[which].ctypes.data, leader + 128, leader
             )
 
         follower = self.engine.second_thread.submit(drive, 1) if shared else None
@@ -297,7 +313,7 @@ class _EventRun(Run):
             progress[1] = len(calls)  # Even after an interrupt, the follower must not wait forever.
             if follower is not None:
                 follower.result()
-        if frames[:, 6].any():
+        if frames[:, FRAME.index("fault")].any():
             raise IndexError("an event kernel went out of bounds")
 
     def _run_dense(
@@ -335,7 +351,7 @@ class _EventRun(Run):
         self.ahead = {name: packed[rows] for name, packed in self.ahead.items()}
         self.dense_state = {name: state[rows] for name, state in self.dense_state.items()}
         if self.engine.reads_statics:
-            self.statics = self.engine.once.on_arrays(feeds)
+            self.statics = self.engine.statics(feeds)
 
     def counts(self, rows: np.ndarray) -> list[np.ndarray]:
         counts = []

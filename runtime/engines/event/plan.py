@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from na_compiler.graphs.oplist import Op, needed
-from na_compiler.runtime.engines.event.terms import Lowering, Spikes, Sum, map_shape
+from na_compiler.runtime.engines.event.lowering import Lowering
+from na_compiler.runtime.engines.event.terms import Sum, map_shape
 from na_compiler.runtime.protocol import Probe, rate_ops, statics_of, threshold_of
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
+from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
 
 
 @dataclass
@@ -64,26 +66,57 @@ class Plan:
         self.spikes = {op.output for op in network.neurons}
         # What lies between the last neurons and the readouts runs once, on firing rates.
         ops = needed(network.step, self.spikes)
-        readers = Counter(name for op in ops for name in op.inputs)
-        lowering = Lowering(network.constants, probe.shapes)
+        readers = Counter(name for op in ops for name in set(op.inputs))
+        self._lowering = Lowering(network.constants, probe.shapes, bool(network.weight_bits))
         self._probe, self._constants = probe, network.constants
+        self._statics = set(statics_of(network, network.step))
         self._pending: dict[str, Sum] = {}
         """The tensors that exist only as sums so far."""
         self._makers = {op.output: op for op in ops}
-        for op in ops:
+        peaks = {op: found for op in ops if (found := self._max_pool(op))}
+        inner = {each for _, *others in peaks.values() for each in others}
+        for op in (op for op in ops if op not in inner):
             if op.domain == DOMAIN:
-                name = op.inputs[0]
-                current = self._sum(name)
-                if current is None or current.flat:
-                    self._store(name)
-                    current = Sum.of(name, map_shape(probe.shapes[op.output]), spikes=False)
-                self.stages.append(Fused(op.output, current, op))
-            elif (result := lowering.lower(op, [self._sum(name) for name in op.inputs])) is None:
+                self.stages.append(Fused(op.output, self._current(op), op))
+            elif op in peaks:
+                self.stages.append(Fused(op.output, peaks[op][0]))
+            elif (result := self._lowered(op)) is None:
                 self._run_densely(op)
             else:
                 self._pending[op.output] = result
                 if readers[op.output] > 1 and not result.is_cheap:
                     self._store(op.output)
+
+    def _max_pool(self, change: Op) -> tuple[Sum, Op, Op] | None:
+        """If the op ends a max-pool that has a kernel: its term, the pool and the running total."""
+        pool = self._makers.get(change.inputs[0]) if change.type == CHANGE.name else None
+        total = pool and self._makers.get(pool.inputs[0])
+        if pool is None or total is None or total.type != RUNNING_TOTAL.name:
+            return None
+        found = self._lowering.peaks(pool, self._sum(total.inputs[0]))
+        return found and (found, pool, total)
+
+    def _current(self, neuron: Op) -> Sum:
+        name, shape = neuron.inputs[0], self._probe.shapes[neuron.output]
+        if name in self._constants:
+            return Sum.of_constant(name, self._constants[name], shape)
+        current = self._sum(name)
+        if current is None or current.flat:
+            self._store(name)
+            return Sum.of(name, map_shape(shape), self._held(name))
+        return current
+
+    def _lowered(self, op: Op) -> Sum | None:
+        """The op on its inputs' sums or, failing that, on the maps in which those are stored."""
+        result = self._lowering.lower(op, [self._sum(name) for name in op.inputs])
+        # What is not linear is stored first, since that may be enough.
+        for name in sorted(
+            op.inputs, key=lambda t: t in self._pending and self._pending[t].is_linear
+        ):
+            if result is None and name in self._pending:
+                self._store(name)
+                result = self._lowering.lower(op, [self._sum(name) for name in op.inputs])
+        return result
 
     @property
     def dense_ops(self) -> list[Op]:
@@ -95,11 +128,10 @@ class Plan:
             if isinstance(stage, Dense):
                 lines += [f"{op}: dense" for op in stage.ops]
             else:
-                events = any(isinstance(term, Spikes) for term in stage.current.terms)
+                events = any(t.held == "bits" or t.shift is None for t in stage.current.terms)
                 name = stage.neuron.name if stage.neuron else self._makers[stage.output].name
-                lines.append(
-                    f"'{name}': {'event-driven' if events else 'neurons on a dense current'}"
-                )
+                dense = "neurons on a dense current" if stage.neuron else "a kernel on floats"
+                lines.append(f"'{name}': {'event-driven' if events else dense}")
         return lines
 
     def _sum(self, name: str) -> Sum | None:
@@ -110,7 +142,10 @@ class Plan:
             return None
         if self._probe.dtypes[name] != np.float32:
             return None
-        return Sum.of(name, map_shape(shape), name in self.spikes)
+        return Sum.of(name, map_shape(shape), self._held(name))
+
+    def _held(self, name: str) -> str:
+        return "bits" if name in self.spikes else "sample" if name in self._statics else "step"
 
     def _store(self, name: str) -> None:
         current = self._pending.pop(name, None)

@@ -1,4 +1,7 @@
-"""A plan made runnable: each layer's kernel, its weights in that kernel's layout, and memory."""
+"""A plan made runnable: each layer's kernel, its weights in that kernel's layout, and memory.
+
+Nothing here is compiled yet. The engine does that for the CPU at hand, and an export for any other.
+"""
 
 from __future__ import annotations
 
@@ -7,27 +10,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from na_compiler.runtime.engines.event.jit import address_of
+from na_compiler.graphs.oplist import Op
+from na_compiler.runtime.engines.event.methods import WIDEST, laid_out, method
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
-from na_compiler.runtime.engines.event.specs import (
+from na_compiler.runtime.engines.event.terms import Term, map_shape, padded, placed
+from na_compiler.runtime.engines.kernels.specs import (
     MARGIN,
-    SKEW,
     Bits,
-    Current,
+    Floats,
     LayerKernel,
     ListKernel,
+    MarkKernel,
+    Spec,
     Synapses,
 )
-from na_compiler.runtime.engines.event.terms import Analog, Spikes, Term, map_shape
-from na_compiler.runtime.protocol import Probe, rate_ops, statics_of, threshold_of
+from na_compiler.runtime.protocol import Probe, rate_ops, threshold_of
 from na_compiler.spiking.network import Network
 
-_LANES = 16
-_CACHE_BYTES = 640 * 1024
-"""What one block's weights may take, so that their busy rows stay in a core's L2 cache."""
-_MAX_LOOKUPS = 160
-_WHOLE_INDEX = {16: 8, 32: 6}
-"""By input channels, the index bits of a table of integers, which is half as large."""
+STEPS = 16
+"""The most steps in one call."""
 _SET_BITS = np.array(
     [sorted(range(8), key=lambda bit: ~byte >> bit & 1) for byte in range(256)], np.int32
 )
@@ -45,10 +46,10 @@ class Scratch:
 
 @dataclass(frozen=True)
 class Slot:
-    """A float map [height, width, channels] in each sample's state."""
+    """Float maps [height, width, channels] in each sample's state."""
 
-    offset: int = 0
-    size: int = 0
+    offset: int
+    size: int
 
 
 Argument = np.ndarray | Scratch | Slot
@@ -56,8 +57,16 @@ Argument = np.ndarray | Scratch | Slot
 
 @dataclass
 class Call:
-    address: int
-    arguments: list[Argument]
+    spec: Spec
+    arguments: dict[str, Argument]
+
+
+@dataclass
+class Kernels:
+    """The stages between two dense ones, and their calls."""
+
+    stages: list[Fused]
+    calls: list[Call]
 
 
 class Arena:
@@ -73,46 +82,50 @@ class Arena:
         memory, self._free = self._free[:size], self._free[size + -size % 64 :]
         return memory
 
-    def hold(self, array: np.ndarray, size: int = 4) -> np.ndarray:
-        """As floats, or as integers of `size` bytes."""
-        memory = self.take(array.size * size)
-        memory.view(np.float32 if size == 4 else f"i{size}").reshape(array.shape)[...] = array
+    def hold(self, array: np.ndarray) -> np.ndarray:
+        memory = self.take(array.nbytes)
+        memory.view(array.dtype).reshape(array.shape)[...] = array
         return memory
 
 
-def padded(channels: int) -> int:
-    return -(-channels // _LANES) * _LANES
-
-
 class Program:
-    def __init__(self, network: Network, probe: Probe, count: bool) -> None:
+    def __init__(self, network: Network, probe: Probe, count: bool = False) -> None:
         self.network, self.count = network, count
         self.plan = plan = Plan(network, probe)
         self.shapes = {name: map_shape(shape) for name, shape in probe.shapes.items()}
         self.signed = network.neuron.signed
+        self.rows = 2 * STEPS if probe.neurons < 2**21 else STEPS
+        """Samples times steps in one call."""
+        self.shared_steps = 2 if probe.neurons >= 2**15 else STEPS + 1
+        """From so many steps on, a second thread that takes the later ones is worth its start."""
         self.slots: dict[tuple[str, str], Slot] = {}
-        """By kind (membrane, total, count or static) and tensor."""
+        """By kind (membrane, total, count, peaks or static) and tensor."""
         self.state_bytes = 0
-        self._statics = set(statics_of(network, network.step))
         self._read_out = set(rate_ops(network)[1])
         self._full_shapes = probe.shapes
-        self.holds_starts = all(self._starts_alike(n.output, n.inputs[1]) for n in network.neurons)
-        fused = [stage for stage in plan.stages if isinstance(stage, Fused)]
-        self.bits = {op.output: self._bordered(op.output, fused) for op in network.neurons}
-        self._listed: set[str] = set()
+        self.holds_starts = all(map(self._starts_alike, network.neurons))
+        self._fused = {stage.output: stage for stage in plan.stages if isinstance(stage, Fused)}
+        terms = (term for stage in self._fused.values() for term in stage.current.terms)
+        marked = {t.source for t in terms if t.held != "bits" and t.shift is None}
+        self.bits = {name: self._bordered(name) for name in plan.spikes | marked}
         self._arena = Arena()
-        self.stages: list[list[Call] | Dense] = []
+        self.stages: list[Kernels | Dense] = []
         for stage in plan.stages:
             if isinstance(stage, Dense):
                 self.stages.append(stage)
                 continue
             if not self.stages or isinstance(self.stages[-1], Dense):
-                calls: list[Call] = []
-                self.stages.append(calls)
-            calls += self._calls(stage)
+                self.stages.append(run := Kernels([], []))
+                self._prepared: set[tuple[Spec, str]] = set()
+            run.stages.append(stage)
+            self._add_calls(stage, run.calls)
 
     def bit_map(self, name: str) -> Scratch:
         return Scratch(f"bits:{name}", self.bits[name].pixels * self.bits[name].bits // 8, MARGIN)
+
+    def float_map(self, name: str) -> Scratch:
+        channels, height, width = self.shapes[name]
+        return Scratch(f"floats:{name}", height * width * padded(channels) * 4)
 
     def unpack(self, name: str, packed: np.ndarray) -> np.ndarray:
         """Bits [..., height, width, bytes] as spikes [..., channels, height, width]."""
@@ -123,171 +136,118 @@ class Program:
             signed = signed - fired[..., padded(channels) :][..., :channels]
         return np.ascontiguousarray(np.moveaxis(signed, -1, -3), np.float32)
 
-    def float_map(self, name: str) -> Scratch:
-        channels, height, width = self.shapes[name]
-        return Scratch(f"floats:{name}", height * width * padded(channels) * 4)
-
-    def _slot(self, kind: str, name: str) -> Slot:
+    def _slot(self, kind: str, name: str, maps: int = 1) -> Slot:
         if (kind, name) not in self.slots:
-            self.slots[kind, name] = Slot(self.state_bytes, self.float_map(name).row_bytes)
+            self.slots[kind, name] = Slot(self.state_bytes, maps * self.float_map(name).row_bytes)
             self.state_bytes += self.slots[kind, name].size
         return self.slots[kind, name]
 
-    def _bordered(self, name: str, stages: list[Fused]) -> Bits:
-        """The layer's bit map, with a border as wide as any of its readers reaches."""
+    def _bordered(self, name: str) -> Bits:
+        """The bit map, with a border as wide as any of its readers reaches."""
         channels, *size = self.shapes[name]
         before, ends = [0, 0], list(size)
-        for stage in stages:
-            for term in stage.current.terms:
-                for i in range(2) if isinstance(term, Spikes) and term.source == name else ():
-                    assert isinstance(term, Spikes)
-                    reach = (stage.current.shape[1 + i] - 1) * term.stride[i] + (
-                        term.kernel[i] - 1
-                    ) * term.dilation[i]
-                    before[i], ends[i] = (
-                        max(before[i], term.pad[i]),
-                        max(ends[i], reach + 1 - term.pad[i]),
-                    )
-        bits = padded(channels) * (1 + self.signed)
+        for stage in self._fused.values():
+            for term in (term for term in stage.current.terms if term.source == name):
+                for i in range(2):
+                    reach = (stage.current.shape[1 + i] - 1) * term.stride[i]
+                    reach += (term.kernel[i] - 1) * term.dilation[i]
+                    before[i] = max(before[i], term.pad[i])
+                    ends[i] = max(ends[i], reach + 1 - term.pad[i])
+        bits = padded(channels) * (1 + (self.signed and name in self.plan.spikes))
         return Bits(before[0] + ends[0], before[1] + ends[1], bits, *before)
 
-    def _calls(self, stage: Fused) -> list[Call]:
-        channels, height, width = stage.current.shape
-        wide, name = padded(channels), stage.output
-        terms = [part for term in stage.current.terms for part in self._signed(term)]
-        methods = [self._method(term, height * width) for term in terms]
-        block = min(128 if self.network.weight_bits else 64, *(limit for _, limit in methods))
-        block = next(
-            size for size in (128, 64, 48, 32, 16) if size <= max(block, 16) and wide % size == 0
+    def _add_calls(self, stage: Fused, calls: list[Call]) -> None:
+        current, name, whole = stage.current, stage.output, bool(self.network.weight_bits)
+        (channels, height, width), wide = current.shape, padded(current.shape[0])
+        terms = [part for term in current.terms for part in self._signed(term)]
+        specs, widest = zip(
+            *(method(t, self.bits.get(t.source), height * width, self._bound(t)) for t in terms),
+            strict=True,
         )
-        threshold = np.ones(1)
-        start, output, states = np.zeros(1), self.float_map(name), [Slot()] * 3
-        totals = self.signed or name in self._read_out
-        if stage.neuron:
-            given = self.network.constants.get(stage.neuron.inputs[1], start)
-            start = given.reshape(-1) if self._starts_alike(name, stage.neuron.inputs[1]) else start
-            output, threshold = (
-                self.bit_map(name),
-                threshold_of(self.network, stage.neuron).reshape(-1),
-            )
-            kinds = {"membrane": True, "total": totals, "count": self.count}
-            states = [self._slot(kind, name) if kept else Slot() for kind, kept in kinds.items()]
-        vectors = [
-            self._arena.hold(_widen(np.broadcast_to(v, channels), wide))
-            for v in (stage.current.bias, start, threshold)
-        ]
-        arguments: list[Argument] = [*vectors, output, *states]
-        calls = []
-        for term, (spec, _) in zip(terms, methods, strict=True):
-            size = 4 if isinstance(spec, Current) else spec.weight_bytes
-            arguments.append(
-                self._arena.hold(_laid_out(_widen(term.weight, wide), spec, block), size)
-            )
-            if isinstance(spec, Current):
-                arguments += [self._analog(term.source, spec, stage), Slot()]
-            elif spec.method != "list":
-                arguments += [self.bit_map(term.source), Slot()]
-            else:
-                source = spec.source
-                lists: list[Argument] = [
-                    Scratch(f"positions:{term.source}", source.pixels * source.bits * 4),
-                    Scratch(f"starts:{term.source}", (source.pixels + 1) * 4),
-                ]
-                arguments += lists
-                if term.source not in self._listed:
-                    self._listed.add(term.source)
-                    lists = [self.bit_map(term.source), _SET_BITS, *lists]
-                    calls.append(Call(address_of(ListKernel(source)), lists))
-        kernel = LayerKernel(height, width, wide, block, tuple(spec for spec, _ in methods), None)
-        if stage.neuron:
+        sizes = (
+            (WIDEST, 96, 64, 32)
+            if any(s.weight_bytes == 1 for s in specs)
+            else (WIDEST, 64, 48, 32, 16)
+        )
+        block = next(
+            n for n in sizes if n <= min(WIDEST if whole else 64, *widest) and wide % n == 0
+        )
+        kernel = LayerKernel(
+            height, width, wide, block, specs, None, rounds=current.rounds, limits=current.limits
+        )
+        vectors = {"bias": current.bias, "start": np.zeros(1), "thresholds": np.ones(1)}
+        if neuron := stage.neuron:
+            constants = self.network.constants
+            vectors["thresholds"] = threshold_of(self.network, neuron).reshape(-1)
+            if self._starts_alike(neuron):
+                vectors["start"] = constants[neuron.inputs[1]].reshape(-1)
             kernel = replace(
                 kernel,
                 spikes=self.bits[name],
                 neuron=self.network.neuron,
-                totals=totals,
+                totals=self.signed or name in self._read_out,
                 counts=self.count,
-                highest=int(self.network.constants[stage.neuron.inputs[-1]])
-                if self.network.neuron.integer
-                else 0,
+                highest=int(constants[neuron.inputs[-1]]) if self.network.neuron.integer else 0,
             )
-        return [*calls, Call(address_of(kernel), arguments)]
+        given: dict[str, Argument] = {
+            key: self._arena.hold(placed(np.broadcast_to(v, channels), 0, wide).astype(np.float32))
+            for key, v in vectors.items()
+        }
+        given["output"] = self.bit_map(name) if neuron else self.float_map(name)
+        given |= {kind: self._slot(kind, name) for kind in kernel.kept}
+        for i, (term, spec) in enumerate(zip(terms, specs, strict=True)):
+            weights = self._arena.hold(laid_out(placed(term.weight, 0, wide), spec, block))
+            inputs = {"weights": weights, **self._sources(term, spec, name, calls)}
+            given |= {f"{key}{i}": argument for key, argument in inputs.items()}
+        calls.append(Call(kernel, given))
 
-    def _starts_alike(self, layer: str, start: str) -> bool:
+    def _sources(
+        self, term: Term, spec: Synapses, output: str, calls: list[Call]
+    ) -> dict[str, Argument]:
+        """What the term reads. Lists of spikes are made first, once for all their readers."""
+        name, source = term.source, spec.source
+        if isinstance(source, Floats):
+            return {"source": self._floats(term)}
+        if spec.method == "peak":
+            totals = self._slot("peaks", output, math.prod(term.kernel))
+            return {"source": self.bit_map(name), "totals": totals}
+        found: dict[str, Argument] = {"source": self.bit_map(name)}
+        first = []
+        if spec.valued:
+            size, floats = 4 if spec.weight_bytes == 4 else 2, Floats(*term.size[1:], source.bits)
+            found["values"] = Scratch(f"values{size}:{name}", source.pixels * source.bits * size)
+            marks = {"source": self.float_map(name), "marks": found["source"]}
+            first.append(Call(MarkKernel(floats, source, size == 2), found | marks))
+        if spec.method == "list":
+            found["positions"] = Scratch(f"positions:{name}", source.pixels * source.bits * 4)
+            found["starts"] = Scratch(f"starts:{name}", (source.pixels + 1) * 4)
+            first.append(Call(ListKernel(source), found | {"set_bits": _SET_BITS}))
+        calls += [call for call in first if (call.spec, name) not in self._prepared]
+        self._prepared.update((call.spec, name) for call in first)
+        return found
+
+    def _bound(self, term: Term) -> int | None:
+        if not self.network.weight_bits:
+            return None
+        maker = self._fused.get(term.source)
+        return 1 if term.held == "bits" else maker and maker.current.bound
+
+    def _starts_alike(self, neuron: Op) -> bool:
         """Whether a layer's initial membrane is a constant per channel, which kernels hold."""
-        array, rank = self.network.constants.get(start), len(self._full_shapes[layer])
+        array = self.network.constants.get(neuron.inputs[1])
+        rank = len(self._full_shapes[neuron.output])
         return array is not None and array.size == ((1,) * rank + array.shape)[-rank:][1]
 
-    def _analog(self, name: str, spec: Current, stage: Fused) -> Argument:
-        if spec.per != "once":
-            return self._slot("static", name) if spec.per == "sample" else self.float_map(name)
-        shape = (1, *self._full_shapes[stage.output][1:])
-        full = np.broadcast_to(self.network.constants[name], shape).reshape(stage.current.shape)
-        return self._arena.hold(np.moveaxis(_widen(full, padded(len(full))), 0, -1))
+    def _floats(self, term: Term) -> Argument:
+        name, full = term.source, term.values
+        if full is None:
+            return self._slot("static", name) if term.held == "sample" else self.float_map(name)
+        return self._arena.hold(np.moveaxis(placed(full, 0, padded(len(full))), 0, -1))
 
     def _signed(self, term: Term) -> list[Term]:
         """The term for a source that is padded, and that may have negative channels too."""
-        if isinstance(term, Analog):
-            return [term]
-        wide = padded(self.shapes[term.source][0])
+        wide, signed = padded(term.size[0]), self.signed and term.held == "bits" and not term.peaks
         if term.shift is not None:
-            return [
-                term,
-                *[replace(term, weight=-term.weight, shift=term.shift - wide)] * self.signed,
-            ]
-        weight = _widen(term.weight, wide, axis=1)
-        return [
-            replace(term, weight=np.concatenate([weight, -weight], 1) if self.signed else weight)
-        ]
-
-    def _method(self, term: Term, pixels: int) -> tuple[Synapses | Current, int]:
-        """How to compute a term, and the widest block of output channels that suits it."""
-        if isinstance(term, Analog):
-            constant = term.source in self.network.constants
-            return Current(
-                "once" if constant else "sample" if term.source in self._statics else "step"
-            ), 128
-        source = self.bits[term.source]
-        spec = Synapses("channel", source, term.kernel, term.stride, term.dilation, term.pad)
-        if term.shift is not None:
-            return replace(spec, shift=term.shift), 128
-        inputs = math.prod(term.kernel) * source.bits
-        whole = bool(self.network.weight_bits) and _fits_shorts(term.weight, (1, 2, 3))
-        # A table does the work of several spikes in one addition, and without a branch, but it is
-        # larger than the weights. It wins while its rows are read often enough to stay in cache.
-        # More index bits mean fewer additions and larger tables; these widths were measured best.
-        bits, size = 6 if source.bits == _LANES else 5, 2 if whole else 4
-        bits = _WHOLE_INDEX.get(source.bits, bits) if whole else bits
-        lookups = -(-inputs // bits)
-        if source.bits <= 2 * _LANES and lookups <= _MAX_LOOKUPS and pixels * 4 >= 1 << bits:
-            block = max(_CACHE_BYTES // size // (lookups << bits), 32)
-            return replace(spec, method="table", index_bits=bits, weight_bytes=size), min(block, 64)
-        if self.network.weight_bits and not whole and _fits_shorts(term.weight, (1, 3)):
-            spec, whole, size = replace(spec, by_rows=True), True, 2
-        size = 1 if whole and np.abs(term.weight).max() < 128 else size
-        block = min(max(_CACHE_BYTES // size // inputs, 32), 128 if whole else 64)
-        return replace(spec, method="list", weight_bytes=size), block
-
-
-def _fits_shorts(weight: np.ndarray, axes: tuple[int, ...]) -> bool:
-    """Whether no pattern of spikes can take a sum of weights over `axes` beyond 16 bits."""
-    most = max(np.maximum(sign * weight, 0).sum(axes).max() for sign in (1, -1))
-    return bool(most < 2**15 and (weight == np.rint(weight)).all())
-
-
-def _widen(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
-    pads = [(0, size - n if i == axis else 0) for i, n in enumerate(array.shape)]
-    return np.pad(array, pads) if size > array.shape[axis] else array
-
-
-def _laid_out(weight: np.ndarray, spec: Synapses | Current, block: int) -> np.ndarray:
-    if isinstance(spec, Current) or spec.method == "channel":
-        return np.moveaxis(weight, 0, -1)
-    # [block, kh, kw, input, output within the block]
-    rows = weight.reshape(-1, block, *weight.shape[1:]).transpose(0, 3, 4, 2, 1)
-    if spec.method == "list":
-        return rows
-    width, run = spec.index_bits, spec.span * spec.source.bits
-    runs = _widen(rows.reshape(-1, run, block), run + -run % width, axis=1)
-    groups = runs.reshape(-1, width, block)
-    patterns = (np.arange(2**width + SKEW)[:, None] >> np.arange(width)) & 1
-    return patterns.astype(np.float32) @ groups
+            return [term, *[replace(term, weight=-term.weight, shift=term.shift - wide)] * signed]
+        weight = placed(term.weight, 0, wide, axis=1)
+        return [replace(term, weight=np.concatenate([weight, -weight], 1) if signed else weight)]

@@ -11,18 +11,19 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from na_compiler.graphs.oplist import Arrays
 from na_compiler.graphs.windows import Window
 from na_compiler.operators.threads import Pool
-from na_compiler.runtime.engines.event.assembler import LANES
-from na_compiler.runtime.engines.event.jit import address_of, target_cpu
-from na_compiler.runtime.engines.event.specs import WORD, FireKernel, SendKernel
+from na_compiler.runtime.engines.kernels.assembler import LANES
+from na_compiler.runtime.engines.kernels.jit import address_of, target_cpu
+from na_compiler.runtime.engines.kernels.specs import WORD, FireKernel, SendKernel
 from na_compiler.runtime.engines.graded.plan import Fire, Send
 
-_Kernel = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+_Kernel = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 _WIDEST = 96
 """The most outputs in a block: they fill twelve of the sixteen registers of AVX2."""
 _WIDEST_CONV = 128
@@ -32,11 +33,11 @@ _WIDEST_CONV = 128
 def kernel(spec: FireKernel | SendKernel) -> Callable[..., None]:
     function = _Kernel(address_of(spec))
 
-    def call(buffers: list[np.ndarray], *numbers: int) -> None:
-        places = [n for array in buffers for n in (array.ctypes.data, array.nbytes)]
-        table = np.array([0, *places, *numbers], np.int64)
-        function(table.ctypes.data)
-        if table[0]:
+    def call(**given: Any) -> None:
+        table = np.array([(x.ctypes.data, x.nbytes) for x in spec.table(given)], np.int64)
+        frame = np.array([0, *(given[name] for name in spec.frame[1:])], np.int64)
+        function(table.ctypes.data, frame.ctypes.data)
+        if frame[0]:
             raise IndexError("an event kernel went out of bounds")
 
     return call
@@ -95,9 +96,18 @@ class Neurons:
 
     def fire(self, call: Callable[..., None], x: np.ndarray) -> None:
         pixels, width = self.sent.memory.shape
-        buffers = [self.sent.laid_out(x), self.sent.memory, self.thresholds, self.spikes.memory]
-        buffers += [self.masks, self.counts.memory]
-        call(buffers, pixels, width // LANES, self.masks.shape[1], self.largest)
+        call(
+            input=self.sent.laid_out(x),
+            sent=self.sent.memory,
+            thresholds=self.thresholds,
+            spikes=self.spikes.memory,
+            masks=self.masks,
+            counts=self.counts.memory,
+            pixels=pixels,
+            vectors=width // LANES,
+            words=self.masks.shape[1],
+            largest=self.largest,
+        )
 
     def take_state(self, earlier: Neurons, rows: np.ndarray) -> None:
         self.sent.view[...] = earlier.sent.view[rows]
@@ -140,15 +150,26 @@ class Synapses:
 
     def send(self, neurons: Neurons, totals: Map, threads: int, pool: Pool) -> None:
         sources, spikes = self.geometry(neurons.sent.view.shape)[0], neurons.spikes.memory
-        buffers = [spikes, neurons.masks, self.weights, sources, totals.memory]
-        sizes = (*sources.shape[::-1], neurons.masks.shape[1])
         call = functools.partial(
-            self.call, buffers, *sizes, spikes.shape[1] * 4, totals.memory.shape[1] * 4
+            self.call,
+            spikes=spikes,
+            masks=neurons.masks,
+            weights=self.weights,
+            sources=sources,
+            totals=totals.memory,
+            pixels=sources.shape[1],
+            taps=len(sources),
+            words=neurons.masks.shape[1],
+            in_bytes=spikes.shape[1] * 4,
+            out_bytes=totals.memory.shape[1] * 4,
         )
         worth = len(totals.memory) * self.weights.size > 2**23
         parts = min(threads, len(self.weights)) if worth else 1
         cuts = [len(self.weights) * i // parts for i in range(parts + 1)]
-        others = [pool.submit(call, *cut) for cut in itertools.pairwise(cuts[1:])]
-        call(*cuts[:2])
+        others = [
+            pool.submit(functools.partial(call, first=a, last=b))
+            for a, b in itertools.pairwise(cuts[1:])
+        ]
+        call(first=0, last=cuts[1])
         for other in others:
             other.result()

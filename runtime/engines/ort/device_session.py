@@ -73,7 +73,11 @@ class Bound:
 
     def on_arrays(self, arrays: Mapping[str, np.ndarray]) -> Arrays:
         given = {name: arrays[name] for name in (*self.inputs, *self.copied)}
-        # Copied, because a view would not keep the session's memory alive.
-        return {
-            name: np.array(x.numpy()) for name, x in self(to_device(given, self.device)).items()
-        }
+        results = {name: given[name] for name in self.copied}
+        if self.session is None:
+            return results
+        with blaming_the_data():
+            made = self.session.run(
+                self.outputs, {t: np.asarray(given[t], order="C") for t in self.inputs}
+            )
+        return results | dict(zip(self.outputs, made, strict=True))

@@ -21,7 +21,7 @@ from llvmlite import binding as llvm
 
 from na_compiler.errors import Error
 from na_compiler.files import replacing
-from na_compiler.runtime.engines.event.specs import Spec
+from na_compiler.runtime.engines.kernels.specs import Spec
 from na_compiler.spiking import neurons
 
 _LOCK = threading.Lock()
@@ -60,7 +60,12 @@ def load(code: bytes) -> tuple[int, Any]:
 
 
 def machine_code(source: str, name: str, features: str) -> bytes:
-    machine, module = _machine(name, features), llvm.parse_assembly(source)
+    return optimised(source, _machine(name, features))
+
+
+def optimised(source: str, machine: Any) -> bytes:
+    """An object file."""
+    module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     # The kernels are vectorised and unrolled as they are written.
     options = llvm.create_pipeline_tuning_options(speed_level=2)
@@ -78,7 +83,7 @@ def _cached(key: str, spec: Spec, checked: bool, cpu: tuple[str, str]) -> bytes:
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return stored[32:]
-    from na_compiler.runtime.engines.event.codegen import generate
+    from na_compiler.runtime.engines.kernels.generator import generate
 
     code = machine_code(generate(spec, checked), *cpu)
     with contextlib.suppress(OSError, Error):  # A cache that cannot be written only costs time.
@@ -101,6 +106,10 @@ def target_cpu() -> tuple[str, str]:
     if name := os.environ.get("NA_COMPILER_JIT_CPU"):
         _try_cpu(name)
         return name, ""
+    return host_cpu()
+
+
+def host_cpu() -> tuple[str, str]:
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:

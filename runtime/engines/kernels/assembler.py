@@ -8,6 +8,9 @@ from typing import Any
 
 from llvmlite import ir
 
+from na_compiler.runtime.engines.kernels.specs import Spec
+
+ENTRY = "kernel"
 LANES = 16
 """LLVM splits a vector of 16 floats into as many registers as the CPU at hand needs."""
 I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
@@ -44,6 +47,13 @@ class Int:
     def test(self, relation: str, other: Int | int) -> Any:
         return self.code.ir.icmp_signed(relation, self.value, self.code.raw(other))
 
+    def within(self, start: int, stop: int) -> Any:
+        return self.code.ir.and_(self.test(">=", start), self.test("<", stop))
+
+    def at_most(self, other: Int | int) -> Int:
+        smaller = self.code.ir.select(self.test("<", other), self.value, self.code.raw(other))
+        return Int(self.code, smaller)
+
 
 class Variable:
     def __init__(self, code: Function, initial: Any) -> None:
@@ -57,6 +67,9 @@ class Variable:
 
     def set(self, value: Any) -> None:
         self.ir.store(value, self.slot)
+
+    def add(self, value: Any) -> None:
+        self.set((self.ir.fadd if value.type == VECTOR else self.ir.add)(self.get(), value))
 
 
 class Buffer:
@@ -87,11 +100,6 @@ class Buffer:
 
     def load(self, offset: Int | int) -> Any:
         return self.code.ir.load(self.pointer(VECTOR, offset), align=4)
-
-    def load_shorts(self, offset: Int | int, size: int, count: int) -> Any:
-        """Signed integers of `size` bytes each, widened to 16 bits."""
-        stored = self.pointer(ir.VectorType(ir.IntType(8 * size), count), offset)
-        return self.code.ir.sext(self.code.ir.load(stored, align=1), ir.VectorType(I16, count))
 
     def store(self, offset: Int | int, vector: Any) -> None:
         self.code.ir.store(vector, self.pointer(VECTOR, offset), align=4)
@@ -134,16 +142,56 @@ class Function:
         self.ir.position_at_end(end)
 
     @contextmanager
-    def loop(self, start: Int | int, stop: Int | int) -> Iterator[Int]:
+    def loop(self, start: Int | int, stop: Int | int, step: int = 1) -> Iterator[Int]:
         counter = Variable(self, self.raw(start))
         with self.repeat(lambda: Int(self, counter.get()).test("<", stop)):
             index = Int(self, counter.get())
             yield index
-            counter.set((index + 1).value)
+            counter.set((index + step).value)
+
+    def call(self, intrinsic: str, *vectors: Any) -> Any:
+        name, kind = (
+            f"llvm.{intrinsic}.v{LANES}f32",
+            ir.FunctionType(VECTOR, [VECTOR] * len(vectors)),
+        )
+        return self.ir.call(
+            self.module.globals.get(name) or ir.Function(self.module, kind, name), vectors
+        )
+
+    def spread(self, number: Any, lanes: int = LANES) -> Any:
+        """A number in every lane."""
+        first = self.ir.insert_element(ir.VectorType(number.type, lanes)(None), number, I32(0))
+        return self.ir.shuffle_vector(first, first, ir.VectorType(I32, lanes)(None))
+
+    def rounded(self, x: Any) -> Any:
+        """To the nearest whole number, and a tie to the even one. Old CPUs have no such operation."""
+        size = self.call("fabs", x)
+        whole = self.ir.fsub(self.ir.fadd(size, splat(2**23)), splat(2**23))
+        small = self.ir.fcmp_ordered("<", size, splat(2**23))
+        return self.ir.select(small, self.call("copysign", whole, x), x)
 
     def finish(self) -> str:
         self.ir.ret_void()
         return str(self.module)
+
+
+class Kernel(Function):
+    """A function of the arguments that its spec names."""
+
+    def __init__(self, spec: Spec, checked: bool) -> None:
+        super().__init__(ENTRY, 2)
+        table, frame = (Buffer(self, address) for address in self.arguments)
+        self.frame = {name: frame.read(I64, 8 * i) for i, name in enumerate(spec.frame)}
+        self._fault = self.arguments[1] if checked else None
+        self._places = {
+            name: (table.read(I64, 16 * i), table.read(I64, 16 * i + 8))
+            for i, name in enumerate(spec.buffers)
+        }
+
+    def buffer(self, name: str, within: Int | int = 0) -> Buffer:
+        """With `within`, the table has its offset from there."""
+        address, size = self._places[name]
+        return Buffer(self, address + within, size, self._fault)
 
 
 def signature(arguments: int) -> ir.FunctionType:

@@ -1,0 +1,107 @@
+"""A compiled network as plain ONNX and a custom-op library that runs its steps event-driven."""
+
+from __future__ import annotations
+
+import hashlib
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from onnx import helper
+
+from na_compiler.compiler.inspection import probe_of, with_sizes
+from na_compiler.errors import ModelError, OptionError, require, warn
+from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
+from na_compiler.graphs import zipmaps
+from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, save
+from na_compiler.graphs.oplist import Port
+from na_compiler.runtime.engines.event.plan import Plan
+from na_compiler.runtime.protocol import Probe, rate_ops, statics_of
+from na_compiler.spiking.network import METADATA, TAIL, TIMESTEPS, Network
+from na_compiler.spiking.options import SEQUENCE
+from na_compiler.spiking.reader import read_network, read_options
+from na_compiler.version import __version__
+
+
+@guarding_inputs()
+def export_library(
+    model: ModelLike,
+    path: PathLike,
+    library: PathLike,
+    *,
+    target: str | None = None,
+    cpu: str | None = None,
+    input_shape: Mapping[str, Sequence[int]] | None = None,
+) -> dict[str, Any]:
+    """Write the network to `path`, and the native code for its steps to `library`.
+
+    Returns the `target` that it was built for, and the `dense` nodes that stay in ONNX Runtime.
+    """
+    require("llvmlite.binding", "library", "a library")
+    from na_compiler.exports.library.fast_model import fast_model
+    from na_compiler.exports.library.parts import parts_of
+    from na_compiler.exports.library.sources import write_sources
+    from na_compiler.exports.library.targets import Target, link
+    from na_compiler.runtime.engines.event.program import Program
+
+    source = read_model(model)
+    for output in (path, library):
+        check_writable(output)
+    if Path(path).resolve() == Path(library).resolve():
+        raise OptionError(f"{path}: cannot be both the model and the library; give two names")
+    machine = Target.of(target, cpu)
+    linker, (network, probe, inputs) = machine.linker(), _prepared(source, input_shape or {})
+    program = Program(network, probe)
+    parts = parts_of(program)
+    ends = [(part.inputs, part.outputs) for part in parts]
+    digest = hashlib.sha256(repr((source.sha256, inputs, ends, __version__)).encode())
+    identity = int(digest.hexdigest()[:15], 16)
+    fast = fast_model(program, probe, parts, inputs, identity)
+    zipmaps.put_back(fast, source.maps, TAIL)
+    fast.producer_name, fast.producer_version = "na-compile", __version__
+    helper.set_model_props(fast, source.metadata | {METADATA + "library": str(identity)})
+    with tempfile.TemporaryDirectory() as name, replacing(library) as scratch:
+        files = write_sources(Path(name), program, parts, identity, machine)
+        shutil.copyfile(link(linker, Path(name), files), scratch)
+        save(fast, path)
+    return {"target": str(machine), "dense": [str(op) for op in program.plan.dense_ops]}
+
+
+def _prepared(
+    source: ModelFile, sizes: Mapping[str, Sequence[int]]
+) -> tuple[Network, Probe, list[Port]]:
+    """The network to lower, its shapes, and the inputs of the file that will hold it."""
+    network, options = with_sizes(read_network(source), sizes), read_options(source)
+    if network.neuron.on_totals or network.single_pass:
+        raise ModelError(
+            f"{source.label}: there is no library for {network.neuron.title}; run the file as it "
+            "is, or compile with --coding rate and --correction none or negative"
+        )
+    if (probe := probe_of(network)) is None:
+        raise ModelError(
+            f"{source.label}: a library needs fixed sizes; give them with --input-shape"
+        )
+    if not Plan.fits(network, probe):
+        raise ModelError(
+            f"{source.label}: the event engine has no plan for this network, since it mixes the "
+            "samples of a batch or rounds on the way to its outputs; run the file as it is"
+        )
+    inputs = list(network.inputs)
+    if options.form == "step":
+        warn(f"the export runs all {network.timesteps} steps in one call, and keeps no state")
+    elif options.timesteps == "input":
+        inputs.append(Port(TIMESTEPS, probe.dtypes[TIMESTEPS], ()))
+    elif options.form == SEQUENCE:
+        if statics_of(network, network.tail, rate_ops(network)[0], outputs=True):
+            raise ModelError(
+                f"{source.label}: its outputs read the frames past all neurons, which a library "
+                "cannot do; run the file as it is"
+            )
+        inputs = [
+            replace(p, shape=p.shape and (p.shape[0], "frames", *p.shape[1:])) for p in inputs
+        ]
+        network = replace(network, inputs=[], once=[], step=[*network.once, *network.step])
+    return network, probe, inputs

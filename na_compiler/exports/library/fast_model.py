@@ -1,0 +1,218 @@
+"""network  ->  once;  Steps(...), and loops for what has no kernel;  readouts;  tail
+
+Each part is a function that holds a plain loop, and that the library replaces. Tensors cross its
+boundary as the kernels keep them: [rows, height, width, channels filled up to whole vectors].
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper
+
+from na_compiler.exports.library.parts import DOMAIN, End, Part, reads
+from na_compiler.graphs.modelfile import TIME_LOOP, store_weights
+from na_compiler.graphs.oplist import Arrays, Names, Op, Port, free_inputs, make_model, needed
+from na_compiler.graphs.unroll import prefixed
+from na_compiler.runtime.engines.event.plan import Dense
+from na_compiler.runtime.engines.event.program import Program
+from na_compiler.runtime.engines.event.terms import map_shape, padded
+from na_compiler.runtime.protocol import Probe, rate_ops
+from na_compiler.spiking.network import ONCE, START_UP, STEP, TAIL, TIMESTEPS, Network, carried
+from na_compiler.spiking.neurons import functions_for
+
+_FLOAT = onnx.TensorProto.FLOAT
+
+
+class _Graph:
+    """Ops in the making. `stepped` names the tensors that hold all steps, as [T, ...]."""
+
+    def __init__(self, network: Network, probe: Probe, names: Names) -> None:
+        self.network, self.shapes, self.dtypes, self.names = (
+            network,
+            probe.shapes,
+            probe.dtypes,
+            names,
+        )
+        self.ops: list[Op] = []
+        self.stepped: dict[str, str] = {}
+        self.steps = TIMESTEPS
+        self.probe = probe
+
+    def add(self, kind: str, *inputs: Any, **attrs: Any) -> str:
+        """Inputs that are not names become constants: floats, or else 64-bit integers."""
+        given = [x if isinstance(x, str) else self.add("Constant", value=_array(x)) for x in inputs]
+        name = self.names(f"fast/{kind}")
+        self.ops.append(Op(kind, given, [name], attrs, name))
+        return name
+
+    def for_kernels(self, x: str, end: End) -> str:
+        channels, *_ = size = map_shape(shape := self.shapes[end.tensor])
+        if end.kind == "step" or len(shape) != 4:
+            x = self.add("Reshape", x, [-1, *size])
+        x = self.add("Transpose", x, perm=[0, 2, 3, 1])
+        return (
+            self.add("Pad", x, [0] * 7 + [spare]) if (spare := padded(channels) - channels) else x
+        )
+
+    def from_kernels(self, x: str, end: End) -> str:
+        channels, height, width = map_shape(shape := self.shapes[end.tensor])
+        x = self.add("Reshape", x, [-1, height, width, padded(channels)])
+        x = self.add("Transpose", self.add("Slice", x, [0], [channels], [3]), perm=[0, 3, 1, 2])
+        if end.kind != "step":
+            return self.add("Reshape", x, [-1, *shape[1:]])
+        steps = self.add("Reshape", self.steps, [1])
+        return self.add("Reshape", x, self.add("Concat", steps, [-1, *shape[1:]], axis=0))
+
+    def loop(self, ops: Sequence[Op], ends: Sequence[End], name: str) -> list[str]:
+        """Run `ops` at every step, and give `ends`."""
+        body, names = _Graph(self.network, self.probe, self.names), self.names
+        index, going = names("fast/index"), names("fast/going")
+        state = carried(ops)
+        renames = {old: names(f"{new}/before") for old, new in state.items()}
+        before = list(renames.values())
+        for x in filter(self.stepped.__contains__, free_inputs(ops)):
+            renames[x] = body.add("Gather", self.stepped[x], index, axis=0)
+        body.ops += [op.renamed(renames) for op in prefixed(STEP, ops)]
+        starts, after = list(state), list(state.values())
+        totals = [end for end in ends if end.kind == "total"]
+        for end in totals:
+            spikes = end.tensor
+            if self.network.skipped:
+                early = body.add("Less", index, self.network.skipped)
+                spikes = body.add("Mul", spikes, body.add("Where", early, START_UP, 1.0))
+            starts.append(self.add("Identity", 0.0))
+            before.append(names("fast/total"))
+            after.append(body.add("Add", before[-1], spikes))
+        each = [end for end in ends if end.kind == "step"]
+        scanned = [Port(body.add("Identity", e.tensor), self.dtypes[e.tensor]) for e in each]
+        single, flag = np.dtype(np.float32), np.dtype(np.bool_)
+        inputs = [
+            Port(index, np.dtype(np.int64), ()),
+            Port(going, flag, ()),
+            *(Port(t, single) for t in before),
+        ]
+        outputs = [
+            Port(body.add("Identity", going), flag, ()),
+            *(Port(t, single) for t in after),
+            *scanned,
+        ]
+        graph = helper.make_graph(
+            [op.to_proto() for op in body.ops],
+            "timestep",
+            *([p.to_proto() for p in ports] for ports in (inputs, outputs)),
+        )
+        results = [names("fast/result") for _ in outputs[1:]]
+        self.ops.append(Op("Loop", [self.steps, "", *starts], results, {"body": graph}, name))
+        found = dict(zip([*totals, *each], results[len(state) :], strict=True))
+        return [found[end] for end in ends]
+
+
+def _array(given: Any) -> np.ndarray:
+    array = np.asarray(given)
+    return array.astype(np.float32 if array.dtype.kind == "f" else np.int64)
+
+
+def fast_model(
+    program: Program, probe: Probe, parts: Sequence[Part], inputs: Sequence[Port], identity: int
+) -> onnx.ModelProto:
+    """A network without inputs of its own takes a frame of `inputs` at each step."""
+    network, names = program.network, Names([*probe.shapes, *(port.name for port in inputs)])
+    graph, constants = _Graph(network, probe, names), dict(network.constants)
+    graph.ops += prefixed(ONCE, network.once)
+    if not network.inputs:
+        for port in inputs:
+            order = [1, 0, *range(2, len(port.shape or ()))]
+            graph.stepped[port.name] = graph.add("Transpose", port.name, perm=order)
+        graph.steps = graph.add("Gather", graph.add("Shape", inputs[0].name), 1)
+    elif inputs[-1].name != TIMESTEPS:
+        constants[TIMESTEPS] = np.array(network.timesteps, np.int64)
+    batch = graph.add("Shape", inputs[0].name, end=1)
+    sizes = graph.add("Concat", graph.add("Reshape", graph.steps, [1]), batch, axis=0)
+    starts = {op.output: op.inputs[1] for op in network.neurons}
+    read = {name for stage in program.stages for name in reads(stage)}
+    functions, totals, waiting = [], {}, iter(parts)
+    own: Arrays = {}
+
+    def given(end: End) -> str:
+        if end.kind != "membrane":
+            return graph.stepped.get(end.tensor, end.tensor)
+        shape = graph.add("Concat", batch, probe.shapes[end.tensor][1:], axis=0)
+        return graph.add("Expand", starts[end.tensor], shape)
+
+    for stage in program.stages:
+        if isinstance(stage, Dense):
+            ends = [End("step", t) for op in stage.ops for t in op.outputs if t in read]
+            results = graph.loop(stage.ops, ends, names("fast/dense"))
+        else:
+            part = next(waiting)
+            functions.append(_function(_Graph(network, probe, names), part, starts, own))
+            fed = [graph.for_kernels(given(end), end) for end in part.inputs]
+            ends, made = part.outputs, [names(f"{part.name}/output") for _ in part.outputs]
+            graph.ops.append(
+                Op(part.name, [sizes, *fed], made, {"network": identity}, part.name, DOMAIN)
+            )
+            results = [graph.from_kernels(*pair) for pair in zip(made, ends, strict=True)]
+        for end, result in zip(ends, results, strict=True):
+            (graph.stepped if end.kind == "step" else totals)[end.tensor] = result
+    _read_out(graph, totals)
+    ops = [*graph.ops, *prefixed(TAIL, network.tail)]
+    dense = [op for stage in program.stages if isinstance(stage, Dense) for op in stage.ops]
+    used = {*free_inputs(ops), *free_inputs(dense), *(port.name for port in network.outputs)}
+    functions = [*functions_for(network.ops, network.opset), *functions]
+    model = make_model(ops, inputs, network.outputs, {}, network.opset, functions, "fast")
+    store_weights(model, {name: x for name, x in constants.items() if name in used} | own)
+    return model
+
+
+def _function(
+    graph: _Graph, part: Part, starts: Mapping[str, str], own: Arrays
+) -> onnx.FunctionProto:
+    """The part in plain ONNX. It cannot see the main graph, so its weights are added to `own`."""
+    network, names = graph.network, graph.names
+    inputs = [names(f"{part.name}/input") for _ in range(len(part.inputs) + 1)]
+    graph.steps, renames = graph.add("Gather", inputs[0], 0), {}
+    for end, x in zip(part.inputs, inputs[1:], strict=True):
+        name = starts[end.tensor] if end.kind == "membrane" else end.tensor
+        (graph.stepped if end.kind == "step" else renames)[name] = graph.from_kernels(x, end)
+    known = [end.tensor for end in part.inputs if end.kind != "membrane"]
+    ops = needed(network.step, [end.tensor for end in part.outputs], known)
+    state = carried(ops)
+    for name in (t for t in free_inputs(ops) if t in network.constants and t not in renames):
+        if name in state:
+            renames[name] = graph.add("Identity", network.constants[name])
+        else:
+            renames[name] = names(f"{part.name}/{name}")
+            own[renames[name]] = network.constants[name]
+    results = graph.loop([op.renamed(renames) for op in ops], part.outputs, TIME_LOOP)
+    outputs = [graph.for_kernels(*pair) for pair in zip(results, part.outputs, strict=True)]
+    opsets = [("", network.opset), *((d, 1) for d in sorted({op.domain for op in ops} - {""}))]
+    nodes, imports = [op.to_proto() for op in graph.ops], [helper.make_opsetid(*o) for o in opsets]
+    return helper.make_function(DOMAIN, part.name, inputs, outputs, nodes, imports, ["network"])
+
+
+def _read_out(graph: _Graph, totals: Mapping[str, str]) -> None:
+    """The readouts' means from the spike counts, as the event engine computes them."""
+    network, ops = graph.network, rate_ops(graph.network)[0]
+    steps = graph.add("Cast", graph.steps, to=_FLOAT)
+
+    def readouts(kind: str, by: str | float) -> list[str]:
+        renames = {name: graph.add(kind, total, by) for name, total in totals.items()}
+        renames |= {t: graph.names(f"{t}/mean") for op in ops for t in op.outputs if t}
+        graph.ops += [replace(op.renamed(renames), name=graph.names(op.name)) for op in ops]
+        return [renames[name] for name in network.readouts.values()]
+
+    if network.weight_bits:  # Whole numbers up to the last division.
+        others = graph.add("Sub", steps, 1.0)
+        pairs = zip(readouts("Mul", 1.0), readouts("Mul", 0.0), strict=True)
+        sums = [graph.add("Add", total, graph.add("Mul", idle, others)) for total, idle in pairs]
+        means = [graph.add("Div", total, steps) for total in sums]
+    else:
+        dropped = graph.add("Mul", graph.add("Min", steps, float(network.skipped)), 1 - START_UP)
+        means = readouts("Div", graph.add("Sub", steps, dropped))
+    for name, mean in zip(network.readouts, means, strict=True):
+        graph.ops.append(Op("Identity", [mean], [name], name=graph.names("fast/readout")))

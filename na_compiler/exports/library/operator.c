@@ -1,0 +1,190 @@
+/* The library as ONNX Runtime sees it: one custom operator for each part of the network.
+ * This file is compiled for the oldest CPU of its kind, so that it can refuse one without a crash.
+ */
+#include "ort_api.h"
+#include "parts.h"
+
+#include "network.h"
+#include "steps.c"
+
+static const struct OrtApi *api;
+#define ORT(name) ((type_of_##name)((void *const *)api)[place_of_##name])
+#define TRY(call)                                                                                  \
+    do {                                                                                           \
+        Status status = (call);                                                                    \
+        if (status) return status;                                                                 \
+    } while (0)
+#define REFUSE(message) ORT(CreateStatus)(NA_FAIL, "na-compile: " message)
+#define OTHER_FILE                                                                                 \
+    "this library was not built for this model; use the library that was exported with it, or "    \
+    "export both again"
+
+#if defined(__APPLE__)
+#define DATA_SECTION ".const_data\n"
+#elif defined(_WIN32)
+#define DATA_SECTION ".section .rdata,\"dr\"\n"
+#else
+#define DATA_SECTION ".section .rodata\n"
+#endif
+__asm__(DATA_SECTION "na_weights:\n.incbin \"weights.bin\"\n.text\n");
+extern const char weights[] __asm__("na_weights") __attribute__((visibility("hidden")));
+
+#ifdef __x86_64__
+#include <cpuid.h>
+#define HAS(word, bits) (((word) & (bits)) == (bits))
+
+/* Which of x86-64, x86-64-v2, v3 and v4 the CPU has, with the system's support for its registers. */
+static int cpu_level(void) {
+    unsigned a, b, c = 0, d, more = 0, extended = 0, saved = 0;
+    __get_cpuid(0x80000001, &a, &b, &extended, &d);
+    __get_cpuid_count(7, 0, &a, &more, &c, &d);
+    __get_cpuid(1, &a, &b, &c, &d);
+    if (!HAS(c, bit_SSE3 | bit_SSSE3 | bit_SSE4_1 | bit_SSE4_2 | bit_POPCNT)) return 1;
+    if (c & bit_OSXSAVE) __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+    if (!HAS(saved, 0x6) || !HAS(c, bit_AVX | bit_FMA | bit_F16C | bit_MOVBE) ||
+        !HAS(more, bit_AVX2 | bit_BMI | bit_BMI2) || !HAS(extended, bit_LZCNT))
+        return 2;
+    unsigned wide = bit_AVX512F | bit_AVX512BW | bit_AVX512CD | bit_AVX512DQ | bit_AVX512VL;
+    return HAS(saved, 0xe6) && HAS(more, wide) ? 4 : 3;
+}
+#else
+static int cpu_level(void) { return 1; }
+#endif
+
+static CustomOp operators[PART_COUNT];
+static const Part *part_of(Op op) { return &parts[(const CustomOp *)op - operators]; }
+
+static Status create(Op op, const struct OrtApi *unused, const struct OrtKernelInfo *info,
+                     void **kernel) {
+    int64_t network;
+    TRY(ORT(KernelInfoGetAttribute_int64)(info, "network", &network));
+    if (network != NETWORK) return REFUSE(OTHER_FILE);
+    const Part *part = part_of(op);
+    Instance *instance = calloc(1, sizeof(Instance));
+    if (!instance || !(instance->weights = allocate(part->weight_bytes, &instance->block))) {
+        free(instance);
+        return REFUSE("out of memory for the weights");
+    }
+    memcpy(instance->weights, weights + part->first_weight, part->weight_bytes);
+    instance->part = part;
+    *kernel = instance;
+    return NULL;
+}
+
+static void destroy(void *kernel) {
+    Instance *instance = kernel;
+    if (!instance) return;
+    for (Space *space; (space = exchange(instance, NULL)); free(space)) free(space->block);
+    free(instance->block);
+    free(instance);
+}
+
+static Status input(Context context, size_t index, int64_t wanted, void **data) {
+    const struct OrtValue *value;
+    struct OrtTensorTypeAndShapeInfo *info;
+    size_t count;
+    TRY(ORT(KernelContext_GetInput)(context, index, &value));
+    TRY(ORT(GetTensorTypeAndShape)(value, &info));
+    Status counted = ORT(GetTensorShapeElementCount)(info, &count);
+    ORT(ReleaseTensorTypeAndShapeInfo)(info);
+    TRY(counted);
+    if ((int64_t)count != wanted)
+        return REFUSE("an input has another size than the library was built for; export again");
+    return ORT(GetTensorMutableData)((struct OrtValue *)value, data);
+}
+
+static void in_pairs(Job *job, void (*function)(void *, size_t), void *argument) {
+    if (ORT(KernelContext_ParallelFor)(job->context, function, 2, 0, argument)) job->done = -1;
+}
+
+/* The first input is [T, batch], and the others are the ports. */
+static Status compute(void *kernel, struct OrtKernelContext *context) {
+    const Part *part = ((Instance *)kernel)->part;
+    float *data[part->inputs + part->outputs];
+    size_t inputs, outputs;
+    int64_t *sizes;
+    TRY(ORT(KernelContext_GetInputCount)(context, &inputs));
+    TRY(ORT(KernelContext_GetOutputCount)(context, &outputs));
+    if ((int64_t)inputs != part->inputs + 1 || (int64_t)outputs != part->outputs)
+        return REFUSE(OTHER_FILE);
+    TRY(input(context, 0, 2, (void **)&sizes));
+    if (sizes[0] < 1) return REFUSE("timesteps must be at least 1");
+    Job job = {kernel, data, .steps = sizes[0], .samples = sizes[1], .context = context};
+    for (int64_t p = 0; p < part->inputs + part->outputs; p++) {
+        const Port *port = &part->ports[p];
+        int64_t rows = job.samples * (port->kind == SAMPLE ? 1 : job.steps);
+        int64_t shape[] = {rows, port->height, port->width, port->channels};
+        struct OrtValue *value;
+        if (p < part->inputs) {
+            TRY(input(context, p + 1, rows * floats_of(port), (void **)&data[p]));
+        } else {
+            TRY(ORT(KernelContext_GetOutput)(context, p - part->inputs, shape, 4, &value));
+            TRY(ORT(GetTensorMutableData)(value, (void **)&data[p]));
+        }
+    }
+    /* The API does not tell how many threads there are, so a batch is cut into at least four. */
+    job.group = MIN(ROWS / MIN(job.steps, STEPS), job.samples < 4 ? 1 : job.samples / 4);
+    if (job.samples == 1) {
+        job.in_pairs = in_pairs;
+        work(&job, 0);
+    } else if (job.samples) {
+        size_t groups = (job.samples + job.group - 1) / job.group;
+        TRY(ORT(KernelContext_ParallelFor)(context, work, groups, 0, &job));
+    }
+    return job.done == job.samples ? NULL : REFUSE("out of memory; use fewer threads");
+}
+
+static const char *name(Op op) { return part_of(op)->name; }
+static const char *provider(Op op) { return "CPUExecutionProvider"; }
+static unsigned input_type(Op op, size_t i) { return i ? NA_FLOAT : NA_INT64; }
+static unsigned output_type(Op op, size_t i) { return NA_FLOAT; }
+static unsigned input_kind(Op op, size_t i) { return i ? NA_VARIADIC : NA_REQUIRED; }
+static unsigned output_kind(Op op, size_t i) { return NA_VARIADIC; }
+static size_t input_count(Op op) { return 2; }
+static size_t output_count(Op op) { return 1; }
+static int in_plain_memory(Op op, size_t i) { return 0; }
+static int one(Op op) { return 1; }
+
+#ifdef _WIN32
+__declspec(dllexport)
+#else
+__attribute__((visibility("default")))
+#endif
+Status RegisterCustomOps(struct OrtSessionOptions *options, const ApiBase *base) {
+    if (!(api = base->GetApi(NA_API_VERSION))) {
+        api = base->GetApi(1);
+        return REFUSE("this library needs ONNX Runtime 1.17 or later");
+    }
+    if (cpu_level() < LEVEL)
+        return REFUSE("this CPU lacks instructions of " LEVEL_NAME ", which the library was built "
+                      "for; export it again on this machine, or with --cpu x86-64");
+    /* Sessions outlive their options, so the domain is never released. */
+    struct OrtCustomOpDomain *domain;
+    TRY(ORT(CreateCustomOpDomain)(DOMAIN, &domain));
+    for (CustomOp *op = operators; op < operators + PART_COUNT; op++) {
+        if (!op->version)
+            *op = (CustomOp){
+                NA_API_VERSION,
+                .GetName = name,
+                .GetExecutionProviderType = provider,
+                .GetInputType = input_type,
+                .GetInputTypeCount = input_count,
+                .GetOutputType = output_type,
+                .GetOutputTypeCount = output_count,
+                .KernelDestroy = destroy,
+                .GetInputCharacteristic = input_kind,
+                .GetOutputCharacteristic = output_kind,
+                .GetInputMemoryType = in_plain_memory,
+                .GetVariadicInputMinArity = one,
+                .GetVariadicInputHomogeneity = one,
+                .GetVariadicOutputMinArity = one,
+                .GetVariadicOutputHomogeneity = one,
+                .CreateKernelV2 = create,
+                .KernelComputeV2 = compute,
+                .GetStartVersion = one,
+                .GetEndVersion = one,
+            };
+        TRY(ORT(CustomOpDomain_Add)(domain, (Op)op));
+    }
+    return ORT(AddCustomOpDomain)(options, domain);
+}

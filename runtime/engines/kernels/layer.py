@@ -1,0 +1,128 @@
+"""The kernel of a layer of binary neurons, written as LLVM IR for that layer's shape.
+
+It takes one block of output channels of one pixel through all the steps of a call, so the membranes
+stay in registers, and sums, fires and resets in one pass. A `row` is one step of one sample.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from na_compiler.runtime.engines.kernels.assembler import (
+    I16,
+    I64,
+    VECTOR_BYTES,
+    Buffer,
+    Int,
+    Variable,
+    splat,
+)
+from na_compiler.runtime.engines.kernels.specs import FRESH, KEEP, MARGIN, LayerKernel
+from na_compiler.runtime.engines.kernels.synapses import Summing
+
+
+def write(spec: LayerKernel, checked: bool) -> str:
+    return _Layer(spec, checked).write()
+
+
+class _Layer(Summing):
+    def write(self) -> str:
+        code, spec, frame = self.code, self.spec, self.code.frame
+        with (
+            code.loop(0, spec.channels // spec.block) as self.block,
+            code.loop(0, frame["samples"]) as sample,
+        ):
+            self.state = Buffer(code, frame["states"]).read(I64, sample * 8)
+            with code.loop(0, spec.height) as self.y, code.loop(0, spec.width) as self.x:
+                self.channel = self.block * (spec.block * 4)
+                self.at = (self.y * spec.width + self.x) * (spec.channels * 4) + self.channel
+                self._load_state()
+                with code.loop(frame["first"], frame["last"]) as t:
+                    self.row = sample * frame["steps"] + t
+                    currents = [self._finished(current) for current in self.currents()]
+                    if spec.spikes:
+                        self._fire(currents)
+                    else:
+                        for i, current in enumerate(currents):
+                            code.buffer("output").store(self._in_map(i, self.row), current)
+                self._store_state()
+        return code.finish()
+
+    def _in_map(self, vector: int, which: Int | int) -> Int:
+        """In the `which`-th of several maps of the layer's shape."""
+        size = self.spec.height * self.spec.width * self.spec.channels * 4
+        return self.at + vector * VECTOR_BYTES + which * size
+
+    def _per_channel(self, name: str, vector: int) -> Any:
+        return self.code.buffer(name).load(self.channel + vector * VECTOR_BYTES)
+
+    def _load_state(self) -> None:
+        wanted = [(name, 0) for name in self.spec.kept]
+        for n, term in enumerate(self.spec.terms):
+            taps = term.kernel[0] * term.kernel[1] * (term.method == "peak")
+            wanted += [(f"totals{n}", tap) for tap in range(taps)]
+        self.kept = {
+            (name, which): [
+                Variable(
+                    self.code, self._per_channel("start", i) if name == "membrane" else splat(0)
+                )
+                for i in self.vectors
+            ]
+            for name, which in wanted
+        }
+        with self.ir.if_then((self.code.frame["flags"] & FRESH).test("==", 0)):
+            for (name, which), variables in self.kept.items():
+                for i, variable in enumerate(variables):
+                    variable.set(self.of_sample(name).load(self._in_map(i, which)))
+
+    def _store_state(self) -> None:
+        for (name, which), variables in self.kept.items():
+            always = name in ("total", "count")
+            with self.ir.if_then((self.code.frame["flags"] & KEEP).test(">=", 0 if always else 1)):
+                for i, variable in enumerate(variables):
+                    self.of_sample(name).store(self._in_map(i, which), variable.get())
+
+    def _finished(self, current: Any) -> Any:
+        current = self.code.rounded(current) if self.spec.rounds else current
+        return self._clipped(current, *self.spec.limits) if self.spec.limits else current
+
+    def _clipped(self, x: Any, low: float, high: float) -> Any:
+        for relation, bound in (("<", high), (">", low)):
+            x = self.ir.select(self.test(x, relation, bound), x, splat(bound))
+        return x
+
+    def test(self, x: Any, relation: str, number: Any) -> Any:
+        given = splat(number) if isinstance(number, (int, float)) else number
+        return self.ir.fcmp_ordered(relation, x, given)
+
+    def both(self, a: Any, b: Any) -> Any:
+        return self.ir.and_(a, b)
+
+    def _fire(self, currents: list[Any]) -> None:
+        build, spec, out = self.ir, self.spec, self.spec.spikes
+        assert out is not None and spec.neuron is not None
+        pixel = self.row * out.pixels + (self.y + out.top) * out.width + self.x + out.left
+        at = pixel * (out.bits // 8) + self.block * (spec.block // 8) + MARGIN
+        for i, current in enumerate(currents):
+            kept = {name: self.kept[name, 0][i] for name in spec.kept}
+            charged, threshold = build.fadd(kept["membrane"].get(), current), splat(1)
+            if spec.neuron.integer:
+                threshold = self._per_channel("thresholds", i)
+                charged = self._clipped(charged, -spec.highest - 1, spec.highest)
+            count = kept["total"].get() if spec.totals else None
+            masks = spec.neuron.masks(self, charged, threshold, count)
+            spike = size = build.select(masks[0], splat(1), splat(0))
+            spent = build.select(masks[0], charged if spec.neuron.resets else threshold, splat(0))
+            if spec.neuron.signed:
+                down = build.select(masks[1], splat(1), splat(0))
+                spike, size = build.fsub(spike, down), build.fadd(spike, down)
+                spent = build.fmul(spike, threshold)
+            kept["membrane"].set(build.fsub(charged, spent))
+            for sign, mask in enumerate(masks):
+                word = self.code.widen(build.bitcast(mask, I16))
+                self.code.buffer("output").write(
+                    I16, at + (2 * i + sign * spec.channels // 8), word
+                )
+            for name, amount in (("total", spike), ("count", size)):
+                if name in kept:
+                    kept[name].add(amount)

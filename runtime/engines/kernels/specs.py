@@ -1,0 +1,188 @@
+"""All that a kernel's code depends on, and the names of its arguments.
+
+Layers with equal specs share one compiled kernel. Every kernel takes two addresses: a table of its
+`buffers`, as (address, size) pairs in that order, and a frame of 64-bit numbers named by `frame`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
+
+from na_compiler.spiking.neurons.neuron import Neuron
+
+Pair = tuple[int, int]
+_T = TypeVar("_T")
+MARGIN = 64
+"""Bytes around a bit map, since bits are read a word at a time."""
+SKEW = 3
+"""Spare rows after each table. Without them the busiest rows of all tables share a cache set."""
+FRESH, KEEP = 1, 2
+"""Flags of a call: the state starts from its initial values; it is stored for a later call."""
+FRAME = ("fault", "samples", "states", "steps", "first", "last", "flags")
+"""Of the kernels for binary spikes. `states` points to each sample's state, and the call runs
+steps first..last of `steps`. Every frame starts with `fault`, which a failed bounds check sets."""
+
+
+class Spec:
+    frame: ClassVar[tuple[str, ...]] = FRAME
+
+    @property
+    def buffers(self) -> tuple[str, ...]:
+        return ()
+
+    def table(self, given: Mapping[str, _T]) -> list[_T]:
+        return [given[name] for name in self.buffers]
+
+
+@dataclass(frozen=True)
+class Bits:
+    """A layer's spikes at one step: [height, width, bits], with a border of zeros.
+
+    Negative spikes are a second set of channels, after the positive ones.
+    """
+
+    height: int
+    width: int
+    bits: int
+    top: int
+    left: int
+
+    @property
+    def pixels(self) -> int:
+        return self.height * self.width
+
+
+@dataclass(frozen=True)
+class Floats:
+    """A float map [height, width, channels], kept for each `step`, each `sample`, or `once`."""
+
+    height: int
+    width: int
+    channels: int
+    per: str = "step"
+
+
+@dataclass(frozen=True)
+class Synapses:
+    """How a convolution is computed.
+
+    `table`: a few input bits index a table of weight rows that are already summed.
+    `list`: each spike adds its row of weights.
+    `channel`: each output channel reads one input channel, `shift` below it.
+    `peak`: the same with a max-pool of running totals, which gives how much the largest has grown.
+    """
+
+    method: str
+    source: Bits | Floats
+    kernel: Pair
+    stride: Pair
+    dilation: Pair
+    pad: Pair
+    index_bits: int = 0
+    shift: int = 0
+    weight_bytes: int = 4
+    """Floats; or 2 or 1 for integers, which are summed in 16-bit lanes."""
+    most: int = 0
+    """How many rows those lanes can take, if not those of the whole kernel."""
+    valued: bool = False
+    """Whether a spike has a size, as the count of a pool has."""
+
+    @property
+    def span(self) -> int:
+        """The taps of a kernel row that are neighbours, so that their bits form one run."""
+        return self.kernel[1] if self.dilation[1] == 1 else 1
+
+    @property
+    def buffers(self) -> tuple[str, ...]:
+        if self.method == "list":
+            return ("weights", "positions", "starts", *["values"] * self.valued)
+        return ("weights", "source", *["totals"] * (self.method == "peak"))
+
+
+@dataclass(frozen=True)
+class LayerKernel(Spec):
+    height: int
+    width: int
+    channels: int
+    """Padded to a multiple of `block`."""
+    block: int
+    """The output channels that are summed in registers at a time."""
+    terms: tuple[Synapses, ...]
+    spikes: Bits | None
+    """None if the sum is stored as a float map and feeds no neurons."""
+    neuron: Neuron | None = None
+    totals: bool = False
+    """Whether to keep each neuron's net count, for the readout or for negative spikes."""
+    counts: bool = False
+    """Whether to keep each neuron's count of spikes of either sign."""
+    highest: int = 0
+    """Where an integer neuron's membrane saturates."""
+    rounds: bool = False
+    limits: tuple[float, float] | None = None
+    """Whether the sum is rounded, and to what it is then clipped."""
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        """The maps in a sample's state. Their addresses are offsets into it."""
+        return (
+            ("membrane",) * bool(self.neuron) + ("total",) * self.totals + ("count",) * self.counts
+        )
+
+    @property
+    def buffers(self) -> tuple[str, ...]:
+        inputs = (f"{name}{i}" for i, term in enumerate(self.terms) for name in term.buffers)
+        return ("bias", "start", "thresholds", "output", *self.kept, *inputs)
+
+
+@dataclass(frozen=True)
+class MarkKernel(Spec):
+    """Turns a float map into spikes with sizes: a bit where it is not 0, and a copy of it."""
+
+    source: Floats
+    marks: Bits
+    whole: bool
+    """Whether the copy holds 16-bit integers."""
+    buffers = ("source", "marks", "values")
+
+
+@dataclass(frozen=True)
+class ListKernel(Spec):
+    """Turns a bit map into the positions of its spikes, and where each pixel's positions start."""
+
+    source: Bits
+    buffers = ("source", "set_bits", "positions", "starts")
+
+
+@dataclass(frozen=True)
+class Driver(Spec):
+    """Calls a run of kernels, so that Python and its lock stay out of the way.
+
+    It is driver(calls, count, frame, progress, leader), where a call is (kernel, table). It counts
+    its finished calls at `progress`, and starts none that the count at `leader` has not passed.
+    That lets a second thread follow one layer behind, on the later steps.
+    """
+
+
+WORD = 64
+"""The channels whose graded spikes one word of a mask tells of."""
+
+
+@dataclass(frozen=True)
+class FireKernel(Spec):
+    """One step of a layer of graded neurons, of any size."""
+
+    counts: bool
+    buffers = ("input", "sent", "thresholds", "spikes", "masks", "counts")
+    frame = ("fault", "pixels", "vectors", "words", "largest")
+
+
+@dataclass(frozen=True)
+class SendKernel(Spec):
+    """Adds each graded spike's row of weights to the totals of a layer of any size."""
+
+    block: int
+    """The output channels that are summed in registers at a time."""
+    buffers = ("spikes", "masks", "weights", "sources", "totals")
+    frame = ("fault", "pixels", "taps", "words", "in_bytes", "out_bytes", "first", "last")

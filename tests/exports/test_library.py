@@ -1,0 +1,206 @@
+"""The custom-op library, and the plain file beside it, against the compiled file in ONNX Runtime."""
+
+import os
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import onnx
+import onnxruntime as ort
+import pytest
+from blocks import C, max_pooled, stack
+from conftest import ROOT, need
+from nets import Net, assert_agree, relu, run_bare, small_model
+
+import na_compiler as na
+from na_compiler.exports.library.targets import Target
+
+
+def opened(model, library=None, threads=2):
+    options = ort.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = 4, threads
+    if library:
+        options.register_custom_ops_library(str(library))
+        options.optimized_model_filepath = f"{library}.onnx"
+    return ort.InferenceSession(model, options)
+
+
+@pytest.fixture
+def exported(tmp_path):
+    """Exports, and holds both ways to run the export against the compiled file."""
+
+    def check(snn, *batches, share=0.8, **options):
+        fast, library = tmp_path / "fast.onnx", tmp_path / "snn.so"
+        built = na.export_library(snn, fast, library, **options)
+        onnx.checker.check_model(fast, full_check=True)
+        for session in (opened(fast), opened(fast, library)):
+            for feeds in batches:
+                assert_agree(session.run(None, feeds), run_bare(snn, feeds), share)
+        kinds = [node.op_type for node in onnx.load(f"{library}.onnx").graph.node]
+        assert "Steps" in kinds and ("Loop" in kinds) == bool(built["dense"])
+        return built
+
+    return check
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"form": "unrolled", "reset": "zero"},
+        {"correction": "offset"},
+        {"weight_bits": 8},
+        {"weight_bits": 4, "correction": "negative"},
+    ],
+    ids=str,
+)
+def test_every_neuron_gives_what_the_compiled_file_gives(exported, options):
+    net, y = stack(["residual", "tiling pool"])
+    snn, whole = na.compile(net.model(y), 5, **options), "weight_bits" in options
+    built = exported(snn, net.feeds(1), net.feeds(37), share=1 if whole else 0.8)
+    assert built["dense"] == []
+
+
+@pytest.mark.parametrize("options", [{}, {"weight_bits": 8, "correction": "negative"}], ids=str)
+def test_a_part_without_a_kernel_stays_in_onnx_runtime_at_any_t(exported, options):
+    net = Net()
+    a = net.quant(net.conv("x", 3, C))
+    b = net.quant(net.op("ConvTranspose", a, net.random(C, C, 1, 1, scale=0.4), name="up"))
+    wide = net.op("MaxPool", b, kernel_shape=[7, 7], pads=[3] * 4, name="pool")
+    c = net.quant(net.op("Add", net.conv(a, C, C), net.conv(wide, C, C)))
+    snn = na.compile(net.model(net.head(c, C), b), "input", maxpool="max", **options)
+    dense = exported(snn, *(net.feeds(9) | {"timesteps": np.array(t)} for t in (1, 3, 35)))["dense"]
+    assert any("ConvTranspose" in node for node in dense) and not any("(Conv)" in n for n in dense)
+
+
+def test_a_readout_window_and_a_max_pool(exported, monkeypatch):
+    monkeypatch.setattr("na_compiler.passes.fitting.fit_window.WindowFit.choose", lambda self: 3)
+    net, y = max_pooled("MaxPool")
+    exported(na.compile(net.model(y), 18, maxpool="max"), net.feeds())
+    snn = na.compile(small_model(relu), 8, calibrate=net.feeds())
+    assert "leaves out" in str(na.inspect(snn)["changes"])
+    exported(snn, net.feeds())
+
+
+def test_a_sequence_and_a_fixed_batch(exported):
+    frames = (np.random.default_rng(0).random((6, 19, 3, 8, 8)) < 0.3).astype(np.float32)
+    exported(na.compile(small_model(), sequence=True), {"x": frames}, {"x": frames[:, :2].copy()})
+    exported(na.compile(small_model(batch=2), 4), Net().feeds(2))
+
+
+def test_free_sizes_must_be_given(exported, tmp_path):
+    net, y = stack(["conv"])
+    feeds, net.inputs["x"] = net.feeds(), ("batch", 3, "height", "width")
+    snn = na.compile(net.model(y), 4)
+    with pytest.raises(na.ModelError, match="--input-shape"):
+        exported(snn)
+    exported(snn, feeds, input_shape={"x": [1, 3, 8, 8]})
+
+
+def test_any_batch_from_several_threads_gives_the_same(tmp_path):
+    net = Net((3, 32, 32))
+    x = net.quant(net.conv(net.quant(net.conv("x", 3, 32)), 32, 32))
+    snn, x = na.compile(net.model(net.head(x, 32)), 6, weight_bits=8), net.feeds(24)["x"]
+    na.export_library(snn, fast := tmp_path / "fast.onnx", library := tmp_path / "snn.so")
+    (wanted,), sizes = run_bare(snn, {"x": x}), [0, 1, 1, 2, 3, 24, 1, 17] * 4
+    for threads in (1, 3):
+        session = opened(fast, library, threads)
+        with ThreadPoolExecutor(4) as pool:
+            results = pool.map(lambda n, s=session: s.run(None, {"x": x[:n]})[0], sizes)
+        for size, got in zip(sizes, results, strict=True):
+            np.testing.assert_allclose(got, wanted[:size], atol=1e-5)
+
+
+def test_the_library_refuses_another_file_and_no_steps(tmp_path):
+    for seed in (0, 1):
+        snn = na.compile(small_model(seed=seed), "input")
+        na.export_library(snn, tmp_path / f"{seed}.onnx", tmp_path / f"{seed}.so")
+    with pytest.raises(Exception, match="not built for this model"):
+        opened(tmp_path / "0.onnx", tmp_path / "1.so")
+    with pytest.raises(Exception, match="at least 1"):
+        opened(tmp_path / "0.onnx", tmp_path / "0.so").run(
+            None, Net().feeds() | {"timesteps": np.array(0)}
+        )
+
+
+def test_the_command_line_and_its_refusals(cli, refuses, monkeypatch):
+    onnx.save(na.compile(small_model(), form="step"), "snn.onnx")
+    export = ("export", "snn.onnx", "-o")
+    result = cli(*export, "fast.onnx", "--library", "snn.so")
+    assert "keeps no state" in result.stderr and "snn.so for " in result.stdout
+    np.save("x.npy", Net().feeds()["x"])
+    refuses("run", "fast.onnx", "x.npy", "-o", "out", saying="exported from")
+    for flags in (
+        "--target wasm32-wasi",
+        "--cpu pentium9",
+        "--target aarch64-linux-gnu --cpu znver3",
+    ):
+        cli(*export, "out", "--library", "other.so", *flags.split(), status=2)
+    cli(*export, "other.onnx", status=2)
+    onnx.save(na.compile(small_model(), coding="graded"), "graded.onnx")
+    refuses("export", "graded.onnx", "-o", "out", "--library", "other.so", saying="graded spikes")
+    onnx.save(na.compile(small_model()), "snn.onnx")
+    monkeypatch.setenv("CC", "false")
+    refuses(*export, "out", "--library", "other.so", saying="could not link")
+    monkeypatch.setattr("shutil.which", lambda name: None)
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    refuses(*export, "out", "--library", "other.so", saying="na-compile[library]")
+
+
+@pytest.mark.parametrize(
+    ("cpu", "level"), [("x86-64", 1), ("ivybridge", 2), ("znver3", 3), ("sapphirerapids", 4)]
+)
+def test_a_cpu_s_name_gives_the_instructions_that_it_has(cpu, level):
+    assert Target.of("x86_64-linux-gnu", cpu).level == level
+
+
+def test_macos_is_built(tmp_path):
+    library = tmp_path / "snn.dylib"
+    na.export_library(
+        na.compile(small_model()), tmp_path / "f", library, target="arm64-apple-darwin"
+    )
+    assert library.read_bytes().startswith(b"\xcf\xfa\xed\xfe")
+    assert b"_RegisterCustomOps" in library.read_bytes()
+
+
+def test_windows_is_compiled(tmp_path, monkeypatch):
+    """It is not linked, since Zig would first build its C library for Windows, which takes minutes."""
+
+    def compile_alone(linker, folder, files):
+        subprocess.run([*linker, "-c", files[0], "-o", "own.obj"], cwd=folder, check=True)
+        assert {(folder / name).read_bytes()[:2] for name in ("own.obj", *files[1:])} == {b"d\x86"}
+        return folder / "own.obj"
+
+    monkeypatch.setattr("na_compiler.exports.library.targets.link", compile_alone)
+    library = tmp_path / "snn.dll"
+    na.export_library(
+        na.compile(small_model()), tmp_path / "f", library, target="x86_64-pc-windows-msvc"
+    )
+    assert b"RegisterCustomOps" in library.read_bytes()
+
+
+DECLARATIONS = """
+#include <onnxruntime_c_api.h>
+#include "ort_api.h"
+#define SAME(a, b) _Static_assert(a == b, #a);
+#define TYPED(member, type) _Static_assert(__builtin_types_compatible_p(typeof(member), type), #member);
+#define FUNCTION(place, name, ...) \\
+    SAME(offsetof(OrtApi, name), 8 * place) TYPED(((OrtApi *)0)->name, type_of_##name)
+#define MEMBER(name, result, ...) \\
+    SAME(offsetof(OrtCustomOp, name), offsetof(CustomOp, name)) \\
+    TYPED(((OrtCustomOp *)0)->name, result (*)(__VA_ARGS__))
+NA_FUNCTIONS(FUNCTION)
+NA_MEMBERS(MEMBER)
+SAME(offsetof(OrtApiBase, GetApi), offsetof(ApiBase, GetApi))
+SAME(+NA_FAIL, +ORT_FAIL) SAME(+NA_REQUIRED, +INPUT_OUTPUT_REQUIRED) SAME(0, OrtMemTypeDefault)
+SAME(+NA_VARIADIC, +INPUT_OUTPUT_VARIADIC) SAME(+NA_FLOAT, +ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT)
+SAME(+NA_INT64, +ONNX_TENSOR_ELEMENT_DATA_TYPE_INT64)
+"""
+
+
+def test_our_declarations_are_those_of_the_real_header(tmp_path):
+    headers = need(os.environ.get("ONNXRUNTIME_HEADERS"), "ONNXRUNTIME_HEADERS; see .ci/run")
+    Path(source := tmp_path / "check.c").write_text(DECLARATIONS)
+    folders = (f"-I{folder}" for folder in (headers, ROOT / "na_compiler/exports/library"))
+    subprocess.run(["cc", "-fsyntax-only", *folders, source], check=True)
