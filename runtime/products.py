@@ -32,7 +32,7 @@ def whole_products(network: Network) -> list[Op]:
     That equals its start plus its changes, and is half the work for an engine that is dense.
     """
     driven, makers = spike_driven(network), {op.output: op for op in network.step}
-    step = []
+    step: list[Op] = []
     for op in network.step:
         change = makers.get(op.inputs[0]) if op.type == RUNNING_TOTAL.name else None
         if change is not None and change.type == "Add":

@@ -58,8 +58,8 @@ class Gaps:
             self._add("low", theirs, gaps, real & low)
         self._whole_rows &= bool(finite.all()) and theirs.shape[-1] == self._sums["high"].shape[-1]
         if theirs.shape[-1] >= _CLASSES:
-            means = (x.mean(-1, keepdims=True) for x in (theirs, gaps))
-            self._add("rows", *means, real.all(-1, keepdims=True))
+            mean, gap = (x.mean(-1, keepdims=True) for x in (theirs, gaps))
+            self._add("rows", mean, gap, real.all(-1, keepdims=True))
         return self
 
     def _add(self, key: str, values: np.ndarray, gaps: np.ndarray, chosen: np.ndarray) -> None:
@@ -103,7 +103,7 @@ class Gaps:
             rows = self._sums["rows"]
             shared = (sums.shape[-1] * parts.totals(x) for x in (rows[4], scatter(*rows[:3])))
             left = [np.maximum(x - part, 0) for x, part in zip(rest, shared, strict=True)]
-            rest = tuple(np.where(left[1] > 1e-6 * spreads, left, rest))  # type: ignore[assignment]
+            rest = tuple(np.where(left[1] > 1e-6 * spreads, left, rest))
         return np.concatenate([gaps, rest[0]]), np.concatenate([spreads, rest[1]])
 
     def error(self, parts: Parts | None = None) -> float:
@@ -192,7 +192,7 @@ def _added(earlier: np.ndarray | None, more: np.ndarray) -> np.ndarray:
         return more
     shape = np.maximum(earlier.shape, more.shape)
     a, b = (
-        x if (x.shape == shape).all() else np.pad(x, [(0, n) for n in shape - x.shape])
+        x if x.shape == tuple(shape) else np.pad(x, [(0, n) for n in shape - x.shape])
         for x in (earlier, more)
     )
     return a + b

@@ -61,9 +61,9 @@ def examples(*commands: str) -> str:
     """The end of a command's help: what DATA may be, and some ways to call it."""
     lines = "\n".join(f"  na-compile {command}" for command in commands)
     data = (
-        "DATA is a folder of images or WAV files, with a subfolder for each class; a table (CSV, "
-        "TSV, xlsx, Parquet) with a row for each sample; or arrays (.npz, .npy, HDF5, safetensors, "
-        "IDX, CIFAR's .bin). Values are never rescaled unless you ask.\n\n"
+        "DATA is a folder of images or sounds, with a subfolder for each class; a video; text; a "
+        "table (CSV, TSV, xlsx, JSON Lines, Parquet) or a folder of its shards; or arrays (.npz, "
+        ".npy, HDF5, safetensors, IDX, CIFAR's .bin). Values are never rescaled unless you ask.\n\n"
     )
     return f"{data}\b\nExamples:\n{lines}"
 
@@ -171,6 +171,11 @@ reading = together(
         type=click.Choice(ORDERS),
         help="How names of files and classes are sorted. As text, 10 comes before 2."
         "  [default: text]",
+    ),
+    click.option(
+        "--tokenizer",
+        metavar="FILE|NAME",
+        help="Make text into samples with a tokenizer.json, its folder, or a name on the Hugging Face hub.",
     ),
     click.option("--divide", type=float, metavar="X", help="First, divide the samples by X."),
     click.option("--mean", type=Numbers(click.FLOAT), help="Then subtract this, per channel."),

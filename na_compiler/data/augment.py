@@ -33,7 +33,7 @@ def augment(
     count, height, width, _ = images.shape
     dy, dx = (size // 8 if shift is None else min(shift, size) for size in (height, width))
     padded = np.pad(images, [(0, 0), (dy, dy), (dx, dx), (0, 0)], "reflect")
-    tops, lefts = rng.integers(0, 2 * dy + 1, count), rng.integers(0, 2 * dx + 1, count)
+    tops, lefts = (rng.integers(0, 2 * most + 1, (count,)) for most in (dy, dx))
     mirrored = rng.choice([False, True], count) if flip is True else np.broadcast_to(flip, count)
     crops = np.stack(
         [

@@ -5,20 +5,24 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from na_compiler.data import tables
+from na_compiler.data import splits, tables
 from na_compiler.data.arrays import reading
+from na_compiler.data.formats import format_of
 from na_compiler.data.found import Labels, ordered
+from na_compiler.data.frames import label_array
 from na_compiler.data.settings import Reading
-from na_compiler.data.sources import format_of
 from na_compiler.errors import DataError
 
-_SPLITS = {"train", "training", "val", "valid", "validation", "test", "testing", "dev"}
+_MISSING = re.compile(r"|\?|-|NA|<NA>|#?[Nn]/[Aa]|#[A-Z/0_]+[!?]|nan|NaN|null|NULL")
+"""How tables spell a value that is not there."""
 LIST_THEM = "list the model's classes in order, one to a line, and give that with --classes FILE"
 
 
@@ -47,7 +51,8 @@ def numbers(labels: np.ndarray) -> np.ndarray | None:
 def to_classes(labels: Labels, wish: Reading, count: int, classes: int | None) -> Classes:
     """`classes` is the number that the model has, if that is known."""
     raw = np.asarray(labels.values[:])
-    raw = raw.reshape(count) if raw.size == count else raw
+    raw = label_array(raw.reshape(count)) if raw.size == count else raw
+    raw = np.char.decode(raw, errors="replace") if raw.dtype.kind == "S" else raw
     values = numbers(raw)
     if len(np.atleast_1d(raw)) != count or raw.ndim > 2 or (raw.ndim == 2 and values is None):
         raise DataError(
@@ -56,6 +61,17 @@ def to_classes(labels: Labels, wish: Reading, count: int, classes: int | None) -
         )
     if raw.ndim == 1:
         listed = None if wish.classes is None else _listed(wish.classes)
+        if not labels.folders:
+            _check_present(labels.origin, raw, listed or {})
+        if (
+            labels.names
+            and listed
+            and values is not None
+            and set(values) <= set(range(len(labels.names)))
+        ):
+            return _from_names(
+                labels, np.array(labels.names)[values.astype(int)], listed, wish, classes
+            )
         if values is None or labels.folders or (listed and set(raw.astype(str)) <= set(listed)):
             return _from_names(labels, raw.astype(str), listed, wish, classes)
         values = values - (wish.label_offset or 0)
@@ -72,7 +88,30 @@ def to_classes(labels: Labels, wish: Reading, count: int, classes: int | None) -
             f"{labels.origin}: label {values[bad[0]]:g} of sample {bad[0]} is out of range; "
             "give whole class indices from 0, or the first class's label with --label-offset N"
         )
-    return Classes(values.astype(np.int64))
+    return Classes(values.astype(np.int64), dict(enumerate(labels.names or ())))
+
+
+def _check_present(origin: str, labels: np.ndarray, listed: dict[str, int]) -> None:
+    """A label that stands for a missing one, or a stray word among numbers, is not a class."""
+    words, firsts, counts = np.unique(labels.astype(str), return_index=True, return_counts=True)
+    numeric = np.array(list(map(tables.is_number, words)))
+    mostly = counts[numeric].sum() > 0.8 * len(labels)
+    for word, first, number in zip(words.tolist(), firsts, numeric, strict=True):
+        if word not in listed and (
+            _MISSING.fullmatch(word)
+            or (mostly and not number and numbers(np.array([word])) is None)
+        ):
+            raise DataError(
+                f"{origin}: sample {first} has no label{f', only {word!r}' * bool(word)}; give it one"
+                + ", or list that among the classes with --classes FILE" * bool(word)
+            )
+
+
+def _one_spelling(names: Iterable[str]) -> dict[str, str]:
+    """Names that differ only in Unicode normal form all go by the composed one."""
+    forms = {name: unicodedata.normalize("NFC", name) for name in names}
+    sharing = Counter(forms.values())
+    return {name: form if sharing[form] > 1 else name for name, form in forms.items()}
 
 
 def _from_names(
@@ -82,16 +121,15 @@ def _from_names(
     wish: Reading,
     classes: int | None,
 ) -> Classes:
-    present, inverse = np.unique(words, return_inverse=True)
-    names = ordered(labels.folders or present.tolist(), wish.order)
+    spelling = _one_spelling(labels.folders or np.unique(words).tolist())
+    present, inverse = np.unique([spelling[word] for word in words], return_inverse=True)
+    names = ordered(set(spelling.values()), wish.order)
     what, origin = "folder" if labels.folders else "label", labels.origin
 
     def numbered(places: dict[str, int]) -> Classes:
         indices = np.array([places[name] for name in present])[inverse]
         return Classes(indices, {places[name]: name for name in names if name in places})
 
-    if "" in names:
-        raise DataError(f"{origin}: sample {np.argmax(words == '')} has no label; give it one")
     if listed is not None:
         # Kaggle's ImageNet labels go on with a bounding box.
         places = {
@@ -102,7 +140,9 @@ def _from_names(
                 f"{origin}: the {what} '{unknown[0]}' is not in --classes; add it there"
             )
         return numbered(places)
-    if labels.folders and ({name.lower() for name in names} <= _SPLITS and len(names) > 0):
+    if labels.folders and (
+        {name.lower() for name in names} <= set(splits.WORDS) and len(names) > 0
+    ):
         raise DataError(
             f"{origin}: holds the splits {', '.join(names)}, not a folder for each class; "
             f"give one of them, such as {Path(origin, names[-1])}"
@@ -141,7 +181,7 @@ def class_names(wish: Reading) -> dict[int, str]:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name.strip().lower())
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).strip().lower())
 
 
 def _listed(given: os.PathLike[str] | str | Sequence[str]) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from na_compiler.data.settings import Reading
 from na_compiler.errors import DataError
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
-_INDEX_NAMES = ("", "unnamed: 0", "id", "index", "__index_level_0__")
+_INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|id|idx|index|level_\d|__index_level_\d+__")
 _KEY = re.compile(r"(image|img|file|sample|audio|row)?[ _]?(id|name|path)|image|file|fname|.*_id")
 
 
@@ -23,6 +24,7 @@ class Table:
     values: Rows
     labels: Labels | None
     names: Sequence[str] | None
+    choices: list[str]
 
 
 def plain(name: object) -> str:
@@ -31,7 +33,7 @@ def plain(name: object) -> str:
 
 def is_key(name: str) -> bool:
     """Whether a column of this name says which sample a row is."""
-    return plain(name) in _INDEX_NAMES or bool(_KEY.fullmatch(plain(name)))
+    return any(pattern.fullmatch(plain(name)) for pattern in (_INDEX, _KEY))
 
 
 def find_column(origin: str, header: Sequence[str], width: int, wish: str | int) -> int:
@@ -52,41 +54,79 @@ class Columns:
     kept: list[int]
     label: int | None
     key: int | None
+    chose: bool = False
+    """Whether any column was left out or taken for the labels by a guess."""
 
     @staticmethod
     def choose(
-        origin: str, header: Sequence[str], width: int, words: Collection[int], wish: Reading
+        origin: str,
+        header: Sequence[str],
+        width: int,
+        words: Collection[int],
+        wish: Reading,
+        index: Collection[str] = (),
+        samples: Sequence[int] | None = None,
     ) -> Columns:
-        """`words` are the columns that hold no numbers."""
+        """`words` are the columns that hold no numbers, and `index` those that pandas added.
+
+        `samples` are the columns of the samples, if their kind tells them apart.
+        """
         names = list(map(plain, header))
+        leading = len(list(itertools.takewhile(_INDEX.fullmatch, names[: width - 1])))
+        stored = [
+            i
+            for i, name in enumerate(header)
+            if i < leading or name in index or name.startswith("__index_")
+        ]
         # A column of numbers is taken for ids only where it could hardly be anything else.
         keys = [
             i
             for i, name in enumerate(names)
-            if (i == 0 and name in _INDEX_NAMES)
-            or (is_key(name) and (i in words or wish.columns or name.startswith("__")))
+            if (i in stored or (is_key(name) and (i in words or wish.columns or samples)))
+            and i not in (samples or ())
         ]
-        key = keys[0] if keys and width > 1 else None
+        key = (
+            min(keys, key=lambda i: not names[i] or names[i].startswith(("unnamed", "__")))
+            if keys and width > 1
+            else None
+        )
         label = next((names.index(name) for name in LABEL_NAMES if name in names), None)
         if label is not None and names[label] == "y" and "x" in names and len(names) > 2:
             label = None  # A coordinate.
         if wish.label_column is not None and wish.labels is None:
             label = find_column(origin, header, width, wish.label_column)
-        elif label is None and len(rest := set(words) - {key}) == 1:
+        elif label is None and len(rest := set(words) - {key, *stored, *(samples or ())}) == 1:
             (label,) = rest
         key = None if key == label else key
-        kept = [i for i in range(width) if i not in (label, key)]
+        kept = [
+            i
+            for i in (range(width) if samples is None else samples)
+            if i not in (label, key, *stored)
+        ]
         if wish.columns is not None:
             kept = [find_column(origin, header, width, name) for name in wish.columns]
         if not kept:
-            raise DataError(f"{origin}: holds no rows of numbers; check the file and its format")
-        return Columns(origin, header, kept, label, key)
+            what = "rows of numbers" if samples is None else "text"
+            raise DataError(f"{origin}: holds no {what}; check the file, or give --columns")
+        told = wish.columns is not None and (label is None or wish.label_column is not None)
+        return Columns(origin, header, kept, label, key, len(kept) < width and not told)
+
+    @property
+    def choices(self) -> list[str]:
+        names = [f"'{self.header[i]}'" if i < len(self.header) else str(i) for i in self.kept]
+        shown = ", ".join(names) if len(names) <= 8 else f"{names[0]} to {names[-1]}"
+        found = [f"the column {shown}" if len(names) == 1 else f"the {len(names)} columns {shown}"]
+        found += [] if self.label is None else [f"the labels in {self.name(self.label)}"]
+        return found * self.chose
 
     def name(self, index: int) -> str:
         return f"column '{self.header[index]}'" if index < len(self.header) else f"column {index}"
 
+    def labels(self, values: np.ndarray) -> Labels:
+        assert self.label is not None
+        column = self.header[self.label] if self.label < len(self.header) else ""
+        return Labels(f"{self.origin}, {self.name(self.label)}", values, column=column)
+
     def table(self, values: Rows, labels: np.ndarray, ids: Sequence[str]) -> Table:
-        found = None
-        if self.label is not None:
-            found = Labels(f"{self.origin}, {self.name(self.label)}", labels)
-        return Table(values, found, None if self.key is None else ids)
+        found = None if self.label is None else self.labels(labels)
+        return Table(values, found, None if self.key is None else ids, self.choices)

@@ -12,6 +12,7 @@ import ml_dtypes
 import numpy as np
 
 from na_compiler.data.arrays import Fetched, Rows, StoredArray, reading
+from na_compiler.data.splits import split_in
 from na_compiler.errors import DataError, brief, require
 from na_compiler.files import note_input
 
@@ -19,13 +20,15 @@ Openers = dict[str, Callable[[], Rows]]
 _PIXELS = 3 * 32 * 32
 
 
-def open_hdf5(path: Path) -> Openers:
-    """An array goes by its own name. Where names repeat, train/x goes by x_train."""
+def open_hdf5(path: Path, reverses: bool = False) -> Openers:
+    """An array goes by its own name, but train/x by x_train. MATLAB `reverses` the axes."""
     h5py = require("h5py", "data", f"reading the HDF5 file {path}")
     found: dict[str, Any] = {}
     with reading(str(path)):
         h5py.File(path, "r").visititems(
-            lambda name, item: found.update({name: item} if hasattr(item, "dtype") else {})
+            lambda name, item: found.update(
+                {name: item} if getattr(item, "shape", ()) and name[0] != "#" else {}
+            )
         )
     if any(name.endswith("block0_values") or name.endswith("/table") for name in found):
         raise DataError(
@@ -39,14 +42,22 @@ def open_hdf5(path: Path) -> Openers:
         if array.is_virtual or array.external:
             raise DataError(f"{path}: '{name}' is stored in other files; save it in this one")
         view = array.asstr() if h5py.check_string_dtype(array.dtype) else array
+        if reverses:
+            return Fetched(
+                f"{path}, array '{name}'", array.shape[::-1], lambda cut: view[..., cut].T
+            )
         return Fetched(f"{path}, array '{name}'", array.shape, view.__getitem__)
 
-    return {
-        leaf if leaves.count(leaf) == 1 else "_".join(name.split("/")[::-1]): functools.partial(
-            rows, name
-        )
-        for name, leaf in zip(found, leaves, strict=True)
-    }
+    def key(name: str, leaf: str) -> str:
+        if split := split_in(name.removesuffix(leaf)):
+            return (
+                f"{leaf}_{split}"
+                if sum(n.endswith(f"/{leaf}") and split_in(n) == split for n in found) < 2
+                else name
+            )
+        return leaf if leaves.count(leaf) == 1 else "_".join(name.split("/")[::-1])
+
+    return {key(n, leaf): functools.partial(rows, n) for n, leaf in zip(found, leaves, strict=True)}
 
 
 def is_safetensors(magic: bytes) -> bool:

@@ -17,7 +17,8 @@ from na_compiler.data.classes import Classes, numbers, to_classes
 from na_compiler.data.found import Found, Labels, by_number
 from na_compiler.data.label_files import given_labels
 from na_compiler.data.settings import Reading
-from na_compiler.data.sources import find
+from na_compiler.data.sources import Finder
+from na_compiler.data.tokens import has_mask
 from na_compiler.errors import DataError
 from na_compiler.graphs.oplist import Arrays, Port
 from na_compiler.operators.entry import along
@@ -31,7 +32,7 @@ class Data(Reading):
     """Samples, and how to read them. The fields mirror the flags.
 
     `source` is a path, an array or tensor, a dict of them by input name, a pair (samples, labels),
-    a DataFrame, or a PyTorch Dataset or DataLoader.
+    a DataFrame, an Arrow table, a list of texts, or a PyTorch Dataset or DataLoader.
     """
 
     @staticmethod
@@ -44,9 +45,15 @@ class Data(Reading):
             return Data(data, **given)
         return replace(data, **given) if given else data
 
-    def open(self, ports: Sequence[Port], *, training: bool = False) -> Dataset:
-        """With `training`, an archive's x_train is taken before its x_test."""
-        return Dataset(self, *find(self, ports, training), ports)
+    def open(
+        self,
+        ports: Sequence[Port],
+        *,
+        training: bool = False,
+        longest: Callable[[], int | None] = lambda: None,
+    ) -> Dataset:
+        """With `training`, the training split comes first. `longest` gives a limit for texts."""
+        return Dataset(self, *Finder(self, ports, training, longest).find(), ports)
 
     def batch(self, input_shape: Sequence[int], count: int) -> np.ndarray:
         """Up to `count` training samples, evenly spaced, as float32 and each of `input_shape`."""
@@ -76,7 +83,7 @@ class Dataset:
             )
         self.stored = counts.pop()
         self._layouts = {port.name: self._layout(port) for port in ports}
-        self._averages = False
+        self._averages, self._lengths = False, found.lengths
         self._chosen: np.ndarray | None = None
         """The stored samples that it has, if not simply the first ones."""
         if data.shuffle is not None:
@@ -111,6 +118,17 @@ class Dataset:
         part = copy.copy(self)
         part._averages = False
         return part
+
+    def of_one_length(self) -> Dataset:
+        """With texts padded to the longest of all, and not of their batch."""
+        part = copy.copy(self)
+        part._lengths = None
+        return part
+
+    @property
+    def values_per_sample(self) -> int:
+        """At most."""
+        return sum(math.prod(rows.shape[1:]) for rows in self._rows.values())
 
     def held_out(self) -> Dataset:
         """The samples that the compiler never fits, on which it measures its result."""
@@ -200,8 +218,9 @@ class Dataset:
 
     def batches(self, size: int) -> Iterator[Arrays]:
         """At most `size` samples at a time, and fewer if they are large."""
-        values = sum(math.prod(rows.shape[1:]) for rows in self._rows.values())
-        size = max(1, min(size, 2**23 // max(values, 1)))
+        size = max(1, min(size, 2**23 // max(self.values_per_sample, 1)))
+        if self._lengths is not None and not has_mask(self.ports):
+            size = 1  # The model could not tell padding from text.
         for start in range(0, len(self), size):
             yield self.read(slice(start, start + size))
 
@@ -212,8 +231,7 @@ class Dataset:
         shape = self._rows[port.name].shape
         layout = _layout(shape[1 + self.data.sequence :], port)
         if layout is None:
-            pictures = type(self._rows[port.name]).__name__ == "Images"
-            remedy = "use --resize and --crop" if pictures else "save samples of that shape"
+            remedy = self.found.remedy
             if not self.data.sequence and len(shape) > 2 and _layout(shape[2:], port):
                 remedy = "if each is a sequence of frames, one for each step, add --sequence"
             raise DataError(
@@ -224,6 +242,7 @@ class Dataset:
 
     def _convert(self, port: Port, index: slice | np.ndarray) -> np.ndarray:
         rows = self._rows[port.name][index]
+        rows = rows if self._lengths is None else rows[:, : self._lengths[index].max()]
         rows = rows.astype(np.float32) if rows.dtype.name == "bfloat16" else rows
         frames = rows.reshape(-1, *rows.shape[2:]) if self.data.sequence else rows
         x = self._layouts[port.name](frames)

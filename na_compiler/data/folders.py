@@ -19,7 +19,7 @@ def list_files(
     """The files in sorted order, with their folders' names as labels if they lie in folders."""
     entries = [folder / name for name in _visible(os.listdir(folder), order)]
     loose = [path for path in entries if path.is_file() and wanted(path)]
-    classes = {p.name: list(filter(wanted, _below(p, order))) for p in entries if p.is_dir()}
+    classes = {p.name: list(filter(wanted, files_below(p, order))) for p in entries if p.is_dir()}
     if loose and any(classes.values()):
         raise DataError(
             f"{folder}: has samples both in class folders and beside them, as {loose[0].name}; "
@@ -37,7 +37,7 @@ def _visible(names: list[str], order: str | None) -> list[str]:
     return ordered((name for name in names if name[0] != "." and name not in hidden), order)
 
 
-def _below(folder: Path, order: str | None) -> list[Path]:
+def files_below(folder: Path, order: str | None) -> list[Path]:
     found = []
     for root, folders, files in os.walk(folder):
         folders[:] = _visible(folders, order)

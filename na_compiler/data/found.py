@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from na_compiler.data.arrays import Rows
 
@@ -20,6 +22,9 @@ class Labels:
     """If the values are the names of class folders: all of those, the empty ones too."""
     by_position: bool = False
     """Whether they came apart from the samples, and only their order says which is whose."""
+    column: str = ""
+    names: Sequence[str] | None = None
+    """If the values are numbers: what the file calls each class."""
 
 
 @dataclass
@@ -32,6 +37,13 @@ class Found:
     """Each sample's file name or id."""
     are_files: bool = False
     is_table: bool = False
+    files: tuple[Sequence[str], Sequence[int]] | None = None
+    """If a file may hold several samples: each file's name, and how many it holds."""
+    lengths: np.ndarray | None = None
+    """Of texts, in tokens, if a batch need only be as long as its longest."""
+    choices: list[str] = field(default_factory=list)
+    """What was taken, wherever there was a choice."""
+    remedy: str = "save samples of that shape"
 
 
 def by_number(name: str) -> list[Any]:

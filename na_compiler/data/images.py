@@ -1,76 +1,124 @@
-"""Image files as samples."""
+"""Pictures as samples: image files, their pages, and whatever else Pillow's images come from."""
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, ImageSequence
 
+from na_compiler.data.settings import Reading
 from na_compiler.errors import DataError, brief
+from na_compiler.graphs.oplist import Port
 
-_SUFFIXES = {
-    *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp"),
-    *(".avif", ".ppm", ".pgm", ".pbm", ".pnm", ".heic"),
-}
+_PAGED = {".png", ".apng", ".gif", ".tif", ".tiff", ".webp", ".avif"}
+_SUFFIXES = {*_PAGED, *".jpg .jpeg .jpe .jfif .bmp .ppm .pgm .pbm .pnm .heic".split()}
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM")
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+_SUBFILE_TYPE = 254
+"""A TIFF's tag that marks thumbnails, the smaller levels of a pyramid, and masks."""
 
 
 def is_image(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES
 
 
-class Images:
-    """Image files as rows of [height, width, channels], decoded when asked for."""
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            if name.lower().endswith(
+                (".tif", ".tiff")
+            ):  # Pillow only warns of pages that are cut off.
+                warnings.filterwarnings("error", "Corrupt EXIF|Truncated File")
+            warnings.simplefilter("error", Image.DecompressionBombWarning)
+            yield
+    except DataError:
+        raise
+    except (
+        OSError,
+        ValueError,
+        SyntaxError,
+        EOFError,
+        TypeError,
+        IndexError,
+        Warning,
+        Image.DecompressionBombError,
+    ) as error:
+        raise DataError(
+            f"{name}: cannot be read as an image ({brief(error)}); replace or remove it"
+        ) from error
 
-    def __init__(
-        self, paths: list[Path], channels: int, resize: int | None, crop: int | None
-    ) -> None:
-        self.paths, self.mode, self.resize, self.crop = paths, _MODES[channels], resize, crop
-        self.shape = (len(paths), *self._decode(paths[0]).shape)
 
-    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
-        paths = self.paths[index] if isinstance(index, slice) else [self.paths[i] for i in index]
-        images = [self._decode(path) for path in paths]
-        for path, image in zip(paths, images, strict=True):
-            if image.shape != self.shape[1:]:
-                raise DataError(
-                    f"{path}: is {image.shape[1]} x {image.shape[0]}, unlike the first image; "
-                    "use --resize and --crop to bring all to one size"
-                )
-        return np.stack(images)
+def _opened(file: Path | IO[bytes]) -> Image.Image:
+    Image.init()
+    return Image.open(file, formats=[f for f in _FORMATS if f in Image.OPEN])
 
-    def _decode(self, path: Path) -> np.ndarray:
-        Image.init()
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)
-                warnings.simplefilter("error", Image.DecompressionBombWarning)
-                with Image.open(path, formats=[f for f in _FORMATS if f in Image.OPEN]) as file:
-                    image = ImageOps.exif_transpose(file)
-                    wide = image.mode == "F" or (image.mode == "I" and file.format == "TIFF")
-                if image.mode.startswith("I") and not wide:  # 16 bits, which `convert` would clip.
-                    image = Image.fromarray(np.rint(np.asarray(image) / 257).astype(np.uint8))
-                image = image if wide else image.convert(self.mode)
-        except (
-            OSError,
-            ValueError,
-            SyntaxError,
-            Image.DecompressionBombError,
-            Image.DecompressionBombWarning,
-        ) as error:
-            raise DataError(
-                f"{path}: cannot be read as an image ({brief(error)}); replace or remove it"
-            ) from error
+
+def pages(path: Path) -> Iterator[tuple[str, Image.Image]]:
+    """Each is good until the next is asked for. The further images in a JPEG are previews."""
+    with _blaming(str(path)):
+        file = _opened(path)
+    with file:
+        frames, first = ImageSequence.Iterator(file), True
+        while first or file.format not in ("JPEG", "MPO"):
+            with _blaming(str(path)):
+                page = next(frames, None)
+            if page is None:
+                return
+            if first or not getattr(page, "tag_v2", {}).get(_SUBFILE_TYPE, 0) & 5:
+                yield str(path), page
+            first = False
+
+
+def count_pages(path: Path) -> int:
+    return sum(1 for _ in pages(path)) if path.suffix.lower() in _PAGED else 1
+
+
+class Pictures:
+    """Makes a sample in the input's layout from an image, a video's frame, or an encoded image."""
+
+    def __init__(self, port: Port, wish: Reading) -> None:
+        self.resize, self.crop = wish.resize, wish.crop
+        self.size: tuple[int, int] | None = None
+        shape = port.shape or ()
+        places = [i for i in (1, 3) if len(shape) == 4]
+        fixed = [i for i in places if shape[i] in _MODES]
+        named = [i for i in places if re.search("^c$|chan", str(shape[i]), re.I)]
+        free = [i for i in places if not isinstance(shape[i], int)]
+        self.axis = [*fixed, *named, *free, 3][0]
+        self.mode = _MODES[shape[self.axis] if fixed else 3 if places else 1]  # type: ignore[index]
+
+    def __call__(self, name: str, given: Any) -> np.ndarray:
+        with _blaming(name):
+            if hasattr(given, "to_image"):
+                image, wide = given.to_image().rotate(given.rotation, expand=True), False
+            else:
+                file = given if isinstance(given, Image.Image) else _opened(given)
+                image = ImageOps.exif_transpose(file)
+                wide = image.mode == "F" or (image.mode == "I" and file.format == "TIFF")
+            if image.mode.startswith("I") and not wide:  # 16 bits, which `convert` would clip.
+                image = Image.fromarray(np.rint(np.asarray(image) / 257).astype(np.uint8))
+            image = image if wide else image.convert(self.mode)
         if self.resize:
             width, height = (side * self.resize // min(image.size) for side in image.size)
             image = image.resize((width, height), Image.Resampling.BILINEAR)
         if self.crop:
             if min(image.size) < self.crop:
-                raise DataError(f"{path}: is smaller than --crop {self.crop}; add --resize")
+                raise DataError(f"{name}: is smaller than --crop {self.crop}; add --resize")
             left, top = (round((side - self.crop) / 2) for side in image.size)
             image = image.crop((left, top, left + self.crop, top + self.crop))
+        self.size = self.size or image.size
+        if image.size != self.size:
+            raise DataError(
+                f"{name}: is {image.width} x {image.height}, unlike the first image; "
+                "use --resize and --crop to bring all to one size"
+            )
         pixels = np.asarray(image).reshape(image.height, image.width, -1)
-        return pixels.repeat(len(self.mode), 2) if wide else pixels
+        return np.moveaxis(pixels.repeat(len(self.mode), 2) if wide else pixels, 2, self.axis - 1)

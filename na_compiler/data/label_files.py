@@ -5,19 +5,24 @@ from __future__ import annotations
 import json
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from na_compiler.data import frames, tables
+from na_compiler.data import sheets, tables
 from na_compiler.data.arrays import open_array, reading
+from na_compiler.data.arrow import Arrow
 from na_compiler.data.columns import LABEL_NAMES, find_column, is_key, plain
+from na_compiler.data.formats import format_of, named_arrays
 from na_compiler.data.found import Found, Labels
+from na_compiler.data.frames import cell_text, json_batches
+from na_compiler.data.named import LABEL_ARRAYS
 from na_compiler.data.objects import as_array
 from na_compiler.data.settings import Reading
-from na_compiler.data.sources import LABEL_ARRAYS, format_of, named_arrays
 from na_compiler.data.tables import is_number
 from na_compiler.errors import DataError, warn
 
@@ -26,7 +31,7 @@ Cells = list[list[str]]
 
 def given_labels(wish: Reading, found: Found, count: int) -> Labels:
     if isinstance(wish.labels, Mapping):
-        rows = [[str(key), str(label)] for key, label in wish.labels.items()]
+        rows = [[str(key), cell_text(label)] for key, label in wish.labels.items()]
         return _from_cells("the labels", [["id", "label"], *rows], wish, found, count)
     if not isinstance(wish.labels, (str, os.PathLike)):
         return Labels("the labels", as_array(wish.labels), by_position=True)
@@ -46,12 +51,19 @@ def given_labels(wish: Reading, found: Found, count: int) -> Labels:
 
 def _cells(path: Path, kind: str) -> Cells:
     if kind == "xlsx":
-        return [cells for _, cells in frames.sheet_lines(path)]
-    if kind == "parquet":
+        return [
+            cells
+            for _, cells in tables.unindented(
+                sheets.sheet_lines(path, sheets.choose_sheet(path, False)[0])
+            )
+        ]
+    if kind == "parquet" or path.suffix.lower() in (".jsonl", ".ndjson"):
         rows: Cells = []
-        for header, arrays in frames.parquet_batches(path):
+        for header, arrays in (
+            Arrow(str(path), [path]).batches() if kind == "parquet" else json_batches(path)
+        ):
             rows += [header] * (not rows)
-            rows += (list(map(str, row)) for row in zip(*arrays, strict=True))
+            rows += (list(map(cell_text, row)) for row in zip(*arrays, strict=True))
         return rows
     with tables.text_lines(path) as (lines, delimiter):
         text = [line.strip() for line in lines if line.strip()]
@@ -59,8 +71,8 @@ def _cells(path: Path, kind: str) -> Cells:
         with reading(str(path)):
             held = json.loads("".join(text))
             pairs = [["id", "label"], *held.items()] if isinstance(held, dict) else zip(held)
-            return [list(map(str, row)) for row in pairs]
-    rows = [cells for _, cells in tables.split(iter(text), delimiter)]
+            return [list(map(cell_text, row)) for row in pairs]
+    rows = [cells for _, cells in tables.unindented(tables.split(iter(text), delimiter))]
     # ImageNet's lists are a file name, a space and a class.
     spaced = [line.rsplit(None, 1) for line in text]
     listed = all(len(row) == 2 and re.search(r"\.[A-Za-z]\w*$", row[0]) for row in spaced)
@@ -73,7 +85,7 @@ def _from_cells(origin: str, rows: Cells, wish: Reading, found: Found, count: in
     if len(rows) == 1 and len(rows[0]) == count:
         rows = [[cell] for cell in rows[0]]
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    rows = [row for row in rows if len(row) == width or not row[0].startswith("#")]
+    rows = [row for row in rows if len(row) == width or not tables.is_comment(row)]
     rows = rows[next(i for i, row in enumerate(rows) if len(row) == width) :]  # Past any title.
     if odd := next((row for row in rows if len(row) != width), None):
         raise DataError(f"{origin}: the row '{' '.join(odd)[:60]}' is not whole; correct it")
@@ -98,6 +110,10 @@ def _from_cells(origin: str, rows: Cells, wish: Reading, found: Found, count: in
     blamed = f"{origin}, column '{header[chosen[0]]}'" if header and len(chosen) == 1 else origin
     if key is None or key in chosen:
         return Labels(blamed, values, by_position=True)
+    if found.files and not any("#" in name for name in columns[key]):  # A label for each file.
+        files, counts = found.files
+        places = _joined(origin, columns[key], replace(found, names=files), len(files))
+        return Labels(blamed, np.repeat(values[places], counts, 0))
     return Labels(blamed, values[_joined(origin, columns[key], found, count)])
 
 
@@ -106,6 +122,8 @@ def _is_header(rows: Cells, wish: Reading, count: int) -> bool:
     if len(rows) < 2 or (len(first) == 1 and len(rows) == count):
         return False
     if any(not is_number(c) and (plain(c) in names or is_key(c)) for c in first):
+        return True
+    if first == ["0"] and len(rows) == count + 1:  # What pandas calls a column without a name.
         return True
     over_numbers = any(is_number(b) > is_number(a) for a, b in zip(first, rows[1], strict=True))
     return over_numbers or (len(rows) == count + 1 and not any(map(is_number, first)))
@@ -129,7 +147,7 @@ def _names(found: Found, count: int) -> Sequence[str]:
 
 def _spellings(name: str) -> list[str]:
     """From the most exact to the least: the path, and the file's name, with and without suffix."""
-    path = PurePosixPath(name.replace("\\", "/") or "_")
+    path = PurePosixPath(unicodedata.normalize("NFC", name).replace("\\", "/") or "_")
     suffixed = bool(path.name) and re.fullmatch(r"\.[A-Za-z]\w{0,4}|\.0", path.suffix)
     bare = path.with_suffix("") if suffixed else path
     number = bare.name.lstrip("0") or "0" if bare.name.isdecimal() else bare.name

@@ -32,6 +32,7 @@ class Reading:
     order: str | None = None
     shuffle: int | None = None
     sequence: bool = False
+    tokenizer: Any = None
 
     def __post_init__(self) -> None:
         for name in ("limit", "resize", "crop"):

@@ -1,8 +1,11 @@
-"""WAV files as samples."""
+"""Sounds as samples: [channels, frames], from -1 to 1 as audio libraries give them."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,47 +14,66 @@ from na_compiler.data.arrays import reading
 from na_compiler.errors import DataError, require, warn
 from na_compiler.graphs.oplist import Port
 
+_CUT = re.compile(r"^\s*(?:data|SSND) *: (\d+) \(should be (\d+)\)", re.MULTILINE)
+"""How libsndfile notes that fewer bytes follow than the header says."""
+_UNKNOWN_SIZE = 0x7FFF0000
+"""A program that writes to a pipe puts a size from here on in the header."""
+_MOST_CHANNELS = 8
+
 
 def is_sound(path: Path) -> bool:
-    return path.suffix.lower() in (".wav", ".wave", ".flac")
+    return path.suffix.lower() in (".wav", ".wave", ".flac", ".ogg", ".mp3", ".aif", ".aiff")
 
 
 class Sounds:
-    """Rows of [channels, frames], from -1 to 1 as audio libraries give them.
+    """Decodes a file. A short one ends in silence, and a long one is cut only to `crop`."""
 
-    A short file ends in silence. A long one is cut only to `crop`.
-    """
-
-    def __init__(self, paths: list[Path], port: Port, crop: int | None) -> None:
-        self.soundfile = require("soundfile", "data", "reading sound files")
-        self.paths, kinds, lengths = paths, dict[tuple[int, int], Path](), []
-        for path in paths:
-            with reading(str(path)):
-                info = self.soundfile.info(path)
-            kinds.setdefault((info.samplerate, info.channels), path)
-            lengths.append(min(info.frames, crop or info.frames))
-        if len(kinds) > 1:
-            (first, _), ((rate, channels), path), *_ = kinds.items()
+    def __init__(self, files: Iterable[tuple[str, Any]], port: Port, crop: int | None) -> None:
+        self.soundfile, shape = (
+            require("soundfile", "data", "reading sound files"),
+            port.shape or (),
+        )
+        self.mono = port.shape is not None and (len(shape) < 3 or 1 in shape[1:])
+        kinds, lengths, mixed = dict[tuple[int, int], str](), [], 0
+        for name, file in files:
+            with reading(name):
+                info = self.soundfile.info(file)
+            if (cut := _CUT.search(info.extra_info)) and int(cut[2]) + 1 < int(
+                cut[1]
+            ) < _UNKNOWN_SIZE:
+                raise DataError(
+                    f"{name}: is cut short, at {cut[2]} of {cut[1]} bytes; copy it again"
+                )
+            kinds.setdefault((info.samplerate, 1 if self.mono else info.channels), name)
+            lengths.append((min(info.frames, crop or info.frames), name))
+            mixed += self.mono and info.channels > 1
+        ((self.rate, channels), _), *others = kinds.items()
+        if others:
+            (rate, theirs), name = others[0]
             raise DataError(
-                f"{path}: has {channels} channel(s) at {rate} Hz, unlike the first file's "
-                f"{first[1]} at {first[0]} Hz; convert all files to what the model was trained on"
+                f"{name}: has {theirs} channel(s) at {rate} Hz, unlike the first file's "
+                f"{channels} at {self.rate} Hz; convert all files to what the model was trained on"
             )
-        sizes = [size for size in (port.shape or ())[1:] if isinstance(size, int) and size > 8]
-        frames = max(sizes) if len(sizes) == 1 else crop or max(lengths)
-        if max(lengths) > frames or frames * info.channels * 4 > limits.MAX_SAMPLE_BYTES:
+        sizes = [size for size in shape[1:] if isinstance(size, int) and size > _MOST_CHANNELS]
+        longest, name = max(lengths)
+        frames = max(sizes) if len(sizes) == 1 else crop or longest
+        if longest > frames or frames * channels * 4 > limits.MAX_SAMPLE_BYTES:
             raise DataError(
-                f"{paths[int(np.argmax(lengths))]}: has {max(lengths)} frames, too many for "
-                f"{port}; keep the first N with --crop N"
+                f"{name}: has {longest} frames, too many for {port}; keep the first N with --crop N"
             )
-        if short := sum(length < frames for length in lengths):
+        if short := sum(length < frames for length, _ in lengths):
             warn(f"{short} sound file(s) are shorter than {frames} frames, and end in silence")
-        self.shape, self.kept = (len(paths), info.channels, frames), min(frames, crop or frames)
+        if mixed:
+            warn(
+                f"{mixed} sound file(s) have several channels, and {port} gets their mean, as mono"
+            )
+        self.shape, self.kept = (channels, frames), min(frames, crop or frames)
 
-    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
-        chosen = np.arange(len(self.paths))[index]
-        rows = np.zeros((len(chosen), *self.shape[1:]), np.float32)
-        for row, i in zip(rows, chosen, strict=True):
-            with reading(str(self.paths[i])):
-                sound, _ = self.soundfile.read(self.paths[i], self.kept, always_2d=True)
-            row[:, : len(sound)] = sound.T
-        return rows
+    def __call__(self, name: str, file: Any) -> np.ndarray:
+        row = np.zeros(self.shape, np.float32)
+        with reading(name), self.soundfile.SoundFile(file) as opened:
+            sound = opened.read(self.kept, always_2d=True)
+            if opened.format == "FLAC" and len(sound) < min(self.kept, opened.frames):
+                raise EOFError(f"it has {len(sound)} of {opened.frames} frames")
+        row[:, : len(sound)] = sound.mean(1) if self.mono else sound.T
+        return row

@@ -4,186 +4,254 @@ from __future__ import annotations
 
 import math
 import os
-import zipfile
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from na_compiler.data import containers, frames, tables
-from na_compiler.data.arrays import Rows, open_archive, open_array, reading
+from na_compiler.data import containers, frames, shards, sheets, splits, tables, texts
+from na_compiler.data.arrays import Rows, open_array
+from na_compiler.data.arrow import Arrow
 from na_compiler.data.columns import Table
-from na_compiler.data.containers import Openers
-from na_compiler.data.folders import list_files
+from na_compiler.data.folders import files_below
+from na_compiler.data.formats import format_of, named_arrays
 from na_compiler.data.found import Found, Labels
-from na_compiler.data.images import Images, is_image
+from na_compiler.data.frames import Batch
+from na_compiler.data.media import is_media, open_media
+from na_compiler.data.named import pick_arrays
 from na_compiler.data.objects import ORIGIN, open_object
 from na_compiler.data.settings import Reading
-from na_compiler.data.sounds import Sounds, is_sound
+from na_compiler.data.tokens import Tokens, takes_tokens
 from na_compiler.errors import DataError, OptionError, warn
-from na_compiler.files import note_input
 from na_compiler.graphs.oplist import Port
 
-_SAMPLE_NAMES = ("images", "x", "data", "x_test", "arr_0", "x_train", "image", "inputs", "features")
-LABEL_ARRAYS = ("labels", "y", "y_test", "arr_1", "label", "targets", "target", "y_train")
-_FROM_TORCH = (
-    "which is never loaded, since it can run code; if you trust it, convert it with "
-    'x, y = torch.load("{}"); numpy.savez("data.npz", x=x, y=y)'
-)
-_REFUSED = {
-    b"version https://git-lfs": "is a Git LFS pointer, not the data; run `git lfs pull`",
-    b"MATLAB": "is a MATLAB .mat file; convert it with "
-    'm = scipy.io.loadmat("{}"); numpy.savez("data.npz", x=m["X"], y=m["y"])',
-    b"\xd0\xcf\x11\xe0": "is an old Excel .xls file; save it as .xlsx or CSV",
-    b"ARROW1": "is an Arrow file; convert it with "
-    'pandas.read_feather("{}").to_parquet("data.parquet")',
-    b"\x80\x02\x8a\nl\xfc": f"is a PyTorch .pt file, {_FROM_TORCH}",
-    **dict.fromkeys(
-        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
-        "is a pickle, which is never loaded; save the data with numpy.savez",
-    ),
-}
 
+@dataclass
+class Finder:
+    wish: Reading
+    ports: Sequence[Port]
+    training: bool
+    longest: Callable[[], int | None]
+    """The most tokens that the model takes, if that can be told."""
 
-def find(wish: Reading, ports: Sequence[Port], training: bool) -> tuple[str, Found]:
-    """What to call the data in messages, and what is in it."""
-    source = wish.source
-    if isinstance(source, (str, os.PathLike)):
-        return str(source), _open_path(Path(source), wish, ports, training)
-    labels = None
-    if isinstance(source, tuple) and len(source) == 2 and hasattr(source[0], "columns"):
-        source, labels = source
-    if hasattr(source, "columns"):
-        found = _from_table(
-            ORIGIN, frames.typed_table(ORIGIN, frames.frame_batches(source), wish), ports
-        )
+    def find(self) -> tuple[str, Found]:
+        """What to call the data in messages, and what is in it."""
+        source, labels = self.wish.source, None
+        if isinstance(source, (str, os.PathLike)):
+            path = Path(source)
+            return str(source), self._folder(path) if path.is_dir() else self._file(path)
+        if (
+            isinstance(source, tuple)
+            and len(source) == 2
+            and (hasattr(source[0], "columns") or _is_text(source[0]))
+        ):
+            source, labels = source
+        if hasattr(source, "column_names") and hasattr(source, "schema"):
+            found = self._arrow(Arrow(ORIGIN, source))
+        elif hasattr(source, "columns"):
+            found = self._typed(ORIGIN, lambda: frames.frame_batches(source), self.wish)
+        elif _is_text(source):
+            rows = [[text] if isinstance(text, str) else list(text) for text in source]
+            header = ["text", "text2"][: len(rows[0])]
+            found = self._texts(ORIGIN, frames.batched(header, rows), self.wish)
+        else:
+            return ORIGIN, self._arrays(ORIGIN, open_object(source, self.ports))
         found.labels = (
             found.labels if labels is None else lambda: Labels(ORIGIN, np.asarray(labels))
         )
         return ORIGIN, found
-    return ORIGIN, _pick_arrays(ORIGIN, open_object(source, ports), ports, training)
 
-
-def format_of(path: Path) -> str:
-    """By its first bytes: npz, hdf5, safetensors, parquet, xlsx, or "" for the rest."""
-    if path.is_dir():
-        return ""
-    try:
-        with note_input(path).open("rb") as file:
-            magic = file.read(32)
-    except OSError as error:
-        raise DataError(f"{path}: cannot be read ({error.strerror}); check the path") from error
-    if not magic:
-        raise DataError(f"{path}: the file is empty; save or copy the data again")
-    if containers.is_safetensors(magic):
-        return "safetensors"
-    for start, cause in _REFUSED.items():
-        if magic.startswith(start):
-            raise DataError(f"{path}: {cause.format(path.name)}")
-    if not magic.startswith(b"PK\x03\x04"):
-        return {b"PAR1": "parquet", b"\x89HDF": "hdf5", b"PK\x05\x06": "npz"}.get(magic[:4], "")
-    with reading(str(path)), zipfile.ZipFile(path) as archive:
-        members = archive.namelist()
-    if any(name.endswith("data.pkl") for name in members):
-        raise DataError(f"{path}: is a PyTorch .pt file, {_FROM_TORCH.format(path.name)}")
-    return "xlsx" if "xl/workbook.xml" in members else "npz"
-
-
-def named_arrays(path: Path, kind: str) -> Openers | None:
-    if kind == "npz":
-        return dict(open_archive(path))
-    opener = {"hdf5": containers.open_hdf5, "safetensors": containers.open_safetensors}.get(kind)
-    return opener(path) if opener else None
-
-
-def _open_path(path: Path, wish: Reading, ports: Sequence[Port], training: bool) -> Found:
-    kind, batches = format_of(path), containers.cifar_batches(path, training)
-    media = not batches and (path.is_dir() or is_image(path) or is_sound(path))
-    if (wish.resize or wish.crop) and not media:
-        raise OptionError(f"--resize and --crop apply to image files, and {path} is not one")
-    if (arrays := named_arrays(path, kind)) is not None:
-        return _pick_arrays(str(path), arrays, ports, training)
-    if kind == "parquet" and len(ports) > 1:
-        return _by_column(path, wish, ports)
-    if len(ports) > 1:
-        names = ", ".join(port.name for port in ports)
-        raise DataError(f"{path}: the model has several inputs; save an .npz with arrays {names}")
-    if media:
-        return _open_media(path, wish, ports[0])
-    if not kind and path.is_file() and (array := open_array(path)):
-        return Found({ports[0].name: array})
-    if kind == "parquet":
-        table = frames.typed_table(str(path), frames.parquet_batches(path), wish)
-    elif kind == "xlsx":
-        table = tables.parse(path, frames.sheet_lines(path), "\t", wish)
-    elif batches:
-        return _pick_arrays(str(path), containers.open_cifar(batches), ports, training)
-    else:
-        table = tables.read_table(path, wish)
-    return _from_table(str(path), table, ports)
-
-
-def _by_column(path: Path, wish: Reading, ports: Sequence[Port]) -> Found:
-    """Each input is the column of its name, as in a tokenised data set."""
-    parts = [
-        frames.typed_table(str(path), frames.parquet_batches(path), replace(wish, columns=[p.name]))
-        for p in ports
-    ]
-    labels = parts[0].labels
-    rows = {port.name: table.values for port, table in zip(ports, parts, strict=True)}
-    return Found(rows, None if labels is None else lambda: labels, parts[0].names)
-
-
-def _open_media(path: Path, wish: Reading, port: Port) -> Found:
-    paths, labels, root = [path], None, path.parent
-    if path.is_dir():
-        (paths, labels), root = list_files(path, is_image, wish.order), path
-        paths, labels = (paths, labels) if paths else list_files(path, is_sound, wish.order)
-    if not paths:
-        raise DataError(f"{path}: holds no images and no sound files; check the path")
-    rows: Rows
-    if is_sound(paths[0]):
-        rows = Sounds(paths, port, wish.crop)
-    else:
-        rows = Images(paths, _image_channels(port), wish.resize, wish.crop)
-    if labels and wish.limit and wish.shuffle is None and wish.labels is None:
-        taken, all_ = (len(set(labels.values[:n])) for n in (wish.limit, None))
-        if taken < all_:
-            warn(
-                f"{path}: --limit {wish.limit} takes the first files, which are of {taken} of the "
-                f"{all_} classes; add --shuffle SEED to draw from all"
+    def _folder(self, path: Path) -> Found:
+        if batches := containers.cifar_batches(path, self.training):
+            found = self._arrays(str(path), containers.open_cifar(batches))
+            found.choices = splits.said("test" if batches[0].name.startswith("test") else "train")
+            return found
+        files = files_below(path, self.wish.order)
+        if arrays := shards.idx_arrays(path, files):
+            return self._arrays(str(path), arrays)
+        by_split = shards.tables_by_split(path, files)
+        if not by_split or (any(map(is_media, files)) and not shards.are_shards(files)):
+            return open_media(path, self.wish, self._only_port(path))
+        order, opened = splits.in_order(by_split, self.training), []
+        for split in order:
+            shards.check_shards(path, chosen := by_split[split])
+            found = (
+                self._arrow(Arrow(str(path), chosen)) if len(chosen) > 1 else self._file(chosen[0])
             )
-    names = [file.relative_to(root).as_posix() for file in paths]
-    return Found({port.name: rows}, None if labels is None else lambda: labels, names, True)
+            found.choices = [*splits.said(split), *found.choices]
+            opened.append(found)
+            # A benchmark withholds its test labels, or sets them to -1.
+            if self.training or self.wish.labels is not None or _is_labelled(found):
+                return found if self.training or splits.split_in(split) != "train" else opened[0]
+            if all(splits.split_in(name) == "train" for name in order[len(opened) :]):
+                break
+        return opened[0]
 
-
-def _pick_arrays(label: str, arrays: Openers, ports: Sequence[Port], training: bool) -> Found:
-    keys = {str(key).lower(): key for key in arrays}
-    chosen = {port.name: port.name for port in ports if port.name in arrays}
-    if not chosen and len(ports) == 1:
-        usual = [keys[n] for n in ("x_train",) * training + _SAMPLE_NAMES if n in keys]
-        rest = [key for key in arrays if str(key).lower() not in LABEL_ARRAYS]
-        chosen = {ports[0].name: (usual or rest)[0]} if usual or len(rest) == 1 else {}
-    if missing := [port.name for port in ports if port.name not in chosen]:
-        raise DataError(
-            f"{label}: has no array for the input '{missing[0]}', only "
-            f"{', '.join(map(str, arrays))}; save it under the input's name"
+    def _file(self, path: Path) -> Found:
+        kind, wish, label = format_of(path), self.wish, str(path)
+        if kind == "parquet":
+            return self._arrow(Arrow(label, [path]))
+        if is_media(path):
+            return open_media(path, wish, self._only_port(path))
+        if (arrays := named_arrays(path, kind)) is not None:
+            return self._arrays(label, arrays)
+        if not kind and (array := open_array(path)):
+            return self._arrays(label, {self._only_port(path).name: lambda: array})
+        if batches := containers.cifar_batches(path, self.training):
+            return self._arrays(label, containers.open_cifar(batches))
+        if kind == "json":
+            return self._typed(label, lambda: frames.json_batches(path), wish)
+        sheet, choices = sheets.choose_sheet(path, self.training) if kind == "xlsx" else ("", [])
+        lines = (
+            path.name.lower().removesuffix(".gz").endswith(".txt")
+            and wish.columns is wish.label_column is None
         )
-    # The labels of a split belong to that split alone.
-    split = next(iter(chosen.values())).lower()
-    names = ["y" + split[1:]] if split in ("x_train", "x_test") else []
-    names += [name for name in LABEL_ARRAYS if not (names and name.startswith("y_"))]
-    key = next((keys[n] for n in names if n in keys and keys[n] not in chosen.values()), None)
-    rows = {name: arrays[source]() for name, source in chosen.items()}
-    return Found(rows, None if key is None else lambda: Labels(label, arrays[key]()))
+
+        def as_text() -> Iterator[Batch]:
+            if lines:
+                return texts.line_batches(path)
+            rows = sheets.sheet_lines(path, sheet) if sheet else texts.delimited_rows(path)
+            return texts.row_batches(label, rows, wish)
+
+        if self._wants_text(as_text):
+            found = self._texts(label, as_text(), wish)
+        elif sheet:
+            found = self._table(
+                label, tables.parse(path, sheets.sheet_lines(path, sheet), "\t", wish)
+            )
+        else:
+            found = self._table(label, tables.read_table(path, wish))
+        found.choices = [*choices, *found.choices]
+        return found
+
+    def _arrow(self, table: Arrow) -> Found:
+        wish = self.wish
+        wish = (
+            wish
+            if wish.label_column is not None
+            else replace(wish, label_column=table.label_column())
+        )
+        if (
+            wish.tokenizer is None
+            and not takes_tokens(self.ports)
+            and (column := table.chosen_media(wish))
+        ):
+            found = table.media(column, wish, self._only_port(table.origin))
+        else:
+            found = self._typed(table.origin, table.batches, wish, table.index)
+        if read := found.labels:
+            found.labels = lambda: table.with_class_names(read())
+        return found
+
+    def _typed(
+        self,
+        origin: str,
+        batches: Callable[[], Iterator[Batch]],
+        wish: Reading,
+        index: Sequence[str] = (),
+    ) -> Found:
+        """Where each input has a column of its name, as in a tokenised data set, it gets that."""
+        header, _ = next(batches(), ([], []))
+        named = wish.columns is None and all(port.name in header for port in self.ports)
+        if (wish.tokenizer is not None or not named) and self._wants_text(batches):
+            return self._texts(origin, batches(), wish, index)
+        if len(self.ports) == 1 and not (named and takes_tokens(self.ports)):
+            return self._table(origin, frames.typed_table(origin, batches(), wish, index))
+        parts = {
+            p.name: frames.typed_table(origin, batches(), replace(wish, columns=[p.name]), index)
+            for p in self.ports
+        }
+        first = parts[self.ports[0].name]
+        return Found(
+            {name: part.values for name, part in parts.items()}, _reader(first.labels), first.names
+        )
+
+    def _wants_text(self, batches: Callable[[], Iterator[Batch]]) -> bool:
+        if self.wish.tokenizer is not None or not takes_tokens(self.ports):
+            return self.wish.tokenizer is not None
+        return texts.holds_text(next(batches(), ([], [])))
+
+    def _texts(
+        self, origin: str, batches: Iterator[Batch], wish: Reading, index: Sequence[str] = ()
+    ) -> Found:
+        if wish.tokenizer is None:
+            raise DataError(
+                f"{origin}: holds text; make it into tokens with --tokenizer, which takes a "
+                "tokenizer.json, its folder, or a model's name on the Hugging Face hub"
+            )
+        self._no_pictures(origin)
+        return texts.read_texts(
+            origin, batches, Tokens(origin, wish.tokenizer, self.ports, self.longest()), wish, index
+        )
+
+    def _arrays(self, origin: str, arrays: containers.Openers) -> Found:
+        self._no_pictures(origin)
+        self._no_text(origin)
+        return pick_arrays(origin, arrays, self.ports, self.training)
+
+    def _no_pictures(self, origin: str) -> None:
+        if (self.wish.resize or self.wish.crop) and origin != ORIGIN:
+            raise OptionError(f"--resize and --crop apply to image files, and {origin} is not one")
+
+    def _no_text(self, origin: object) -> None:
+        if self.wish.tokenizer is not None:
+            raise OptionError(f"--tokenizer applies to text, and {origin} holds none")
+
+    def _only_port(self, origin: object) -> Port:
+        self._no_text(origin)
+        if len(self.ports) > 1:
+            names = ", ".join(port.name for port in self.ports)
+            raise DataError(
+                f"{origin}: the model has several inputs; save an .npz with arrays {names}"
+            )
+        return self.ports[0]
+
+    def _table(self, origin: str, table: Table) -> Found:
+        self._no_pictures(origin)
+        port, rows = self._only_port(origin), table.values
+        sample = [size for size in (port.shape or ())[1:] if isinstance(size, int)]
+        if len(sample) + 1 == len(port.shape or ()) and len(rows.shape) == 2:
+            columns, wanted = rows.shape[1], math.prod(sample)
+            if columns != wanted:
+                remedy = "name the columns to use with --columns A,B,C"
+                if columns == wanted + 1 and table.labels is None:
+                    remedy = "call the labels' column `label`, or give --label-column NAME|INDEX"
+                raise DataError(
+                    f"{origin}: has {columns} values a row, but {port} takes {wanted}; {remedy}"
+                )
+            if sum(size > 1 for size in sample) > 2:
+                warn(
+                    f"{origin}: a row does not say its layout; reading it in the model's order, {sample}"
+                )
+            rows = _Reshaped(rows, sample)
+        return Found(
+            {port.name: rows},
+            _reader(table.labels),
+            table.names,
+            is_table=True,
+            choices=table.choices,
+        )
 
 
-def _image_channels(port: Port) -> int:
-    shape = port.shape or ()
-    if len(shape) != 4:
-        return 1
-    return next((size for size in (shape[1], shape[3]) if size in (1, 2, 3, 4)), 3)
+def _reader(labels: Labels | None) -> Callable[[], Labels] | None:
+    return None if labels is None else lambda: labels
+
+
+def _is_labelled(found: Found) -> bool:
+    return found.labels is not None and not set(map(str, found.labels().values[:100].flat)) <= {
+        "-1",
+        "",
+    }
+
+
+def _is_text(source: Any) -> bool:
+    """A list of texts, or of pairs of them."""
+    first = source[0] if isinstance(source, list) and source else None
+    return isinstance(
+        first[0] if isinstance(first, (tuple, list)) and len(first) == 2 else first, str
+    )
 
 
 class _Reshaped:
@@ -192,28 +260,3 @@ class _Reshaped:
 
     def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
         return self.rows[index].reshape(-1, *self.shape[1:])
-
-
-def _from_table(origin: str, table: Table, ports: Sequence[Port]) -> Found:
-    port, labels, rows = ports[0], table.labels, table.values
-    if len(ports) > 1:
-        raise DataError(f"{origin}: the model has several inputs; give a dict of arrays by name")
-    sample = [size for size in (port.shape or ())[1:] if isinstance(size, int)]
-    if len(sample) + 1 == len(port.shape or ()) and len(rows.shape) == 2:
-        columns, wanted = rows.shape[1], math.prod(sample)
-        if columns != wanted:
-            remedy = "name the columns to use with --columns A,B,C"
-            if columns == wanted + 1 and labels is None:
-                remedy = "call the labels' column `label`, or give --label-column NAME|INDEX"
-            raise DataError(
-                f"{origin}: has {columns} values a row, but {port} takes {wanted}; {remedy}"
-            )
-        if sum(size > 1 for size in sample) > 2:
-            warn(
-                f"{origin}: a row does not say its layout; reading it in the model's "
-                f"order, {sample}"
-            )
-        rows = _Reshaped(rows, sample)
-    return Found(
-        {port.name: rows}, None if labels is None else lambda: labels, table.names, is_table=True
-    )

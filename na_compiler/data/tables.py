@@ -23,7 +23,13 @@ from na_compiler.errors import DataError
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2},\d{3}")
+_ERROR = re.compile(r"#(N/A|NA|[A-Z/0_]+[!?])", re.IGNORECASE)
+"""What a spreadsheet shows in a cell whose formula failed."""
 _LOOK_AHEAD = 40
+_LEGACY = "na-compile-cp1252"
+codecs.register_error(
+    _LEGACY, lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end)
+)  # type: ignore[attr-defined]
 
 
 Lines = Iterator[tuple[int, list[str]]]
@@ -52,7 +58,7 @@ def _open_text(path: Path) -> IO[str]:
         opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
     with opener(path, "rb") as raw:
         start = raw.read(4096)
-    # Only digits matter, so the other bytes of a legacy code page may be read as anything.
+    # Bytes that are not UTF-8 are taken for the most common legacy code page.
     encoding = "utf-8-sig"
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -60,7 +66,9 @@ def _open_text(path: Path) -> IO[str]:
         encoding = "utf-16"
     elif start.count(0) > len(start) // 3:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return opener(path, "rt", encoding=encoding, errors="replace")
+    return opener(
+        path, "rt", encoding=encoding, errors=_LEGACY if encoding == "utf-8-sig" else "replace"
+    )
 
 
 def _lines(path: Path, text: IO[str]) -> Iterator[str]:
@@ -145,6 +153,7 @@ class _Numbers:
 
 def parse(path: Path, rows: Lines, delimiter: str, wish: Reading) -> Table:
     """Go through the rows once, into a temporary file of floats, so that memory does not grow."""
+    rows = unindented(rows)
     head, numbers = list(itertools.islice(rows, _LOOK_AHEAD)), _Numbers(path, delimiter)
     first = [cells for _, cells in head]
     named = {plain(name) for name in (*(wish.columns or ()), wish.label_column or "") if name}
@@ -162,9 +171,12 @@ def parse(path: Path, rows: Lines, delimiter: str, wish: Reading) -> Table:
     needed = max(*columns.kept, columns.label or 0, columns.key or 0) + 1
     spool, labels, ids = Spool(str(path)), [], []
     for line, cells in itertools.chain(head[start:], rows):
-        # A spreadsheet's #DIV/0! is a bad cell, not a comment.
-        if cells == header or (cells[0].startswith("#") and len(cells) != width):
+        if (cells == header and not all(map(is_number, cells))) or (
+            is_comment(cells) and len(cells) != width
+        ):
             continue
+        if len(cells) == columns.label == width - 1:
+            cells = [*cells, ""]
         if not needed <= len(cells) <= width:
             raise DataError(
                 f"{path}, line {line}: has {len(cells)} values where the table has {width}; "
@@ -185,18 +197,42 @@ def _find_start(rows: list[list[str]]) -> tuple[int | None, list[str]]:
     )
     header: list[str] = []
     for i, row in enumerate(rows):
-        words = [cell for cell in row if not is_number(cell)]
-        counted = [cell for cell in row if is_number(cell)]
-        # pandas names its columns 0, 1, 2 and so on.
-        numbered = len(counted) > 2 and counted == [str(n) for n in range(len(counted))]
+        counted = [cell for cell in row if is_number(cell) or _ERROR.fullmatch(cell)]
+        words = [cell for cell in row if not (is_number(cell) or _ERROR.fullmatch(cell))]
+        numbered = _is_numbered(row, counted, rows[i + 1 :])
         named = _names_labels(words)
         mostly_numbers = counted and len(counted) >= len(words)
         if mostly_numbers and not named and (header or not numbered):
-            if len(row) == width or not words:
+            if len(row) == width or header or not words or _ERROR.fullmatch(row[0]):
                 return i, header
         elif (named and len(row) >= width) or (len(row) == width and not _names_labels(header)):
             header = row
     return None, header
+
+
+def _is_numbered(row: list[str], counted: list[str], below: list[list[str]]) -> bool:
+    """Whether the row is a header of pandas, which names its columns 0, 1, 2 and so on."""
+    firsts = [n for n in (0, 1) if counted == [str(n + i) for i in range(len(counted))]]
+    if not (counted and firsts and below):
+        return False
+    under = [
+        cell for other in below for cell, top in zip(other, row, strict=False) if top.isdecimal()
+    ]
+    fractions = not any(cell.lstrip("-").isdecimal() for cell in under)
+    return fractions or not row[0] or (firsts == [0] and len(counted) > 2)
+
+
+def is_comment(row: list[str]) -> bool:
+    return row[0].startswith("#") and not _ERROR.fullmatch(row[0])
+
+
+def unindented(rows: Lines) -> Lines:
+    """Without the empty columns to the left of the table. A title may stand in them."""
+    head = list(itertools.islice(rows, _LOOK_AHEAD))
+    wide = [cells for _, cells in head if sum(map(bool, cells)) > 1] or [c for _, c in head[1:]]
+    margin = min((next(i for i, cell in enumerate(cells) if cell) for cells in wide), default=0)
+    for line, cells in itertools.chain(head, rows):
+        yield line, cells if any(cells[:margin]) else cells[margin:]
 
 
 def _names_labels(cells: list[str]) -> bool:

@@ -81,8 +81,10 @@ def _paired(
     kinds = [[entry.kind for entry in entries] for entries in (old, new)]
     if kinds[0] == kinds[1]:
         return list(zip(old, new, strict=True)), [], []
-    pairs, gone, added = [], [], []
-    for tag, i, j, k, m in difflib.SequenceMatcher(None, *kinds, autojunk=False).get_opcodes():
+    pairs, gone, added = list[tuple[Entry, Entry]](), [], []
+    for tag, i, j, k, m in difflib.SequenceMatcher(
+        None, kinds[0], kinds[1], autojunk=False
+    ).get_opcodes():
         if tag == "equal":
             pairs += zip(old[i:j], new[k:m], strict=True)
         else:

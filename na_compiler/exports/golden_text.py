@@ -99,7 +99,7 @@ class _Writer:
 
     def nodes(self, nodes: Sequence[onnx.NodeProto]) -> None:
         for op in map(Op.from_proto, nodes):
-            roles, fields = _ROLES.get(op.type, ()), {}
+            roles, fields = _ROLES.get(op.type, ()), dict[str, str]()
             for i, name in enumerate(op.inputs):
                 fields |= self._operand(roles[i] if roles else f"input {i}", name)
             for key, value in sorted(op.attrs.items()):

@@ -64,7 +64,9 @@ def train(
     elif resume:
         raise OptionError("resume needs an output, beside which the checkpoint lies")
     student = OnnxModule(source, recipe.maxpool, swaps=recipe.swap_activations)
-    dataset = samples.open(student.compilation.inputs, training=True)
+    dataset = samples.open(
+        student.compilation.inputs, training=True, longest=student.compilation.longest_text
+    )
     training, _ = split(dataset, recipe)
     values = sum(array.size for array in dataset.read(training[:1]).values())
     first = training[: min(256, max(16, _CALIBRATION_VALUES // values))]

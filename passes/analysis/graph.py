@@ -18,6 +18,7 @@ import onnx_graphsurgeon as gs
 from na_compiler.data import Data, Dataset
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Names, Op, Port
+from na_compiler.graphs.positions import longest_sequence
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
@@ -162,8 +163,13 @@ class Compilation:
     def samples(self, data: Data) -> Dataset:
         """The calibration or tuning data. It is opened once, since an iterator is then used up."""
         if id(data) not in self.request.opened:
-            self.request.opened[id(data)] = data.open(self.inputs, training=True).mean_frames()
+            opened = data.open(self.inputs, training=True, longest=self.longest_text)
+            self.request.opened[id(data)] = opened.mean_frames()
         return self.request.opened[id(data)]
+
+    def longest_text(self) -> int | None:
+        graph = self.snapshot()
+        return longest_sequence(graph.ops, graph.constants)
 
     def constant(self, values: Any, name: str, dtype: Any = np.float32) -> gs.Constant:
         return gs.Constant(self.names(name), np.asarray(values, dtype))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _FIXED: dict[str, Range] = {
     **dict.fromkeys(("Tanh", "Sign", "Sin", "Cos", "Erf"), (-1, 1)),
     **dict.fromkeys(("Exp", "Softplus", "ReduceL1", "ReduceL2", "ReduceSumSquare"), (0, math.inf)),
 }
-_RISING = {
+_RISING: dict[str, Callable[[float], float]] = {
     "Relu": lambda x: np.maximum(x, 0),
     "Sqrt": lambda x: np.sqrt(np.maximum(x, 0)),
     "Round": np.rint,

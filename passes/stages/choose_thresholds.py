@@ -89,7 +89,7 @@ class _Study:
         self.dataset = c.samples(c.request.calibration).fitted()
         self.outputs = scored_tensors(c)
         self.segments, self.margins = Segments(c, self.outputs), np.zeros(0)
-        values = sum(x.size for x in self.dataset.read(slice(1)).values())
+        values = sum(x.size for x in self.dataset.of_one_length().read(slice(1)).values())
         example = sum(math.prod(tensor.shape) for tensor in c.graph.inputs)
         neurons = sum(math.prod(node.outputs[0].shape) for node in self.nodes) * values / example
         self.batch = c.batch or int(np.clip(2**22 // neurons, 1, 256))

@@ -1,4 +1,4 @@
-"""The custom-op library, and the plain file beside it, against the compiled file in ONNX Runtime."""
+"""The custom-op library, and the plain file beside it, against the compiled file."""
 
 import os
 import subprocess
@@ -165,7 +165,7 @@ def test_macos_is_built(tmp_path):
 
 
 def test_windows_is_compiled(tmp_path, monkeypatch):
-    """It is not linked, since Zig would first build its C library for Windows, which takes minutes."""
+    """It is not linked, since Zig takes minutes to build its C library for Windows."""
 
     def compile_alone(linker, folder, files):
         subprocess.run([*linker, "-c", files[0], "-o", "own.obj"], cwd=folder, check=True)
@@ -184,7 +184,8 @@ DECLARATIONS = """
 #include <onnxruntime_c_api.h>
 #include "ort_api.h"
 #define SAME(a, b) _Static_assert(a == b, #a);
-#define TYPED(member, type) _Static_assert(__builtin_types_compatible_p(typeof(member), type), #member);
+#define TYPED(member, type) \\
+    _Static_assert(__builtin_types_compatible_p(typeof(member), type), #member);
 #define FUNCTION(place, name, ...) \\
     SAME(offsetof(OrtApi, name), 8 * place) TYPED(((OrtApi *)0)->name, type_of_##name)
 #define MEMBER(name, result, ...) \\

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from nets import Net, assert_agree, relu, run_bare, small_cnn, small_model
 
 import na_compiler as na
-from na_compiler.graphs.modelfile import stored_weights
-from na_compiler.graphs.modelfile import read_model
+from na_compiler.graphs.modelfile import read_model, stored_weights
 from na_compiler.passes import pipeline
 from na_compiler.passes.analysis.graph import Compilation, Request
 from na_compiler.spiking.options import Options

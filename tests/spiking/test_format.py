@@ -8,7 +8,6 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
-from blocks import stack
 from blocks import max_pooled, stack
 from nets import assert_agree, run_bare, small_cnn, small_model
 

@@ -104,7 +104,8 @@ class _Graph:
         graph = helper.make_graph(
             [op.to_proto() for op in body.ops],
             "timestep",
-            *([p.to_proto() for p in ports] for ports in (inputs, outputs)),
+            [p.to_proto() for p in inputs],
+            [p.to_proto() for p in outputs],
         )
         results = [names("fast/result") for _ in outputs[1:]]
         self.ops.append(Op("Loop", [self.steps, "", *starts], results, {"body": graph}, name))
@@ -135,7 +136,7 @@ def fast_model(
     sizes = graph.add("Concat", graph.add("Reshape", graph.steps, [1]), batch, axis=0)
     starts = {op.output: op.inputs[1] for op in network.neurons}
     read = {name for stage in program.stages for name in reads(stage)}
-    functions, totals, waiting = [], {}, iter(parts)
+    functions, totals, waiting = [], dict[str, str](), iter(parts)
     own: Arrays = {}
 
     def given(end: End) -> str:
@@ -175,7 +176,7 @@ def _function(
     """The part in plain ONNX. It cannot see the main graph, so its weights are added to `own`."""
     network, names = graph.network, graph.names
     inputs = [names(f"{part.name}/input") for _ in range(len(part.inputs) + 1)]
-    graph.steps, renames = graph.add("Gather", inputs[0], 0), {}
+    graph.steps, renames = graph.add("Gather", inputs[0], 0), dict[str, str]()
     for end, x in zip(part.inputs, inputs[1:], strict=True):
         name = starts[end.tensor] if end.kind == "membrane" else end.tensor
         (graph.stepped if end.kind == "step" else renames)[name] = graph.from_kernels(x, end)

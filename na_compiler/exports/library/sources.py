@@ -54,7 +54,7 @@ def write_sources(
             tables = [
                 _table(*each) for each in (("Call", calls), ("Buffer", buffers), ("Port", ports))
             ]
-            counts = map(len, (calls, buffers, part.inputs, part.outputs))
+            counts = len(calls), len(buffers), len(part.inputs), len(part.outputs)
             sizes = layout.scratch_bytes, layout.first, weights.tell() - layout.first
             described.append((f'"{part.name}"', *tables, *counts, *sizes))
     lines.append(f"static const Part parts[] = {_rows(described)};")

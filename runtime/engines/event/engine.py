@@ -15,7 +15,6 @@ import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, Names, Op, fixed_batch, free_inputs, length
 from na_compiler.operators.threads import Pool
-from na_compiler.runtime.engines.kernels.jit import address_of
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
 from na_compiler.runtime.engines.event.program import (
     STEPS,
@@ -26,6 +25,7 @@ from na_compiler.runtime.engines.event.program import (
     Scratch,
     Slot,
 )
+from na_compiler.runtime.engines.kernels.jit import address_of
 from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
 from na_compiler.runtime.engines.ort.device_session import Bound
 from na_compiler.runtime.protocol import Job, Probe, Run, in_thresholds, rate_ops, statics_of

@@ -94,7 +94,7 @@ class Plan:
         if pool is None or total is None or total.type != RUNNING_TOTAL.name:
             return None
         found = self._lowering.peaks(pool, self._sum(total.inputs[0]))
-        return found and (found, pool, total)
+        return (found, pool, total) if found else None
 
     def _current(self, neuron: Op) -> Sum:
         name, shape = neuron.inputs[0], self._probe.shapes[neuron.output]

@@ -230,7 +230,7 @@ class Program:
         if not self.network.weight_bits:
             return None
         maker = self._fused.get(term.source)
-        return 1 if term.held == "bits" else maker and maker.current.bound
+        return 1 if term.held == "bits" else maker.current.bound if maker else None
 
     def _starts_alike(self, neuron: Op) -> bool:
         """Whether a layer's initial membrane is a constant per channel, which kernels hold."""

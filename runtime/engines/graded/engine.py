@@ -15,9 +15,9 @@ from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs, length
 from na_compiler.operators import execute
 from na_compiler.operators.sessions import open_ops
 from na_compiler.operators.threads import Pool
-from na_compiler.runtime.engines.kernels.specs import FireKernel
 from na_compiler.runtime.engines.graded.layers import Map, Neurons, Synapses, kernel
 from na_compiler.runtime.engines.graded.plan import Dense, Fire, Send, Stage, describe, plan
+from na_compiler.runtime.engines.kernels.specs import FireKernel
 from na_compiler.runtime.protocol import Job, Probe, Run, observed, statics_of, summed
 from na_compiler.spiking.network import Network, carried
 

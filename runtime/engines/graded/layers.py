@@ -18,10 +18,10 @@ import numpy as np
 from na_compiler.graphs.oplist import Arrays
 from na_compiler.graphs.windows import Window
 from na_compiler.operators.threads import Pool
+from na_compiler.runtime.engines.graded.plan import Fire, Send
 from na_compiler.runtime.engines.kernels.assembler import LANES
 from na_compiler.runtime.engines.kernels.jit import address_of, target_cpu
 from na_compiler.runtime.engines.kernels.specs import WORD, FireKernel, SendKernel
-from na_compiler.runtime.engines.graded.plan import Fire, Send
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 _WIDEST = 96

@@ -164,7 +164,7 @@ class Function:
         return self.ir.shuffle_vector(first, first, ir.VectorType(I32, lanes)(None))
 
     def rounded(self, x: Any) -> Any:
-        """To the nearest whole number, and a tie to the even one. Old CPUs have no such operation."""
+        """To the nearest whole number, and a tie to the even one. Old CPUs cannot round."""
         size = self.call("fabs", x)
         whole = self.ir.fsub(self.ir.fadd(size, splat(2**23)), splat(2**23))
         small = self.ir.fcmp_ordered("<", size, splat(2**23))

@@ -59,7 +59,8 @@ class Summing:
         self.sums = [
             Variable(self.code, bias.load(self.channel + i * VECTOR_BYTES)) for i in self.vectors
         ]
-        for self.index, term in enumerate(self.spec.terms):
+        for index, term in enumerate(self.spec.terms):
+            self.index = index
             if isinstance(term.source, Floats):
                 self._floats(term, term.source)
             else:
