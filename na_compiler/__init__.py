@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from na_compiler.graphs.modelfile import save
     from na_compiler.report import write_report
     from na_compiler.runtime.simulator import Simulator
+    from na_compiler.runtime.stream import Stream
     from na_compiler.version import __version__
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Error",
     "ModelError",
     "Simulator",
+    "Stream",
     "__version__",
     "compare_golden",
     "compile",
@@ -56,6 +58,7 @@ _HOMES = {
     "graphs.modelfile": ["save"],
     "report": ["write_report"],
     "runtime.simulator": ["Simulator"],
+    "runtime.stream": ["Stream"],
     "version": ["__version__"],
 }
 

@@ -26,6 +26,8 @@ class Job:
     """How many threads this one run may use."""
     horizon: int = 0
     """If set, the run is asked for one step at a time, up to this one, and may work ahead."""
+    by_pixel: bool = False
+    """Whether counts may be summed over the channels, which all have the same fan-out."""
     abandoned: threading.Event = field(default_factory=threading.Event, compare=False)
 
     def check(self) -> None:

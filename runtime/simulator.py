@@ -42,10 +42,7 @@ class Simulator:
         device: str = "cpu",
     ) -> None:
         check_choice("engine", engine, ENGINES)
-        self._device = Device.parse(device)
-        if self._device.kind != "cpu" and engine in ("numpy", "event"):
-            raise OptionError(f"the {engine} engine runs on the CPU only; use --engine ort")
-        self._device.providers()
+        self._device = Device.parse(device).for_engine(engine)
         check_threads(threads)
         self._network = network = read_network(read_model(model))
         self._threads = threads or usable_cores()

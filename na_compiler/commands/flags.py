@@ -10,7 +10,7 @@ import click
 
 from na_compiler.choices import ENGINES, MAXPOOLS, ORDERS, RESETS
 from na_compiler.data import READING, Data
-from na_compiler.runtime.cost import ADD_PJ, MAC_PJ
+from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ
 from na_compiler.spiking.options import CODINGS
 
 Decorator = Callable[[Any], Any]
@@ -130,7 +130,19 @@ running = together(
     click.option("--scheduler", metavar="ADDRESS", help="Spread the work over a Dask cluster."),
     click.option("-v", "--verbose", is_flag=True, help="Say how the engine runs each layer."),
 )
+stream = click.option(
+    "--stream",
+    is_flag=True,
+    help="The samples are frames in order, and graded neurons keep their state. "
+    "-T is then the steps for a frame, by default 1.",
+)
 energy = together(
+    click.option(
+        "--hardware",
+        default=BUILT_IN[0],
+        metavar=f"{'|'.join(BUILT_IN)}|FILE.toml",
+        help="The prices of operations, for both networks.",
+    ),
     click.option("--add-pj", type=float, default=ADD_PJ, help="Energy of an addition, in pJ."),
     click.option(
         "--mac-pj", type=float, default=MAC_PJ, help="Energy of a multiply-accumulate, in pJ."

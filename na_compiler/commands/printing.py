@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import click
@@ -14,8 +14,15 @@ from na_compiler.data.classes import describe_classes
 from na_compiler.errors import printable
 from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.evaluation.quantities import energy, quantity
+from na_compiler.runtime.costs.hardware import BUILT_IN
 
 _NAME_WIDTH = 48
+_NEEDS = {
+    "graded": "These spikes carry a size, a power of two. That needs hardware with graded spikes, "
+    "such as Loihi 2 or SpiNNaker2.",
+    "phase": "These neurons charge and then fire. That needs a programmable core, as on Loihi 2 "
+    "or SpiNNaker2, or an FPGA.",
+}
 
 
 def show(*lines: str) -> None:
@@ -113,23 +120,44 @@ def show_evaluation(result: dict[str, Any]) -> None:
     if "cost" not in result:
         show(f"{result['samples']} samples.")
         return
-    ann, int8, constants = (
-        result[key] for key in ("ann_cost", "int8_ann_cost", "energy_constants")
+    show(*_on_energy(result))
+    if counts := result.get("neurobench"):
+        titles = [key.replace("_", " ") for key in next(iter(counts.values()))]
+        rows = [
+            [steps, *(f"{x:.4g}" for x in figures.values())] for steps, figures in counts.items()
+        ]
+        show("", "As NeuroBench counts:", *table(["T", *titles], rows))
+
+
+def _on_energy(result: dict[str, Any]) -> Iterator[str]:
+    ann, int8, constants, hardware = (
+        result[key] for key in ("ann_cost", "int8_ann_cost", "energy_constants", "hardware")
     )
-    show(
-        f"{result['samples']} samples; costs are per sample. As an ANN: "
-        f"{quantity(ann['multiply_accumulates'])} multiply-accumulates, "
-        f"{energy(ann['energy_pj'])} in float32, or {energy(int8['energy_pj'])} at 8 bits.",
-        f"Energy: {constants['add_pj']:g} pJ an add, "
-        f"{constants['mac_pj']:g} pJ a multiply-accumulate "
-        f"({int8['mac_pj']:g} at 8 bits); "
-        "memory traffic is left out.",
+    unit, usual = "frame" if "frames" in result else "sample", hardware["name"] == BUILT_IN[0]
+    yield (
+        f"{result['samples']} {unit}s; costs are per {unit}. As an ANN: "
+        f"{quantity(ann['multiply_accumulates'])} multiply-accumulates, {energy(ann['energy_pj'])}"
+        + f" in float32, or {energy(int8['energy_pj'])} at 8 bits" * usual
+        + "."
     )
-    if result["coding"] == "graded":
-        show(
-            "These spikes carry a size, a power of two. That needs hardware with graded spikes, "
-            "such as Loihi 2 or SpiNNaker2."
+    yield (
+        f"Energy: {constants['add_pj']:g} pJ an add, {constants['mac_pj']:g} pJ a "
+        f"multiply-accumulate ({int8['mac_pj']:g} at 8 bits); memory traffic is left out."
+        if usual
+        else f"Energy on {hardware['name']}: {hardware['description']}."
+    )
+    shares = {
+        t: cost["energy_pj"] / ann["energy_pj"]
+        for t, cost in result["cost"].items()
+        if ann["energy_pj"]
+    }
+    if dearer := [steps for steps, share in shares.items() if share > 1]:
+        yield (
+            f"At T = {dearer[0]}{' and above' * (len(dearer) > 1)} the spiking network costs more "
+            f"than its source: {shares[dearer[0]]:.3g} times as much."
         )
+    if result["coding"] in _NEEDS:
+        yield _NEEDS[result["coding"]]
 
 
 def _score_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
@@ -169,11 +197,10 @@ def _cost_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
         "neuron_updates": "updates",
     }
     titles |= {"float_operations": "float ops"} if result.get("coding") == "graded" else {}
-    return {
-        title: {
-            steps: (energy if key == "energy_pj" else quantity)(c[key])
-            for steps, c in costs.items()
-        }
-        for key, title in (titles | {"energy_pj": "energy"}).items()
-        if costs
+    columns = {
+        title: {t: quantity(c[key]) for t, c in costs.items()} for key, title in titles.items()
     }
+    columns["energy"] = {steps: energy(cost["energy_pj"]) for steps, cost in costs.items()}
+    for key, title in (("spikes_per_synapse", "spikes/synapse"), ("break_even", "break-even")):
+        columns[title] = {t: "" if c[key] is None else f"{c[key]:.3g}" for t, c in costs.items()}
+    return columns if costs else {}

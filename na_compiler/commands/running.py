@@ -14,11 +14,13 @@ from na_compiler.compiler.inspection import inspect
 from na_compiler.data import Dataset
 from na_compiler.errors import printable
 from na_compiler.evaluation.outputs import write_outputs
-from na_compiler.evaluation.runner import ANN, Runner, Settings
-from na_compiler.evaluation.scoring import evaluate, measure
+from na_compiler.evaluation.parts import ANN
+from na_compiler.evaluation.runner import Runner, Settings
+from na_compiler.evaluation.scoring import comparable, evaluate, measure
 from na_compiler.files import check_writable
-from na_compiler.graphs.modelfile import read_model
+from na_compiler.graphs.modelfile import ModelFile, read_model
 from na_compiler.report import write_report
+from na_compiler.runtime.costs.hardware import Hardware
 
 _several_steps = click.option(
     "-T",
@@ -29,13 +31,19 @@ _several_steps = click.option(
 )
 
 
-def _open(model: str, data: str, verbose: bool, **options: Any) -> tuple[Runner, Dataset]:
+def _say_choices(dataset: Dataset) -> None:
+    if choices := dataset.found.choices:
+        click.echo(printable(f"from {dataset.label}: {'; '.join(choices)}"), err=True)
+
+
+def _open(model: ModelFile, data: str, verbose: bool, **options: Any) -> tuple[Runner, Dataset]:
     samples = flags.take_data(data, options)
-    runner = Runner(read_model(model), Settings(**options))
+    runner = Runner(model, Settings(**options))
     dataset = runner.open(samples)
+    _say_choices(dataset)
     if verbose and runner.network:
         lines = runner.describe(dataset)
-        for line in (f"engine: {runner.simulator.engine}", *lines):
+        for line in (f"engine: {runner.engine}", *lines):
             click.echo(printable(line), err=True)
     return runner, dataset
 
@@ -53,10 +61,13 @@ def _open(model: str, data: str, verbose: bool, **options: Any) -> tuple[Runner,
 @flags.running
 @flags.reading
 @flags.sequence
+@flags.stream
 def run_command(model: str, data: str, output: str, timesteps: int | None, **options: Any) -> None:
     """Write a model's outputs for DATA."""
     check_writable(output, model, data, options["labels"], options["classes"])
-    runner, dataset = _open(model, data, timesteps=[timesteps] if timesteps else [], **options)
+    runner, dataset = _open(
+        read_model(model), data, timesteps=[timesteps] if timesteps else [], **options
+    )
     write_outputs(runner, dataset, output, progress=True)
     show(
         f"wrote {output}: {', '.join(port.name for port in runner.outputs)} for "
@@ -76,11 +87,13 @@ def run_command(model: str, data: str, output: str, timesteps: int | None, **opt
 @click.argument("data")
 @_several_steps
 @click.option("--ann", metavar="MODEL.onnx", help="Compare with this model. That needs no labels.")
+@click.option("--neurobench", is_flag=True, help="Also give NeuroBench's counts. That is slow.")
 @flags.as_json
 @flags.running
 @flags.energy
 @flags.reading
 @flags.sequence
+@flags.stream
 def eval_command(
     model: str,
     data: str,
@@ -89,13 +102,14 @@ def eval_command(
     as_json: bool,
     add_pj: float,
     mac_pj: float,
+    hardware: str,
     **options: Any,
 ) -> None:
     """Measure accuracy and cost by T (by default the compiled T), or an ANN's accuracy."""
-    runner, dataset = _open(model, data, timesteps=timesteps or [], count_spikes=True, **options)
-    (show_json if as_json else show_evaluation)(
-        measure(runner, dataset, ann, add_pj, mac_pj, progress=True)
-    )
+    options |= {"timesteps": timesteps or [], "hardware": Hardware.of(hardware, add_pj, mac_pj)}
+    spiking, source = comparable(model, ann)
+    runner, dataset = _open(spiking, data, count_spikes=True, **options)
+    (show_json if as_json else show_evaluation)(measure(runner, dataset, source, progress=True))
 
 
 @click.command(
@@ -113,6 +127,7 @@ def eval_command(
 @flags.energy
 @flags.reading
 @flags.sequence
+@flags.stream
 def report_command(model: str, data: str, output: str, **options: Any) -> None:
     """Write an offline HTML page on accuracy, energy and activity."""
     check_writable(output, model, data, options["ann"])

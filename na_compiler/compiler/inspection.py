@@ -19,11 +19,11 @@ from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, run_passes
 from na_compiler.passes.stages.check_spiking import check_spiking, warn_of_share
 from na_compiler.passes.stages.place_neurons import place_neurons
 from na_compiler.passes.stages.split_time import describe_layer
-from na_compiler.runtime.cost import CostModel, latency
+from na_compiler.runtime.costs.model import CostModel, latency
+from na_compiler.runtime.costs.resources import resources
 from na_compiler.runtime.engines.event.plan import Plan
 from na_compiler.runtime.engines.graded.plan import dense_ops, plan
 from na_compiler.runtime.protocol import Probe
-from na_compiler.runtime.resources import resources
 from na_compiler.spiking.network import METADATA, Layer, Network, is_compiled
 from na_compiler.spiking.options import Options
 from na_compiler.spiking.reader import read_network

@@ -12,7 +12,8 @@ from dataclasses import replace
 from typing import Any
 
 from na_compiler.errors import Error, brief, require, warn
-from na_compiler.evaluation.runner import Part, Runner, Settings
+from na_compiler.evaluation.parts import Parts
+from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays
 
@@ -30,7 +31,7 @@ class _Resident(distributed.WorkerPlugin):  # type: ignore[name-defined]
         self.lock = threading.Lock()
         self.runner: Runner | None = None
 
-    def run(self, feeds: Arrays) -> dict[int | str, Part]:
+    def run(self, feeds: Arrays) -> Parts:
         with self.lock:
             # Dask runs a shard on each of a worker's threads.
             self.runner = self.runner or Runner(
@@ -40,7 +41,7 @@ class _Resident(distributed.WorkerPlugin):  # type: ignore[name-defined]
         return self.runner(feeds)
 
 
-def _run_shard(plugin: str, feeds: Arrays) -> dict[int | str, Part]:
+def _run_shard(plugin: str, feeds: Arrays) -> Parts:
     return distributed.get_worker().plugins[plugin].run(feeds)
 
 
@@ -57,7 +58,7 @@ def _await_worker(client: Any, address: str | None) -> None:
         time.sleep(0.2)
 
 
-def _result(client: Any, address: str | None, future: Any) -> dict[int | str, Part]:
+def _result(client: Any, address: str | None, future: Any) -> Parts:
     """Dask would wait for ever once the last worker has gone."""
     while not future.done():
         with contextlib.suppress(TimeoutError):
@@ -66,9 +67,7 @@ def _result(client: Any, address: str | None, future: Any) -> dict[int | str, Pa
     return future.result()
 
 
-def on_cluster(
-    model: ModelFile, settings: Settings, shards: Iterator[Arrays]
-) -> Iterator[dict[int | str, Part]]:
+def on_cluster(model: ModelFile, settings: Settings, shards: Iterator[Arrays]) -> Iterator[Parts]:
     """The shards' results, in order. Dask runs a shard again if its worker dies."""
     address, name = settings.scheduler, f"na-compile-{uuid.uuid4().hex}"
     try:

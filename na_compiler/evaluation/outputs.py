@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import shutil
+import math
 import tempfile
 import zipfile
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from na_compiler.data import Data, DataLike, Dataset
-from na_compiler.evaluation.predictions import write_predictions
+from na_compiler.evaluation.predictions import FRAME_ENERGY, write_predictions
 from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.evaluation.shards import shards
 from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
@@ -21,6 +20,8 @@ from na_compiler.graphs.modelfile import ModelLike, read_model
 from na_compiler.graphs.oplist import Names
 
 SAMPLE_NAMES = "sample_names"
+_Piece = tuple[int, tuple[int, ...], np.dtype]
+"""Where some rows of an output lie in the spool, their shape and their type."""
 
 
 @guarding_inputs()
@@ -35,6 +36,7 @@ def run(
     device: str = "cpu",
     early_exit: float | None = None,
     scheduler: str | None = None,
+    stream: bool = False,
     progress: bool = False,
     **reading: Any,
 ) -> None:
@@ -44,7 +46,8 @@ def run(
     """
     steps = [] if timesteps is None else [timesteps]
     runner = Runner(
-        read_model(model), Settings(steps, engine, threads, device, early_exit, scheduler)
+        read_model(model),
+        Settings(steps, engine, threads, device, early_exit, scheduler, stream=stream),
     )
     write_outputs(runner, runner.open(Data.of(data, **reading)), output, progress)
 
@@ -55,30 +58,47 @@ def write_outputs(runner: Runner, dataset: Dataset, path: PathLike, progress: bo
     if Path(path).suffix.lower() in (".csv", ".tsv"):
         write_predictions(runner, dataset, path, progress)
         return
-    with replacing(path) as scratch, ExitStack() as stack:
-        folder = scratch.parent if scratch != Path(path).resolve() else None
-        spools = [stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in runner.outputs]
-        rows = np.zeros(len(spools), int)
+    with (
+        replacing(path) as scratch,
+        tempfile.TemporaryFile(
+            dir=scratch.parent if scratch != Path(path).resolve() else None
+        ) as spool,
+    ):
+        pieces: list[list[_Piece]] = [[] for _ in runner.outputs]
+        energies: list[float] = []
         for _, parts in shards(runner, dataset, progress):
             (part,) = parts.values()
-            arrays = [
-                np.atleast_1d(y.astype("U64") if y.dtype == object else y) for y in part.outputs
-            ]
-            rows += list(map(len, arrays))
-            for spool, y in zip(spools, arrays, strict=True):
+            energies += [cost.energy_pj for cost in part.frames]
+            for held, output in zip(pieces, part.outputs, strict=True):
+                y = np.atleast_1d(output.astype("U64") if output.dtype == object else output)
+                held.append((spool.tell(), y.shape, y.dtype))
                 spool.write(y.tobytes())
+        names = Names(port.name for port in runner.outputs)
         with zipfile.ZipFile(scratch, "w") as archive:
-            for port, spool, y, count in zip(runner.outputs, spools, arrays, rows, strict=True):
-                header = {
-                    "descr": npy.dtype_to_descr(y.dtype),
-                    "fortran_order": False,
-                    "shape": (int(count), *y.shape[1:]),
-                }
+            for port, held in zip(runner.outputs, pieces, strict=True):
                 with archive.open(f"{port.name}.npy", "w", force_zip64=True) as member:
-                    npy.write_array_header_1_0(member, header)
-                    spool.seek(0)
-                    shutil.copyfileobj(spool, member)
-            if (names := dataset.names(slice(None))) is not None:
-                key = Names(port.name for port in runner.outputs)(SAMPLE_NAMES)
-                with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                    npy.write_array(member, np.array(names), allow_pickle=False)
+                    _join(spool, held, member)
+            for key, values in (
+                (SAMPLE_NAMES, dataset.names(slice(None))),
+                (FRAME_ENERGY, energies),
+            ):
+                if values:
+                    with archive.open(f"{names(key)}.npy", "w", force_zip64=True) as member:
+                        npy.write_array(member, np.array(values), allow_pickle=False)
+
+
+def _join(spool: IO[bytes], pieces: list[_Piece], file: IO[bytes]) -> None:
+    """As one array. Where a length differs between the pieces, the shorter end in zeros."""
+    shapes, dtype = np.array([shape for _, shape, _ in pieces]), pieces[0][2]
+    full = (int(shapes[:, 0].sum()), *shapes.max(0)[1:].tolist())
+    npy.write_array_header_1_0(
+        file, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": full}
+    )
+    for start, shape, _ in pieces:
+        spool.seek(start)
+        y = np.frombuffer(spool.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
+        file.write(
+            np.pad(
+                y, [(0, 0), *((0, a - b) for a, b in zip(full[1:], shape[1:], strict=True))]
+            ).tobytes()
+        )

@@ -16,6 +16,7 @@ from na_compiler.evaluation.tasks import BINARY, CLASSES, Task
 from na_compiler.files import PathLike, replacing
 from na_compiler.graphs.oplist import length
 
+FRAME_ENERGY = "frame_energy_pj"
 _MOST_COLUMNS = 16_000
 """About what a spreadsheet holds."""
 
@@ -27,6 +28,9 @@ def as_text(name: object) -> str:
 
 
 def write_predictions(runner: Runner, dataset: Dataset, path: PathLike, progress: bool) -> None:
+    dataset = (
+        dataset if all(len(p.shape or ()) < 3 for p in runner.outputs) else dataset.of_one_length()
+    )
     names, done, task = class_names(dataset.data), 0, None
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, "excel-tab" if Path(path).suffix.lower() == ".tsv" else "excel")
@@ -41,6 +45,8 @@ def write_predictions(runner: Runner, dataset: Dataset, path: PathLike, progress
             if task.kind in (CLASSES, BINARY):
                 guesses = np.asarray(task.guesses(part.outputs[0])).tolist()
                 columns["prediction"] = [as_text(names.get(i, i)) for i in guesses]
+            if part.frames:
+                columns[FRAME_ENERGY] = [f"{cost.energy_pj:.0f}" for cost in part.frames]
             header, cells = list(columns), list(columns.values())
             for port, y in zip(runner.outputs, part.outputs, strict=True):
                 rows, name = y.reshape(len(y), -1), as_text(port.name)

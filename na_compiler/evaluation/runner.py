@@ -6,27 +6,26 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-import onnx
-
 from na_compiler.choices import check_timesteps
-from na_compiler.closeness.points import with_outputs
 from na_compiler.data import Data, Dataset
 from na_compiler.errors import OptionError, warn
 from na_compiler.evaluation.ann import Ann
+from na_compiler.evaluation.parts import ANN, Part, Parts
 from na_compiler.graphs.modelfile import ModelFile
-from na_compiler.graphs.oplist import Arrays, Port, fixed_batch, padded_batches
+from na_compiler.graphs.oplist import Arrays, Op, Port, fixed_batch, joined, length, padded_batches
+from na_compiler.graphs.positions import longest_sequence
 from na_compiler.operators.sessions import Device
-from na_compiler.runtime.cost import CostModel
+from na_compiler.runtime.costs import neurobench
+from na_compiler.runtime.costs.hardware import Hardware
+from na_compiler.runtime.costs.model import Cost, CostModel
+from na_compiler.runtime.costs.prices import check_fit
 from na_compiler.runtime.protocol import Probe
 from na_compiler.runtime.recording import Recording
 from na_compiler.runtime.sequences import are_spikes, frame_count
 from na_compiler.runtime.simulator import Simulator
+from na_compiler.runtime.stream import Stream
 from na_compiler.spiking.network import Network, is_compiled
 from na_compiler.spiking.reader import read_network
-
-ANN = "ann"
-"""The key, in place of a T, for a model that does not spike."""
 
 
 @dataclass(frozen=True)
@@ -42,20 +41,21 @@ class Settings:
     count_spikes: bool = False
     counts_at: int | None = None
     sequence: bool = False
+    stream: bool = False
+    neurobench: bool = False
+    hardware: Hardware = field(default_factory=Hardware.of)
 
-
-@dataclass
-class Part:
-    """What one shard gave at one T."""
-
-    outputs: list[np.ndarray]
-    steps: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    events: np.ndarray = field(default_factory=lambda: np.zeros(2))
-    """Spikes and synaptic operations."""
-    input_events: float | None = None
-    """The additions in the first layer, if the input is a sequence of spikes."""
-    counts: list[np.ndarray] | None = None
-    """Each neuron's spikes, at the T that `Settings.counts_at` names."""
+    def __post_init__(self) -> None:
+        given = {
+            "--stream": self.stream,
+            "--neurobench": self.neurobench,
+            "--sequence": self.sequence,
+            "--early-exit": self.early_exit is not None,
+            "--scheduler": self.stream and self.scheduler,
+        }
+        first, *others = [flag for flag, value in given.items() if value] or [""]
+        if others and first in ("--stream", "--neurobench"):
+            raise OptionError(f"{first} does not go with {others[0]}; leave one out")
 
 
 class Runner:
@@ -64,23 +64,50 @@ class Runner:
     def __init__(self, model: ModelFile, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.network: Network | None = None
-        self._costs: CostModel | None = None
+        self._costs: dict[tuple[tuple[int, ...], ...], CostModel] = {}
+        self._streams: dict[int, Stream] = {}
         self.timesteps: list[int] = []
         self.device = settings.device if settings.scheduler is None else "cpu"
         """With a cluster, only its workers need the device."""
         Device.parse(settings.device)
-        if is_compiled(model):
-            self.network = read_network(model)
-            self.simulator = Simulator(model, settings.engine, settings.threads, self.device)
-            self.timesteps = sorted(set(map(check_timesteps, settings.timesteps))) or [
-                self.network.timesteps
-            ]
-        elif settings.early_exit is not None:
+        if not is_compiled(model):
+            if settings.early_exit is not None:
+                raise OptionError(
+                    f"{model.label}: does not spike, so it cannot exit early; compile it first"
+                )
+            if settings.timesteps or settings.stream or settings.neurobench:
+                flag = (
+                    "-T"
+                    if settings.timesteps
+                    else "--stream"
+                    if settings.stream
+                    else "--neurobench"
+                )
+                warn(f"{model.label}: does not spike, so {flag} has no effect; compile it first")
+            return
+        self.network = network = read_network(model)
+        self.simulator = Simulator(model, settings.engine, settings.threads, self.device)
+        usual = [1 if settings.stream else network.timesteps]
+        self.timesteps = sorted(set(map(check_timesteps, settings.timesteps))) or usual
+        if settings.neurobench and network.neuron.waits:
             raise OptionError(
-                f"{model.label}: does not spike, so it cannot exit early; compile it first"
+                f"NeuroBench cannot count {network.neuron.title}; leave out --neurobench"
             )
-        elif settings.timesteps:
-            warn(f"{model.label}: does not spike, so -T has no effect; compile it first")
+        if not settings.stream:
+            check_fit(network, settings.hardware, model.label)
+        for steps in self.timesteps if settings.stream else ():
+            self._streams[steps] = Stream(
+                model,
+                steps,
+                engine=settings.engine,
+                threads=settings.threads,
+                device=self.device,
+                hardware=settings.hardware,
+            )
+
+    @property
+    def engine(self) -> str:
+        return next(iter(self._streams.values()), self.simulator).engine
 
     @functools.cached_property
     def ann(self) -> Ann:
@@ -94,25 +121,25 @@ class Runner:
     def outputs(self) -> list[Port]:
         return (self.network or self.ann).outputs
 
-    def expose(self, more: Sequence[onnx.ValueInfoProto]) -> bool:
-        """Give these tensors as further outputs, if the model has them all."""
-        made = {name for node in self.model.proto.graph.node for name in node.output}
-        if not more or self.network is None or any(info.name not in made for info in more):
-            return False
-        self.model, settings = with_outputs(self.model, more, len(self.outputs)), self.settings
-        self.network = read_network(self.model)
-        self.simulator = Simulator(self.model, settings.engine, settings.threads, self.device)
-        return True
-
     def open(self, data: Data) -> Dataset:
         """With a sequence, T defaults to its number of frames."""
-        dataset = data.open(self.inputs)
+        if self.settings.stream and data.shuffle is not None:
+            raise OptionError("--stream takes the frames in order; leave out --shuffle")
+        dataset = data.open(self.inputs, longest=self._longest_text)
+        dataset = dataset.of_one_length() if self.settings.stream else dataset
         if data.sequence and self.network:
             asked = self.settings.timesteps
             self.timesteps = self.timesteps if asked else [frame_count(dataset.read(slice(1)))]
             self.settings = replace(self.settings, timesteps=self.timesteps)
         self.settings = replace(self.settings, sequence=data.sequence)
         return dataset
+
+    def _longest_text(self) -> int | None:
+        if self.network:
+            return longest_sequence(self.network.ops, self.network.constants)
+        return longest_sequence(
+            list(map(Op.from_proto, self.model.proto.graph.node)), self.model.weights
+        )
 
     def still(self, feeds: Arrays) -> Arrays:
         """What an ANN is given: of a sequence, its mean frame."""
@@ -122,16 +149,23 @@ class Runner:
 
     def costs(self, feeds: Arrays) -> CostModel:
         assert self.network is not None
-        if self._costs is None:
-            batch, _ = next(padded_batches(self.still(feeds), 1, fixed_batch(self.inputs)))
-            self._costs = CostModel(self.network, Probe(self.network, batch))
-        return self._costs
+        batch, _ = next(
+            padded_batches(
+                self.still({k: x[:1] for k, x in feeds.items()}), 1, fixed_batch(self.inputs)
+            )
+        )
+        if (key := tuple(x.shape for x in batch.values())) not in self._costs:
+            self._costs[key] = CostModel(
+                self.network, Probe(self.network, batch), self.settings.hardware
+            )
+        return self._costs[key]
 
-    def __call__(self, feeds: Arrays) -> dict[int | str, Part]:
+    def __call__(self, feeds: Arrays) -> Parts:
         if self.network is None:
             return {ANN: Part(self.ann.run(self.still(feeds)))}
-        settings = self.settings
-        parts: dict[int | str, Part] = {}
+        if self._streams:
+            return {steps: _streamed(stream, feeds) for steps, stream in self._streams.items()}
+        settings, parts = self.settings, Parts()
         results = self.simulator.simulate(
             feeds,
             self.timesteps,
@@ -140,12 +174,14 @@ class Runner:
             sequence=settings.sequence,
         )
         for steps, result in results.items():
-            parts[steps] = part = Part(result.outputs, result.steps)
+            parts[steps] = part = Part(result.outputs, result.steps.sum())
             if result.counts is not None:
-                part.events = self.costs(feeds).events(result.counts)
-                if settings.sequence and are_spikes(feeds):
-                    part.input_events = self.costs(feeds).input_events(feeds, result.steps)
+                part.cost = (costs := self.costs(feeds)).cost(result.counts, result.steps)
+                if settings.sequence:
+                    part.cost += costs.of_frames(result.steps, feeds if are_spikes(feeds) else None)
                 part.counts = result.counts if steps == settings.counts_at else None
+            if settings.neurobench:
+                part.neurobench = neurobench.count(self.network, feeds, steps)
         return parts
 
     def record(self, feeds: Arrays, steps: int) -> Recording:
@@ -153,8 +189,19 @@ class Runner:
 
     def describe(self, dataset: Dataset) -> list[str]:
         """Settle which engine `auto` means for this data, and say how it runs each layer."""
-        if self.network is None:
+        if self.network is None or self._streams:
             return []
         return self.simulator.describe(
             self.still(dataset.read(slice(16))), len(dataset) * self.timesteps[-1]
         )
+
+
+def _streamed(stream: Stream, feeds: Arrays) -> Part:
+    frames = [
+        stream.push({name: x[i : i + 1] for name, x in feeds.items()}) for i in range(length(feeds))
+    ]
+    outputs, costs = (
+        zip(*(frame.outputs for frame in frames), strict=True),
+        [f.cost for f in frames],
+    )
+    return Part(list(map(joined, outputs)), cost=sum(costs, Cost()), frames=costs)

@@ -10,7 +10,9 @@ from dataclasses import replace
 from tqdm import tqdm
 
 from na_compiler.data import Dataset
-from na_compiler.evaluation.runner import Part, Runner
+from na_compiler.evaluation.ann import Ann
+from na_compiler.evaluation.parts import SOURCE, Part, Parts
+from na_compiler.evaluation.runner import Runner
 from na_compiler.graphs.oplist import Arrays, length
 
 _SHARD = 128
@@ -18,9 +20,9 @@ _OUTPUT_VALUES = 2**26
 
 
 def shards(
-    runner: Runner, dataset: Dataset, progress: bool
-) -> Iterator[tuple[Arrays, dict[int | str, Part]]]:
-    """Each shard's inputs and results, in the order of the data."""
+    runner: Runner, dataset: Dataset, progress: bool, source: Ann | None = None
+) -> Iterator[tuple[Arrays, Parts]]:
+    """Each shard's inputs and results, in the order of the data, and last those of `source`."""
     runner.describe(dataset)
     sent: deque[Arrays] = deque()
 
@@ -29,7 +31,7 @@ def shards(
             sent.append(feeds)
             yield feeds
 
-    results: Iterator[dict[int | str, Part]] = map(runner, batches())
+    results: Iterator[Parts] = map(runner, batches())
     if runner.settings.scheduler is not None:
         from na_compiler.evaluation.cluster import on_cluster
 
@@ -40,13 +42,14 @@ def shards(
         total=len(dataset), unit="sample", leave=False, disable=None if progress else True
     ) as bar:
         for parts in results:
-            yield (feeds := sent.popleft()), parts
+            feeds = sent.popleft()
+            yield feeds, parts | ({SOURCE: Part(source.run(runner.still(feeds)))} if source else {})
             bar.update(length(feeds))
 
 
 def _size(runner: Runner, dataset: Dataset) -> int:
     """Fewer samples where the outputs are large, as a language model's are."""
-    free = max(max(x.shape) for x in dataset.read(slice(1)).values())
+    free = max(max(x.shape) for x in dataset.of_one_length().read(slice(1)).values())
     shapes = ((port.shape or ())[1:] for port in runner.outputs)
     values = sum(math.prod(d if isinstance(d, int) else free for d in shape) for shape in shapes)
     return max(2, min(_SHARD, _OUTPUT_VALUES // (values * max(len(runner.timesteps), 1))))

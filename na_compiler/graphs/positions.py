@@ -33,7 +33,7 @@ def longest_sequence(ops: Sequence[Op], constants: Mapping[str, np.ndarray]) -> 
         elif op.type in _COUNTERS:
             counted[op.output] = _COUNTERS[op.type]
         elif op.type in ("Unsqueeze", "Reshape", "Expand", "Cast", "Add", "Mul", "Identity"):
-            counted |= {op.output: counted[name] for name in op.inputs if name in counted}
+            counted.update((op.output, counted[name]) for name in op.inputs if name in counted)
         if op.type == "Shape" or sized.intersection(op.inputs):
             sized.update(op.outputs)
     return min((limit for limit in limits if limit >= _SHORTEST), default=None)

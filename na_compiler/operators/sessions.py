@@ -41,6 +41,13 @@ class Device:
             raise OptionError(f"device '{text}' is unknown; use cpu, cuda or cuda:N")
         return Device(text.partition(":")[0], int(match[1] or 0))
 
+    def for_engine(self, engine: str) -> Device:
+        """Itself, if it is there and the engine runs on it."""
+        if self.kind != "cpu" and engine in ("numpy", "event"):
+            raise OptionError(f"the {engine} engine runs on the CPU only; use --engine ort")
+        self.providers()
+        return self
+
     def providers(self) -> list[Any]:
         if self.kind == "cpu":
             return ["CPUExecutionProvider"]

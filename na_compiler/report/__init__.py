@@ -10,10 +10,11 @@ from na_compiler.data import Data, DataLike
 from na_compiler.errors import require
 from na_compiler.evaluation.quantities import energy, quantity
 from na_compiler.evaluation.runner import Settings
+from na_compiler.evaluation.scoring import comparable
 from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
-from na_compiler.graphs.modelfile import ModelLike, read_model
+from na_compiler.graphs.modelfile import ModelLike
 from na_compiler.report.findings import Study
-from na_compiler.runtime.cost import ADD_PJ, MAC_PJ
+from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ, Hardware
 from na_compiler.version import __version__
 
 __all__ = ["write_report"]
@@ -33,6 +34,8 @@ def write_report(
     device: str = "cpu",
     add_pj: float = ADD_PJ,
     mac_pj: float = MAC_PJ,
+    hardware: PathLike = BUILT_IN[0],
+    stream: bool = False,
     progress: bool = False,
     **reading: Any,
 ) -> None:
@@ -42,14 +45,15 @@ def write_report(
     from na_compiler.report import charts
 
     samples = Data.of(data, **reading)
+    prices, (spiking, source) = Hardware.of(hardware, add_pj, mac_pj), comparable(model, ann)
     study = Study(
-        read_model(model),
+        spiking,
         samples,
-        None if ann is None else read_model(ann),
-        Settings(timesteps or (), engine, threads, device),
+        source,
+        Settings(timesteps or (), engine, threads, device, stream=stream, hardware=prices),
     )
     check_writable(output, samples.labels, samples.classes)
-    findings = study.run(sample, add_pj, mac_pj, progress)
+    findings = study.run(sample, progress)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(
         energy=energy, quantity=quantity, percent=lambda share: f"{share:.2%}"

@@ -1,9 +1,10 @@
-"""The report's charts, as SVG data URLs. Layers appear by number, so no model text enters them."""
+"""The report's charts, as SVG data URLs. Names from the model are drawn as plain text."""
 
 from __future__ import annotations
 
 import base64
 import io
+import warnings
 from typing import Any
 
 import matplotlib
@@ -17,6 +18,7 @@ from matplotlib.ticker import (
     PercentFormatter,
 )
 
+from na_compiler.errors import printable
 from na_compiler.evaluation.quantities import energy
 from na_compiler.report.findings import Findings
 from na_compiler.spiking.neurons.graded import FIRES_AT
@@ -30,6 +32,7 @@ _STYLE: Any = {
     "grid.alpha": 0.25,
     "axes.axisbelow": True,
     "legend.frameon": False,
+    "text.parse_math": False,
     "svg.hashsalt": "na-compile",
 }
 
@@ -44,7 +47,11 @@ def draw(f: Findings) -> dict[str, str]:
         }
         if f.layers[0].error is not None:
             figures["error"] = _error(f)
-        return {name: _as_url(figure) for name, figure in figures.items()}
+        if f.stream:
+            figures["stream"] = _stream(f.stream)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # The table below has every name in full.
+            return {name: _as_url(figure) for name, figure in figures.items()}
 
 
 def _as_url(figure: Figure) -> str:
@@ -81,7 +88,10 @@ def _score_axes(f: Findings, x: list[float], label: str) -> tuple[Figure, Any]:
 def _by_steps(f: Findings) -> Figure:
     steps = [point.timesteps for point in f.points]
     figure, axes = _score_axes(f, [*map(float, steps)], "timesteps T")
-    axes.set_xticks(steps, map(str, steps))
+    marked, gap = steps[:1], (steps[-1] / steps[0]) ** (1 / 15)
+    for count in steps[1:]:
+        marked += [count] * (count >= marked[-1] * gap)
+    axes.set_xticks(marked, map(str, marked))
     axes.minorticks_off()
     if f.ann_score is not None:
         axes.axhline(f.ann_score, color=_GREY, linestyle="--", label="ANN")
@@ -102,12 +112,17 @@ def _by_energy(f: Findings) -> Figure:
             color=_BLUE,
             arrowprops=None if point is f.points[0] else {"arrowstyle": "-", "color": _BLUE},
         )
-    axes.axvline(f.int8_energy, color=_GREY, linestyle=":", label="8-bit ANN's energy")
+    if f.int8_energy:
+        axes.axvline(f.int8_energy, color=_GREY, linestyle=":", label="8-bit ANN's energy")
     if f.ann_score is None:
         axes.axvline(f.ann_energy, color=_GREY, linestyle="--", label="ANN")
     else:
         axes.plot(f.ann_energy, f.ann_score, "s", color=_GREY, label="ANN")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=8))
+    low, high = axes.get_xlim()
+    marks = (1,) if high > 100 * low else (1, 3) if high > 12 * low else (1, 2, 5)
+    axes.xaxis.set_major_locator(
+        LogLocator(subs=marks, numticks=6) if high > 4 * low else MaxNLocator(4)
+    )
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: energy(x)))
     axes.legend(loc="best", fontsize=8)
     return figure
@@ -117,7 +132,38 @@ def _bars(axes: Any, values: list[Any], label: str, colour: str) -> None:
     axes.bar(range(1, len(values) + 1), values, color=colour)
     axes.set(ylabel=label, xlim=(0.4, len(values) + 0.6), ylim=(0, max(0.01, max(values) * 1.1)))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.xaxis.set_major_locator(MaxNLocator(20, integer=True, min_n_ticks=1))
+
+
+def _name_layers(axes: Any, f: Findings) -> None:
+    """By number and by the end of the name, as many as there is room for."""
+    numbers = range(1, len(f.layers) + 1, -(-len(f.layers) // 32))
+    names = (printable(f.layers[i - 1].name) for i in numbers)
+    labels = [
+        f"{i}: {'...' * (len(name) > 20)}{name[-20:]}"
+        for i, name in zip(numbers, names, strict=True)
+    ]
+    axes.set_xticks(numbers, labels, rotation=45, ha="right", rotation_mode="anchor", fontsize=8)
+
+
+def _stream(result: dict[str, Any]) -> Figure:
+    rows = 1 + any("relative_error" in frames for frames in result["frames"].values())
+    figure = Figure((10, 1 + 2 * rows), layout="constrained")
+    grid = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
+    for steps, frames in result["frames"].items():
+        for axes, key in zip(grid, ("energy_pj", "relative_error"), strict=False):
+            axes.plot(
+                frames[key], linewidth=1.2, label=f"{steps} step{'s' * (steps != '1')} a frame"
+            )
+    grid[0].axhline(result["ann_cost"]["energy_pj"], color=_GREY, linestyle="--", label="ANN")
+    grid[0].set(yscale="log", ylabel="energy of the frame")
+    grid[0].yaxis.set_major_formatter(FuncFormatter(lambda x, _: energy(x)))
+    grid[0].yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    grid[0].yaxis.set_minor_formatter(NullFormatter())
+    grid[0].legend(fontsize=8, loc="center right")
+    for axes in grid[1:]:
+        axes.set(ylabel="error against the ANN", ylim=(0, None))
+    grid[-1].set_xlabel("frame")
+    return figure
 
 
 def _activity(f: Findings) -> Figure:
@@ -128,20 +174,20 @@ def _activity(f: Findings) -> Figure:
         ("saturated", "saturated", _ORANGE),
     ]
     kinds = kinds[:1] + [k for k in kinds[1:] if max(getattr(x, k[0]) for x in f.layers) >= 0.001]
-    figure = Figure((10, 1.2 + len(kinds)), layout="constrained")
+    figure = Figure((10, 2.2 + len(kinds)), layout="constrained")
     ratios = (2, 1, 1)[: len(kinds)]
     grid = figure.subplots(len(kinds), sharex=True, height_ratios=ratios, squeeze=False)
     for (key, label, colour), axes in zip(kinds, grid[:, 0], strict=True):
         _bars(axes, [getattr(layer, key) for layer in f.layers], label, colour)
-    axes.set_xlabel("layer")
+    _name_layers(axes, f)
     return figure
 
 
 def _error(f: Findings) -> Figure:
-    figure = Figure((10, 2.4), layout="constrained")
+    figure = Figure((10, 3.2), layout="constrained")
     axes = figure.subplots()
     _bars(axes, [layer.error for layer in f.layers], "relative error", _BLUE)
-    axes.set_xlabel("layer")
+    _name_layers(axes, f)
     return figure
 
 
@@ -161,5 +207,5 @@ def _sample(f: Findings) -> Figure:
         membrane.set_xlabel("timestep")
         membrane.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     grid[0, 0].set_ylabel("neurons, by rate")
-    grid[1, 0].set_ylabel("still owed, in thresholds" if f.graded else "membrane after reset")
+    grid[1, 0].set_ylabel(f"{'owed' if f.graded else 'membrane'}, in thresholds")
     return figure

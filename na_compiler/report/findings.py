@@ -12,15 +12,18 @@ import numpy as np
 from na_compiler.compiler.inspection import summary
 from na_compiler.data import Data
 from na_compiler.errors import DataError, warn
+from na_compiler.evaluation.parts import SOURCE
 from na_compiler.evaluation.runner import Runner, Settings
-from na_compiler.evaluation.scoring import SOURCE, Tally
+from na_compiler.evaluation.scoring import beside, measure
 from na_compiler.evaluation.shards import shards
+from na_compiler.evaluation.tally import Tally
 from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, interval
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
 from na_compiler.passes.stages.pool_first import POOLED_FIRST
 from na_compiler.report.layer_errors import layer_errors
-from na_compiler.runtime.cost import INT8_MAC_PJ, Cost, latency
+from na_compiler.runtime.costs.hardware import INT8_MAC_PJ, Hardware
+from na_compiler.runtime.costs.model import Cost, latency
 from na_compiler.runtime.tiles import added
 from na_compiler.spiking.reader import read_network
 
@@ -57,7 +60,7 @@ class Trace:
     layer: int
     spikes: np.ndarray
     membranes: np.ndarray
-    """Both [steps, neurons]."""
+    """Both [steps, neurons]. The membranes are those before the neurons fire."""
 
 
 @dataclass
@@ -75,14 +78,16 @@ class Findings:
     ann_score: float | None
     ann_interval: list[float] | None
     ann_energy: float
-    int8_energy: float
+    int8_energy: float | None
+    """Beside an ANN that is priced in floats."""
     enough: Point | None
     """The first point within one percentage point of the ANN or, without one, of the best."""
     layers: list[LayerFindings]
     sample: int
     traces: list[Trace]
-    add_pj: float
-    mac_pj: float
+    hardware: Hardware
+    stream: dict[str, Any] | None
+    """What `eval --stream` gives."""
 
 
 class Study:
@@ -91,8 +96,11 @@ class Study:
     ) -> None:
         self.network = network = read_network(source)
         self.source, self.ann, self.info = source, ann, summary(source)
-        self.runner = runner = Runner(source, replace(settings, timesteps=()))
-        self.dataset = runner.open(data)
+        self.runner = runner = Runner(source, replace(settings, timesteps=(), stream=False))
+        self.streamer = Runner(source, settings) if settings.stream else None
+        self.dataset = self.frames = (self.streamer or runner).open(data).of_one_length()
+        if self.streamer:  # The rest of the page is of fresh starts.
+            self.dataset, settings = self.frames.evenly(_COMPARED), replace(settings, timesteps=())
         (self.own,) = runner.timesteps
         """The compiled T, or the number of frames."""
         usual: Sequence[int] = _GRADED_TIMESTEPS if network.neuron.on_totals else _TIMESTEPS
@@ -101,22 +109,22 @@ class Study:
         runner.settings = replace(runner.settings, count_spikes=True, counts_at=self.own)
         self.info["timesteps"] = self.own
 
-    def run(self, sample: int, add_pj: float, mac_pj: float, progress: bool) -> Findings:
+    def run(self, sample: int, progress: bool) -> Findings:
         network, dataset, own = self.network, self.dataset, self.own
         if not 0 <= sample < len(dataset):
             raise DataError(
                 f"{dataset.label}: has no sample {sample}; choose one below {len(dataset)}"
             )
-        tally, costs = Tally(self.runner, dataset, self.ann), self.runner.costs(self._one(0))
+        tally, costs = Tally(self.ann or self.source, dataset), self.runner.costs(self._one(0))
         errors = self._layer_errors(min(_COMPARED, 1 + _COMPARED_NEURONS // costs.probe.neurons))
         counts = None
-        for feeds, parts in shards(self.runner, dataset, progress):
+        for feeds, parts in shards(self.runner, dataset, progress, beside(self.runner, self.ann)):
             tally.add(feeds, parts)
             counts = added(counts, parts[own].counts)
         tally.review()
-        done, points = tally.done, []
+        done, points, hardware = tally.done, [], self.runner.settings.hardware
         for steps in self.runner.timesteps:
-            cost = tally.cost(steps, add_pj, mac_pj)
+            cost = tally.cost(steps)
             points.append(Point(steps, latency(network, steps), *_score(tally, steps), cost))
         ann_score, ann_interval = _score(tally, SOURCE) if self.ann else (None, None)
         target = max(point.score for point in points) if ann_score is None else ann_score
@@ -144,14 +152,14 @@ class Study:
             points,
             ann_score,
             ann_interval if tally.labelled else None,
-            costs.ann * mac_pj,
-            costs.ann * INT8_MAC_PJ,
+            cost.ann_energy_pj,
+            None if hardware.integers else cost.ann_multiply_accumulates * INT8_MAC_PJ,
             next((point for point in points if point.score >= target - 0.01 - 1e-9), None),
             layers,
             sample,
             self._traces(sample),
-            add_pj,
-            mac_pj,
+            hardware,
+            measure(self.streamer, self.frames, self.ann, progress) if self.streamer else None,
         )
 
     def _one(self, sample: int) -> Arrays:
@@ -184,10 +192,11 @@ class Study:
         for index in sorted(
             set(np.linspace(0, len(layers) - 1, _SHOWN_LAYERS).round().astype(int).tolist())
         ):
-            spikes, membranes = (
+            spikes, after = (
                 x[layers[index].name][:, 0].reshape(steps, -1)
                 for x in (recording.spikes, recording.membranes)
             )
+            membranes = self.network.neuron.before_firing(after, spikes)
             shown = rng.permutation(spikes.shape[1])[:_SHOWN_NEURONS]
             shown = shown[np.argsort((spikes[:, shown] != 0).sum(0), kind="stable")]
             # The traces are of neurons that neither sleep nor fire at every step.

@@ -1,7 +1,8 @@
-"""W neurons(x)  ->  (round(S W threshold) neurons(round(x / threshold))) / S     (--weight-bits)
+"""W neurons(x)  ->  (round(S W threshold) neurons(x / threshold)) / S     (--weight-bits)
 
-The neurons then count in whole thresholds, and every running total is a sum of whole numbers. What
-acts on the totals stays in floating point, and each neuron's input saturates at 24 bits.
+The neurons then send whole thresholds, and every running total is a sum of whole numbers. What acts
+on the totals stays in floating point, and each neuron's input saturates at 24 bits. That input
+keeps its fraction: rounded, it would flip at every half threshold, and each flip is a spike.
 """
 
 from __future__ import annotations
@@ -57,7 +58,6 @@ def make_graded_integer(c: Compilation) -> None:
         site, x = node.attrs["layer"], node.inputs[0]
         steps = [
             ("Mul", [1 / site.threshold]),
-            ("Round", []),
             ("Clip", [-EXACT // 2, EXACT // 2 - 1]),
         ]
         for op, numbers in steps:

@@ -10,7 +10,7 @@ import time
 from na_compiler.errors import MissingExtraError, require
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
 from na_compiler.operators.sessions import Device
-from na_compiler.runtime.cost import multiply_accumulates
+from na_compiler.runtime.costs.model import multiply_accumulates
 from na_compiler.runtime.engines.event.plan import Plan
 from na_compiler.runtime.engines.numpy_engine import NumpyEngine
 from na_compiler.runtime.engines.ort.engine import OrtEngine

@@ -66,7 +66,7 @@ def test_kernels_are_cached_on_disk_and_a_damaged_one_is_rebuilt(tmp_path, monke
 
     def compilations():
         compiled.clear()
-        monkeypatch.setattr(jit, "_LOADED", {})
+        jit._address.cache_clear()
         agrees_with_numpy(snn)
         return len(compiled)
 

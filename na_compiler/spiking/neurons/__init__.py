@@ -8,7 +8,7 @@ import onnx
 
 from na_compiler.graphs.oplist import Op
 from na_compiler.spiking.neurons.exact import ExactIF
-from na_compiler.spiking.neurons.graded import Graded
+from na_compiler.spiking.neurons.graded import WHOLE_CHANGE, Graded
 from na_compiler.spiking.neurons.integer import INTEGER
 from na_compiler.spiking.neurons.negative import NegativeIF
 from na_compiler.spiking.neurons.neuron import Neuron, is_ours
@@ -30,6 +30,7 @@ FUNCTIONS = {
         *(kind.function for kind in INTEGER.values()),
         ResetIF.function,
         Graded.function,
+        WHOLE_CHANGE,
         TRIAL,
         SHIFT,
         RUNNING_TOTAL,

@@ -49,6 +49,7 @@ def graded(x: Array, sent: Array, threshold: Array, largest: Array) -> tuple[Arr
 class Graded(Neuron):
     function = Function("Graded", DOMAIN, _TEXT, graded)
     title = "graded spikes"
+    coding = "graded"
     signed = on_totals = True
     format_version = 2
 
@@ -58,3 +59,27 @@ class Graded(Neuron):
     def membrane(self, inputs: list[Array], state: Array) -> Array:
         """What is still owed."""
         return (inputs[0] - state) / self.threshold(inputs)
+
+
+_WHOLE = f"""(x, sent, threshold, largest) => (spike, next_sent) {{
+    zero = Constant <value = float {{0}}> ()
+    fires_at = Constant <value = float {{{FIRES_AT}}}> ()
+    gap = Sub (x, sent)
+    owed = Div (gap, threshold)
+    amount = Abs (owed)
+    fires = GreaterOrEqual (amount, fires_at)
+    whole = Round (owed)
+    spike = Where (fires, whole, zero)
+    change = Mul (spike, threshold)
+    next_sent = Add (sent, change)
+}}"""
+
+
+def _whole(x: Array, sent: Array, threshold: Array, largest: Array) -> tuple[Array, Array]:
+    owed = (x - sent) / threshold
+    spike = np.rint(owed) * (np.abs(owed) >= FIRES_AT)
+    return spike, sent + spike * threshold
+
+
+WHOLE_CHANGE = Function("WholeChange", DOMAIN, _WHOLE, _whole)
+"""For the pixels of a stream. Its spike is any whole number, so its synapses must multiply."""

@@ -58,6 +58,7 @@ class Neuron:
     function: ClassVar[Function]
     title: ClassVar[str]
     """What to call it in a message."""
+    coding: ClassVar[str] = "rate"
     counters: ClassVar[tuple[str, ...]] = ()
     """Its state after the membrane. Each starts at 0."""
     signed: ClassVar[bool] = False
@@ -66,6 +67,8 @@ class Neuron:
     """Whether the network runs once, on firing rates, instead of step by step."""
     waits: ClassVar[bool] = False
     """Whether each layer waits for the one before it, which rules out the step form."""
+    windows: ClassVar[int] = 1
+    """How many times T it is updated."""
     order_matters: ClassVar[bool] = False
     """Whether the order in which spikes arrive changes much how many are fired."""
     in_nir: ClassVar[bool] = False
@@ -89,6 +92,10 @@ class Neuron:
     def membrane(self, inputs: list[Array], state: Array) -> Array:
         """The membrane in thresholds, from its op's inputs and the first state that it returned."""
         return state / self.threshold(inputs)
+
+    def before_firing(self, membrane: Array, spike: Array) -> Array:
+        """From the membrane after it. What a reset to zero has wiped out counts as a threshold."""
+        return membrane + spike
 
     def trial_steps(self, levels: int) -> int:
         """The steps that a layer with p = `levels` runs before the real ones."""

@@ -1,7 +1,7 @@
 """The event engine for graded spikes: a layer adds a row of weights for each spike, and no more.
 
-What acts on the totals runs in NumPy if it is cheap there and keeps the kernels' layout, and in
-ONNX Runtime otherwise. State is made at the first step, so inputs may have any size.
+What acts on the totals has a kernel too if it is simple, and runs in NumPy or in ONNX Runtime
+otherwise. State is made at the first step, so inputs may have any size.
 """
 
 from __future__ import annotations
@@ -15,9 +15,20 @@ from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs, length
 from na_compiler.operators import execute
 from na_compiler.operators.sessions import open_ops
 from na_compiler.operators.threads import Pool
-from na_compiler.runtime.engines.graded.layers import Map, Neurons, Synapses, kernel
-from na_compiler.runtime.engines.graded.plan import Dense, Fire, Send, Stage, describe, plan
-from na_compiler.runtime.engines.kernels.specs import FireKernel
+from na_compiler.runtime.engines.graded.between import Elements, Peaks, Values, shape_of
+from na_compiler.runtime.engines.graded.layers import Map, Neurons, Synapses, Totals
+from na_compiler.runtime.engines.graded.plan import (
+    Dense,
+    Fire,
+    MaxPool,
+    Pointwise,
+    Send,
+    Stage,
+    describe,
+    plan,
+    reads,
+    with_kernels_between,
+)
 from na_compiler.runtime.protocol import Job, Probe, Run, observed, statics_of, summed
 from na_compiler.spiking.network import Network, carried
 
@@ -26,9 +37,12 @@ _IN_NUMPY = ("Relu", "Clip", "Add", "Sub", "Mul", "Round", "Identity", "Reshape"
 
 class GradedEngine:
     def __init__(self, network: Network, probe: Probe) -> None:
-        self.network, self.probe, self.stages = network, probe, plan(network)
+        self.network, self.probe, self.stages = (
+            network,
+            probe,
+            with_kernels_between(plan(network), network, probe),
+        )
         self.pool = Pool()
-        self.fire = {count: kernel(FireKernel(count)) for count in (False, True)}
         self.synapses = {
             stage: Synapses(stage, network.constants)
             for stage in self.stages
@@ -46,11 +60,8 @@ class GradedEngine:
                 kept = later | set(carried(stage.ops).values())
                 wanted = [name for op in stage.ops for name in op.outputs if name in kept]
                 self.dense[stage] = self._bind(stage.ops, wanted)
-                read = set(free_inputs(stage.ops))
-            else:
-                read = {stage.neuron.inputs[0]} if isinstance(stage, Fire) else set()
-            self.spent[stage] = read - later
-            later |= read
+            self.spent[stage] = set(reads(stage)) - later
+            later.update(reads(stage))
 
     def _bind(self, ops: list[Op], wanted: list[str]) -> Callable[[Arrays], Arrays]:
         constants, opset, probe = self.network.constants, self.network.opset, self.probe
@@ -88,7 +99,8 @@ class _GradedRun(Run):
     def __init__(self, engine: GradedEngine, feeds: Arrays, job: Job) -> None:
         self.engine, self.network, self.job = engine, engine.network, job
         self.neurons: dict[Fire, Neurons] = {}
-        self.totals: dict[Send, Map] = {}
+        self.totals: dict[Send, Totals] = {}
+        self.between: dict[Stage, Elements | Peaks] = {}
         self.state: Arrays = {}
         """Of the running totals that have no kernel."""
         self.feed(feeds)
@@ -97,15 +109,12 @@ class _GradedRun(Run):
         self.batch = length(feeds)
         with blaming_the_data():
             self.statics = self.engine.once(feeds)
-        self.given = dict(self.statics)
-        for stage in self.engine.stages:
-            name = stage.neuron.inputs[0] if isinstance(stage, Fire) and stage.axis == 1 else ""
-            if name in self.statics:
-                self.given[name] = Map(self.statics[name].shape, 1, self.statics[name]).view
+        # Views, so that an array that is fed again counts as new.
+        self.given = {name: x[...] for name, x in self.statics.items()}
 
     def advance(self, steps: int, last: bool = False) -> Arrays:
         for _ in range(steps):
-            self.values = self.given | self.state
+            self.values: dict[str, np.ndarray | Map] = {**self.given, **self.state}
             with blaming_the_data():
                 for stage in self.engine.stages:
                     self._run(stage)
@@ -113,46 +122,77 @@ class _GradedRun(Run):
                         self.values.pop(name, None)
             self.steps += 1
         readouts = self.network.readouts.items()
-        return {mean: np.array(self.values[name], order="C") for mean, name in readouts}
+        return {mean: np.array(_array(self.values[name]), order="C") for mean, name in readouts}
 
     def _run(self, stage: Stage) -> None:
         engine, values = self.engine, self.values
         if isinstance(stage, Fire):
-            x = values[stage.neuron.inputs[0]]
-            if stage not in self.neurons:
-                self.neurons[stage] = Neurons(
-                    stage, self.network.constants, x.shape, self.job.count
-                )
-            neurons = self.neurons[stage]
-            if x.shape != neurons.sent.view.shape:
-                raise ValueError(f"the input of {stage.neuron} changed its shape")
-            neurons.fire(engine.fire[self.job.count], x)
-            spikes, sent = stage.neuron.outputs
-            values[spikes], values[sent] = neurons.spikes.view, neurons.sent.view
+            self._fire(stage, values[stage.neuron.inputs[0]])
         elif isinstance(stage, Send):
-            synapses, neurons = engine.synapses[stage], self.neurons[stage.source]
             if stage not in self.totals:
-                self.totals[stage] = synapses.totals(neurons)
-            synapses.send(neurons, self.totals[stage], self.job.threads, engine.pool)
-            values[stage.total.output] = self.totals[stage].view
+                self.totals[stage] = self._totals(stage)
+            values[stage.total.output] = self.totals[stage].add_spikes()
+        elif isinstance(stage, Dense):
+            results = engine.dense[stage](
+                {t: _array(values[t]) for t in reads(stage) if t in values}
+            )
+            values |= {name: x[...] for name, x in results.items()}
+            self.state |= {old: results[new] for old, new in carried(stage.ops).items()}
         else:
-            values |= engine.dense[stage](values)
-            self.state |= {old: values[new] for old, new in carried(stage.ops).items()}
+            if stage not in self.between:
+                self.between[stage] = _between(stage, self.network.constants, values)
+            values |= self.between[stage](values)
+
+    def _totals(self, stage: Send) -> Totals:
+        engine = self.engine
+        return Totals(
+            engine.synapses[stage], self.neurons[stage.source], self.job.threads, engine.pool
+        )
+
+    def _fire(self, stage: Fire, x: np.ndarray | Map) -> None:
+        by_pixel = self.job.by_pixel and stage.axis is not None
+        count = self.job.count and not by_pixel
+        if stage not in self.neurons:
+            self.neurons[stage] = Neurons(stage, self.network.constants, shape_of(x), count)
+        neurons = self.neurons[stage]
+        if shape_of(x) != neurons.sent.view.shape:
+            raise ValueError(f"the input of {stage.neuron} changed its shape")
+        neurons.fire(x)
+        if by_pixel:
+            neurons.count_by_pixel()
+        spikes, sent = stage.neuron.outputs
+        self.values[spikes], self.values[sent] = neurons.spikes.view[...], neurons.sent.view[...]
 
     def keep(self, rows: np.ndarray, feeds: Arrays) -> None:
         self.feed(feeds)
+        self.between = {}
         self.state = {name: array[rows] for name, array in self.state.items()}
         for fire, earlier in self.neurons.items():
             shape = (len(rows), *earlier.sent.view.shape[1:])
             self.neurons[fire] = Neurons(fire, self.network.constants, shape, self.job.count)
             self.neurons[fire].take_state(earlier, rows)
         for send, before in self.totals.items():
-            self.totals[send] = self.engine.synapses[send].totals(self.neurons[send.source])
-            self.totals[send].view[...] = before.view[rows]
+            self.totals[send] = self._totals(send)
+            self.totals[send].map.view[...] = before.map.view[rows]
 
     def counts(self, rows: np.ndarray) -> list[np.ndarray]:
-        layers = self.neurons.values()
-        return [summed(self.network, layer.counts.view, rows, self.batch) for layer in layers]
+        counts = (
+            layer.pixel_counts() if self.job.by_pixel and stage.axis else layer.counts.view
+            for stage, layer in self.neurons.items()
+        )
+        return [summed(self.network, each, rows, self.batch) for each in counts]
 
     def observe(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        return observed(self.network, self.network.constants | self.values)
+        return observed(
+            self.network, self.network.constants | {t: _array(x) for t, x in self.values.items()}
+        )
+
+
+def _array(x: np.ndarray | Map) -> np.ndarray:
+    return x.view if isinstance(x, Map) else x
+
+
+def _between(stage: Pointwise | MaxPool, constants: Arrays, values: Values) -> Elements | Peaks:
+    return (
+        Peaks(stage, values) if isinstance(stage, MaxPool) else Elements(stage, constants, values)
+    )

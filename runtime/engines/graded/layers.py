@@ -6,22 +6,24 @@ view in the model's own shape.
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import functools
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from na_compiler.graphs.oplist import Arrays
 from na_compiler.graphs.windows import Window
+from na_compiler.operators.entry import Attrs
 from na_compiler.operators.threads import Pool
 from na_compiler.runtime.engines.graded.plan import Fire, Send
 from na_compiler.runtime.engines.kernels.assembler import LANES
 from na_compiler.runtime.engines.kernels.jit import address_of, target_cpu
-from na_compiler.runtime.engines.kernels.specs import WORD, FireKernel, SendKernel
+from na_compiler.runtime.engines.kernels.specs import GATHERED, WORD, FireKernel, SendKernel, Spec
+from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 _WIDEST = 96
@@ -30,20 +32,33 @@ _WIDEST_CONV = 128
 """With AVX-512. A convolution's spikes are sparser, so each is worth a longer row."""
 
 
-def kernel(spec: FireKernel | SendKernel) -> Callable[..., None]:
-    function = _Kernel(address_of(spec))
+class Call:
+    """A kernel with its arguments. A call names only those that have changed."""
 
-    def call(**given: Any) -> None:
-        table = np.array([(x.ctypes.data, x.nbytes) for x in spec.table(given)], np.int64)
-        frame = np.array([0, *(given[name] for name in spec.frame[1:])], np.int64)
-        function(table.ctypes.data, frame.ctypes.data)
-        if frame[0]:
+    def __init__(self, spec: Spec, **given: Any) -> None:
+        self._function, self._held = _Kernel(address_of(spec)), dict[str, Any]()
+        self._places = {name: 2 * i for i, name in enumerate(spec.buffers)}
+        self._frame = len(spec.buffers) * 2
+        self._places |= {name: self._frame + i for i, name in enumerate(spec.frame)}
+        self._words = (ctypes.c_int64 * (self._frame + len(spec.frame)))()
+        self._set(given)
+
+    def _set(self, given: dict[str, Any]) -> None:
+        for name, x in given.items():
+            if self._held.get(name) is not x:
+                at, self._held[name] = self._places[name], x
+                numbers = (x,) if at >= self._frame else (x.ctypes.data, x.nbytes)
+                self._words[at : at + len(numbers)] = numbers
+
+    def __call__(self, **given: Any) -> None:
+        self._set(given)
+        table = ctypes.addressof(self._words)
+        self._function(table, table + 8 * self._frame)
+        if self._words[self._frame]:
             raise IndexError("an event kernel went out of bounds")
 
-    return call
 
-
-def _aligned(*shape: int) -> np.ndarray:
+def aligned(*shape: int) -> np.ndarray:
     raw = np.empty(math.prod(shape) + LANES, np.float32)
     return raw[-raw.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
@@ -60,7 +75,7 @@ class Map:
     ) -> None:
         self.axis = axis
         channels = math.prod(shape) if axis is None else shape[axis]
-        self.memory = _aligned(math.prod(shape) // channels, _rounded_up(channels, unit))
+        self.memory = aligned(math.prod(shape) // channels, _rounded_up(channels, unit))
         self.memory[:, channels:] = 0
         real = self.memory[:, :channels]
         if axis is None:
@@ -68,13 +83,43 @@ class Map:
         else:
             self.view = np.moveaxis(real.reshape(*np.delete(shape, axis), channels), -1, axis)
         self.view[...] = fill
+        self.changed = np.ones(len(self.memory), np.uint8)
+        """For each pixel, whether the latest step may have changed it."""
 
-    def laid_out(self, x: np.ndarray) -> np.ndarray:
-        """The memory of `x` in this layout, copied only if it has another."""
-        moved = x if self.axis is None else np.moveaxis(x, self.axis, -1)
-        if moved.flags.c_contiguous and x.size == self.memory.size:
-            return moved
-        return Map(x.shape, self.axis, x).memory
+
+class Inlet:
+    """Brings a tensor that no kernel made into the kernels' layout, copying it only if need be."""
+
+    def __init__(self, shape: tuple[int, ...], axis: int | None) -> None:
+        self._own = Map(shape, axis, 0)
+        self._last: object = None
+        self._borrowed = copy.copy(self._own)
+
+    def __call__(self, x: np.ndarray | Map) -> Map:
+        own = self._own
+        if isinstance(x, Map) and (x.axis, x.view.shape) == (own.axis, own.view.shape):
+            return x
+        # An input stays the same array until it is fed again, but a map changes in place.
+        own.changed[:], self._last = x is not self._last or isinstance(x, Map), x
+        array = x.view if isinstance(x, Map) else x
+        if array.shape == own.view.shape and array.size == own.memory.size:
+            moved = array if own.axis is None else np.moveaxis(array, own.axis, -1)
+            if moved.flags.c_contiguous:
+                self._borrowed.memory = moved.reshape(own.memory.shape)
+                return self._borrowed
+        if own.changed[0]:
+            own.view[...] = array
+        return own
+
+
+def window_sources(
+    attrs: Attrs, shape: tuple[int, ...], kernel: Sequence[int]
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """[taps, pixels]: the pixel that each tap reads, with one past the last for the padding."""
+    pixels = np.arange(math.prod(shape) // shape[1], dtype=np.int32)
+    window = Window.of(attrs, shape[2:], kernel)
+    taps = window.taps(pixels.reshape(shape[0], 1, *shape[2:]), len(pixels))
+    return np.stack([tap.reshape(-1) for tap in taps]), window.out
 
 
 class Neurons:
@@ -82,8 +127,9 @@ class Neurons:
 
     def __init__(self, stage: Fire, constants: Arrays, shape: tuple[int, ...], count: bool) -> None:
         rest, threshold, largest = (constants[name] for name in stage.neuron.inputs[1:])
-        axis, self.largest = stage.axis, int(largest)
+        axis = stage.axis
         self.sent, self.spikes = Map(shape, axis, rest), Map(shape, axis, 0)
+        self.inlet = Inlet(shape, axis)
         self.counts = Map(shape, axis, 0) if count else self.spikes
         pixels, width = self.sent.memory.shape
         self.thresholds = np.ones(width, np.float32)
@@ -91,13 +137,11 @@ class Neurons:
             self.thresholds[: math.prod(shape)].reshape(shape)[...] = threshold
         else:
             self.thresholds[: shape[axis]] = threshold.reshape(-1)
+        self.by_pixel = np.zeros(pixels, np.int64)
         self.masks = np.zeros((pixels + 1, -(-width // WORD)), np.uint64)
         """One bit for each neuron that has just fired. The last pixel stands for the padding."""
-
-    def fire(self, call: Callable[..., None], x: np.ndarray) -> None:
-        pixels, width = self.sent.memory.shape
-        call(
-            input=self.sent.laid_out(x),
+        self._call = Call(
+            FireKernel(count, stage.neuron.type == WHOLE_CHANGE.name),
             sent=self.sent.memory,
             thresholds=self.thresholds,
             spikes=self.spikes.memory,
@@ -106,8 +150,21 @@ class Neurons:
             pixels=pixels,
             vectors=width // LANES,
             words=self.masks.shape[1],
-            largest=self.largest,
+            largest=int(largest),
         )
+
+    def fire(self, x: np.ndarray | Map) -> None:
+        given = self.inlet(x)
+        self._call(input=given.memory, changed=given.changed, in_bytes=given.memory.shape[1] * 4)
+
+    def count_by_pixel(self) -> None:
+        self.by_pixel += np.bitwise_count(self.masks[:-1]).sum(1, np.int64)
+
+    def pixel_counts(self) -> np.ndarray:
+        """With an axis of size 1 in place of the channels."""
+        shape = list(self.sent.view.shape)
+        shape[self.sent.axis or 0] = 1
+        return self.by_pixel.reshape(shape)
 
     def take_state(self, earlier: Neurons, rows: np.ndarray) -> None:
         self.sent.view[...] = earlier.sent.view[rows]
@@ -124,15 +181,22 @@ class Synapses:
         weight = weight.T if self.layer.type == "MatMul" else weight
         (self.outputs, inputs), self.window = weight.shape[:2], weight.shape[2:]
         roomy = self.window and "+avx512f" in target_cpu()[1]
+        # Whole numbers of 8 bits need only the upper half of a float, which halves what is read.
+        packed = self.outputs >= 2 * LANES and not (weight.view(np.uint32) & 0xFFFF).any()
         blocks = -(-self.outputs // (_WIDEST_CONV if roomy else _WIDEST))
-        self.block = _rounded_up(-(-self.outputs // blocks), LANES)
+        self.block = _rounded_up(-(-self.outputs // blocks), LANES << packed)
+        blocks = -(-self.outputs // self.block)
         taps = math.prod(self.window)
-        self.weights = _aligned(blocks, taps, _rounded_up(inputs, WORD), self.block)
+        self.weights = aligned(blocks, taps, inputs, self.block)
         self.weights[...] = 0
         for i, block in enumerate(self.weights):
             part = weight[i * self.block :][: self.block]
             block[:, :inputs, : len(part)] = part.reshape(len(part), inputs, taps).T
-        self.call = kernel(SendKernel(self.block))
+        if packed:
+            pairs = self.weights.view(np.uint32).reshape(-1, 2, LANES)
+            self.weights = aligned(blocks, taps, inputs, self.block // 2)
+            self.weights.view(np.uint32).reshape(-1, LANES)[...] = pairs[:, 0] >> 16 | pairs[:, 1]
+        self.spec = SendKernel(self.block, inputs <= WORD and 1 < taps <= GATHERED, packed)
         self.geometry = functools.lru_cache(8)(self._geometry)
 
     def _geometry(self, shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -140,36 +204,43 @@ class Synapses:
         pixels = np.arange(math.prod(shape) // shape[self.axis], dtype=np.int32)
         if self.layer.type != "Conv":
             return pixels[None], (*shape[:-1], self.outputs)
-        window = Window.of(self.layer.attrs, shape[2:], self.window)
-        taps = window.taps(pixels.reshape(shape[0], 1, *shape[2:]), len(pixels))
-        return np.stack([tap.reshape(-1) for tap in taps]), (shape[0], self.outputs, *window.out)
+        sources, size = window_sources(self.layer.attrs, shape, self.window)
+        return sources, (shape[0], self.outputs, *size)
 
-    def totals(self, neurons: Neurons) -> Map:
-        shape = self.geometry(neurons.sent.view.shape)[1]
-        return Map(shape, self.axis, self.start, len(self.weights) * self.block)
 
-    def send(self, neurons: Neurons, totals: Map, threads: int, pool: Pool) -> None:
-        sources, spikes = self.geometry(neurons.sent.view.shape)[0], neurons.spikes.memory
-        call = functools.partial(
-            self.call,
-            spikes=spikes,
-            masks=neurons.masks,
-            weights=self.weights,
-            sources=sources,
-            totals=totals.memory,
-            pixels=sources.shape[1],
-            taps=len(sources),
-            words=neurons.masks.shape[1],
-            in_bytes=spikes.shape[1] * 4,
-            out_bytes=totals.memory.shape[1] * 4,
-        )
-        worth = len(totals.memory) * self.weights.size > 2**23
-        parts = min(threads, len(self.weights)) if worth else 1
-        cuts = [len(self.weights) * i // parts for i in range(parts + 1)]
-        others = [
-            pool.submit(functools.partial(call, first=a, last=b))
-            for a, b in itertools.pairwise(cuts[1:])
+class Totals:
+    """A layer's running totals, for one tile of samples."""
+
+    def __init__(self, synapses: Synapses, neurons: Neurons, threads: int, pool: Pool) -> None:
+        (sources, shape), weights = synapses.geometry(neurons.sent.view.shape), synapses.weights
+        self.map = Map(shape, synapses.axis, synapses.start, len(weights) * synapses.block)
+        self._pool, self._first, spikes, totals = pool, True, neurons.spikes.memory, self.map.memory
+        parts = min(threads, len(weights)) if len(totals) * weights.size > 2**23 else 1
+        self._calls = [
+            Call(
+                synapses.spec,
+                spikes=spikes,
+                masks=neurons.masks,
+                weights=weights,
+                sources=sources,
+                totals=totals,
+                touched=self.map.changed,
+                pixels=sources.shape[1],
+                taps=len(sources),
+                words=neurons.masks.shape[1],
+                in_bytes=spikes.shape[1] * 4,
+                out_bytes=totals.shape[1] * 4,
+                tap_bytes=weights[0, 0].nbytes,
+                first=len(weights) * i // parts,
+                last=len(weights) * (i + 1) // parts,
+            )
+            for i in range(parts)
         ]
-        call(first=0, last=cuts[1])
+
+    def add_spikes(self) -> Map:
+        self.map.changed[:], self._first = self._first, False
+        others = [self._pool.submit(call) for call in self._calls[1:]]
+        self._calls[0]()
         for other in others:
             other.result()
+        return self.map

@@ -149,6 +149,11 @@ class Function:
             yield index
             counter.set((index + step).value)
 
+    def stack(self, size: int) -> Buffer:
+        with self.ir.goto_block(self.entry):
+            memory = self.ir.alloca(I64, size // 8)
+        return Buffer(self, Int(self, self.ir.ptrtoint(memory, I64)))
+
     def call(self, intrinsic: str, *vectors: Any) -> Any:
         name, kind = (
             f"llvm.{intrinsic}.v{LANES}f32",

@@ -40,6 +40,8 @@ _WRITERS: dict[type, Callable[[Any, bool], str]] = {
     specs.MarkKernel: lists.mark,
     specs.ListKernel: lists.positions,
     specs.FireKernel: graded.fire,
+    specs.PointwiseKernel: graded.pointwise,
+    specs.MaxPoolKernel: graded.max_pool,
     specs.SendKernel: graded.send,
     specs.Driver: _driver,
 }

@@ -25,7 +25,8 @@ from na_compiler.runtime.engines.kernels.specs import Spec
 from na_compiler.spiking import neurons
 
 _LOCK = threading.Lock()
-_LOADED: dict[str, tuple[int, Any]] = {}
+_LOADED: list[tuple[int, Any]] = []
+"""Keeps the code alive."""
 _TRIAL = """
 import ctypes, sys
 from llvmlite import binding as llvm
@@ -43,12 +44,15 @@ ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address("f"))(bytes(
 
 def address_of(spec: Spec) -> int:
     checked = os.environ.get("NA_COMPILER_BOUNDSCHECK", "0") != "0"
+    return _address(spec, checked, target_cpu())
+
+
+@functools.cache
+def _address(spec: Spec, checked: bool, cpu: tuple[str, str]) -> int:
     with _LOCK:
-        cpu = target_cpu()
         key = hashlib.sha256(repr((spec, checked, cpu, _generator())).encode()).hexdigest()
-        if key not in _LOADED:
-            _LOADED[key] = load(_cached(key, spec, checked, cpu))
-        return _LOADED[key][0]
+        _LOADED.append(load(_cached(key, spec, checked, cpu)))
+        return _LOADED[-1][0]
 
 
 def load(code: bytes) -> tuple[int, Any]:
@@ -109,6 +113,7 @@ def target_cpu() -> tuple[str, str]:
     return host_cpu()
 
 
+@functools.cache
 def host_cpu() -> tuple[str, str]:
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()

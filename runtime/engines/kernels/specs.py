@@ -167,15 +167,47 @@ class Driver(Spec):
 
 WORD = 64
 """The channels whose graded spikes one word of a mask tells of."""
+GATHERED = 64
+"""The most taps that a pixel takes at once. Each has one word."""
 
 
 @dataclass(frozen=True)
 class FireKernel(Spec):
-    """One step of a layer of graded neurons, of any size."""
+    """One step of a layer of graded neurons, of any size.
+
+    As all graded kernels do, it skips the pixels of its input whose byte in `changed` is 0.
+    """
 
     counts: bool
-    buffers = ("input", "sent", "thresholds", "spikes", "masks", "counts")
-    frame = ("fault", "pixels", "vectors", "words", "largest")
+    whole: bool
+    """Whether a spike is any whole number, and not a power of two."""
+    buffers = ("input", "changed", "sent", "thresholds", "spikes", "masks", "counts")
+    frame = ("fault", "pixels", "vectors", "words", "largest", "in_bytes")
+
+
+@dataclass(frozen=True)
+class PointwiseKernel(Spec):
+    """Operators that take each element for itself. `layout` has each map's bytes for a pixel.
+
+    Values are numbered: the maps, then the rows of `constants`, then the results of `program`.
+    """
+
+    maps: int
+    constants: int
+    program: tuple[tuple[str, tuple[int, ...]], ...]
+    outputs: tuple[int, ...]
+    frame = ("fault", "pixels", "vectors")
+
+    @property
+    def buffers(self) -> tuple[str, ...]:
+        maps = (f"{name}{i}" for i in range(self.maps) for name in ("input", "changed"))
+        return ("layout", "constants", "touched", *maps, *(f"output{i}" for i in self.outputs))
+
+
+@dataclass(frozen=True)
+class MaxPoolKernel(Spec):
+    buffers = ("input", "changed", "sources", "output", "touched")
+    frame = ("fault", "pixels", "taps", "vectors", "in_bytes", "padding")
 
 
 @dataclass(frozen=True)
@@ -184,5 +216,19 @@ class SendKernel(Spec):
 
     block: int
     """The output channels that are summed in registers at a time."""
-    buffers = ("spikes", "masks", "weights", "sources", "totals")
-    frame = ("fault", "pixels", "taps", "words", "in_bytes", "out_bytes", "first", "last")
+    gathers: bool
+    """Whether a pixel takes all its taps at once, which suits weights that stay in cache."""
+    packed: bool
+    """Whether two vectors of weights share one, as the upper 16 bits of their floats."""
+    buffers = ("spikes", "masks", "weights", "sources", "totals", "touched")
+    frame = (
+        "fault",
+        "pixels",
+        "taps",
+        "words",
+        "in_bytes",
+        "out_bytes",
+        "tap_bytes",
+        "first",
+        "last",
+    )

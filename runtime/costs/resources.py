@@ -11,7 +11,7 @@ from na_compiler.graphs.oplist import Op
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
-from na_compiler.runtime.cost import CostModel
+from na_compiler.runtime.costs.model import CostModel
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL

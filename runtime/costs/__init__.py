@@ -1,0 +1,1 @@
+"""What a run costs: the operations that it takes, and their price on some hardware."""

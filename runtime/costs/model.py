@@ -1,0 +1,191 @@
+"""Spikes, synaptic operations, multiply-accumulates, energy and latency, from counts of spikes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from na_compiler.graphs.oplist import Arrays, Op, needed
+from na_compiler.operators import work
+from na_compiler.operators.entry import Kind
+from na_compiler.operators.table import operator
+from na_compiler.runtime.costs.fan_outs import (
+    additions,
+    analog_layers,
+    binary_fan_outs,
+    graded_fan_outs,
+)
+from na_compiler.runtime.costs.hardware import Hardware
+from na_compiler.runtime.costs.prices import Prices
+from na_compiler.runtime.products import spike_driven, whole_products
+from na_compiler.runtime.protocol import Probe, statics_of
+from na_compiler.spiking.network import Network
+from na_compiler.spiking.neurons.neuron import is_ours
+from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
+
+_SIMPLE = "Add Sub Neg Abs Relu Clip Max Min Round Floor MaxPool GlobalMaxPool".split()
+"""The operators that only add, compare or round."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Costs add up, and can be scaled."""
+
+    spikes: float = 0
+    synaptic_operations: float = 0
+    neuron_updates: float = 0
+    multiply_accumulates: float = 0
+    energy_pj: float = 0
+    float_operations: float = 0
+    """With graded spikes: the operators that act on totals, and the neurons' own arithmetic."""
+    spike_energy_pj: float = 0
+    """The part of the energy that goes with the number of spikes."""
+    synapses: float = 0
+    """The multiply-accumulates of the source that spikes stand for."""
+    ann_multiply_accumulates: float = 0
+    ann_energy_pj: float = 0
+
+    def __add__(self, other: Cost) -> Cost:
+        return Cost(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    def __mul__(self, factor: float) -> Cost:
+        return Cost(*(float(x * factor) for x in vars(self).values()))
+
+    @property
+    def spikes_per_synapse(self) -> float:
+        return self.synaptic_operations / max(self.synapses, 1)
+
+    @property
+    def break_even(self) -> float | None:
+        """The spikes for each synapse at which it would take the ANN's energy."""
+        left = self.ann_energy_pj - (self.energy_pj - self.spike_energy_pj)
+        return (
+            max(left, 0) / self.spike_energy_pj * self.spikes_per_synapse
+            if self.spike_energy_pj
+            else None
+        )
+
+
+class CostModel:
+    def __init__(self, network: Network, probe: Probe, hardware: Hardware | None = None) -> None:
+        self.probe, self._network = probe, network
+        self.prices = Prices(network, probe, hardware or Hardware.of())
+        # The offset correction's trial run replays spikes that the real run counts.
+        starts = {name for op in network.neurons for name in op.inputs[1:]}
+        read = statics_of(network, network.step, network.tail, outputs=True)
+        self._before = needed(network.once, [t for t in read if t not in starts])
+        self._once = self.dense([*self._before, *network.tail])
+        sizes = np.array([probe.size(op.output) for op in network.neurons])
+        if network.neuron.on_totals:
+            driven, source = spike_driven(network), whole_products(network)
+            self.fan_outs = graded_fan_outs(network, driven, probe)
+            # A graded neuron also divides by its threshold, unless that is 1. Its spike times that
+            # is only a shift.
+            own = self._floats(sizes.sum(), simple=bool(network.weight_bits))
+            analog, pooled = self.dense(op for op in network.step if op not in driven) + own, 0
+        else:
+            self.fan_outs, source = binary_fan_outs(network, probe), network.step
+            analog, pooled = self.dense(analog_layers(network)), _max_pool_updates(network, probe)
+        pools = Cost(neuron_updates=pooled, energy_pj=pooled * self.prices.update.max())
+        self._each_step = analog + pools + self._updates(sizes * network.neuron.windows)
+        trials = [network.neuron.trial_steps(layer.levels) for layer in network.layers]
+        stepped = self.dense(source)
+        ann = self._once.multiply_accumulates + stepped.multiply_accumulates
+        synapses = stepped.multiply_accumulates - analog.multiply_accumulates
+        self.spiking_share = synapses / max(ann, 1)
+        priced = sum(map(self.prices.dense, [*self._before, *source, *network.tail]))
+        self._once += self._updates(sizes * trials)
+        self._once += Cost(synapses=synapses, ann_multiply_accumulates=ann, ann_energy_pj=priced)
+
+    def dense(self, ops: Iterable[Op]) -> Cost:
+        """Of running `ops` once, without spikes. Only a graded network pays for more than layers."""
+        ops, probe = list(ops), self.probe
+        layers = Cost(
+            multiply_accumulates=multiply_accumulates(ops, probe),
+            energy_pj=sum(map(self.prices.dense, ops)),
+        )
+        # A running total is where the synapses add, so it is counted with them.
+        for op in ops if self._network.neuron.on_totals else ():
+            if not is_ours(op) and probe.dtypes[op.output].kind != "i":
+                layers += self._floats(
+                    work.float_operations(op, probe.shapes) / probe.batch, op.type in _SIMPLE
+                )
+        return layers
+
+    def _floats(self, count: float, simple: bool) -> Cost:
+        floats = self.prices.hardware.floats
+        price = floats.simple_operation if simple else floats.other_operation
+        return Cost(float_operations=count, energy_pj=count * price)
+
+    def _updates(self, by_layer: np.ndarray) -> Cost:
+        return Cost(neuron_updates=by_layer.sum(), energy_pj=by_layer @ self.prices.update)
+
+    def cost(self, counts: Sequence[np.ndarray], steps: np.ndarray) -> Cost:
+        """Of some samples together, from each one's steps and from each neuron's spikes in all."""
+        spikes = np.array([count.sum(dtype=np.float64) for count in counts])
+        operations = np.array([(c * f).sum() for c, f in zip(counts, self.fan_outs, strict=True)])
+        energy = spikes @ self.prices.spike + operations @ self.prices.synapse
+        products = operations[self.prices.multiplies].sum()
+        events = Cost(spikes.sum(), operations.sum() - products, 0, products, energy, 0, energy)
+        return events + self._once * len(steps) + self._each_step * steps.sum()
+
+    def of_frames(self, steps: np.ndarray, spikes: Arrays | None) -> Cost:
+        """What sequences add: all before the first neurons runs at every step.
+
+        If the frames are `spikes`, the first layers only add.
+        """
+        found = self.dense(self._before) * (steps.sum() - len(steps))
+        for layer in self._fed_layers() if spikes else ():
+            assert spikes is not None
+            worth = additions(self._network, self._before, [layer], spikes, [], self.probe)
+            count = sum(
+                float((np.abs(x[:last]).sum(0, dtype=np.float64) * worth[name][0]).sum())
+                for name in set(spikes) & set(worth)
+                for x, last in zip(spikes[name], steps, strict=True)
+            )
+            dense, energy = self.dense([layer]), count * self.prices.driven(layer)
+            found += Cost(0, count, energy_pj=energy, spike_energy_pj=energy) + dense * -steps.sum()
+            found += Cost(synapses=dense.multiply_accumulates * len(steps))
+        return found
+
+    def _fed_layers(self) -> list[Op]:
+        """The layers that read the input directly, or through what keeps its zeros."""
+        reached, found = {port.name for port in self._network.inputs}, []
+        for op in self._before:
+            if not reached.isdisjoint(op.inputs):
+                found += [op] * work.is_product(op)
+                passes = operator(op.type).kind in (Kind.MOVE, Kind.MIX) or op.type in (
+                    "Cast",
+                    "Mul",
+                )
+                reached.update(op.outputs if passes else ())
+        return found
+
+
+def latency(network: Network, timesteps: int) -> int:
+    """The steps until the answer: T, and the waiting along the longest path through the layers."""
+    delays = (network.neuron.latency(layer.levels, timesteps) for layer in network.layers)
+    waits = dict(zip(network.neurons, delays, strict=True))
+    waited: dict[str, int] = {}
+    for op in network.step:
+        total = max((waited.get(name, 0) for name in op.inputs), default=0) + waits.get(op, 0)
+        waited.update(dict.fromkeys(op.outputs, total))
+    return timesteps + max(waited.values())
+
+
+def multiply_accumulates(ops: Sequence[Op], probe: Probe) -> int:
+    """Per sample. Products with zero padding are not counted."""
+    return round(sum(work.multiply_accumulates(op, probe.shapes) for op in ops)) // probe.batch
+
+
+def _max_pool_updates(network: Network, probe: Probe) -> int:
+    """At each step: every running total, every comparison, and every change of a largest total."""
+    totals = {op.output for op in network.step if op.type == RUNNING_TOTAL.name}
+    kept = (op for op in network.step if op.type in (RUNNING_TOTAL.name, CHANGE.name))
+    pools = (op for op in network.step if not totals.isdisjoint(op.inputs))
+    compared = sum(work.float_operations(op, probe.shapes) for op in pools) // probe.batch
+    return compared + sum(probe.size(op.output) for op in kept)

@@ -1,0 +1,123 @@
+"""What each operation of one network costs on one hardware, in pJ."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from na_compiler.errors import Error, warn
+from na_compiler.graphs.oplist import Op
+from na_compiler.operators import work
+from na_compiler.runtime.costs.hardware import Hardware
+from na_compiler.runtime.protocol import Probe
+from na_compiler.spiking.network import Network
+from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
+from na_compiler.spiking.neurons.neuron import DOMAIN
+
+_CHIP_WEIGHT_BITS, _EVENT_BITS = 8, 32
+
+
+def check_fit(network: Network, hardware: Hardware, label: str) -> None:
+    if hardware.integers and not network.weight_bits:
+        advice = "compile it with --weight-bits 8"
+        if not hardware.chip:
+            raise Error(
+                f"{label}: has float weights, and {hardware.name} prices integers; {advice}"
+            )
+        warn(f"{label}: has float weights, which are priced as 8 bits; for that accuracy, {advice}")
+
+
+class Prices:
+    """`synapse`, `spike` and `update` have an entry for each layer of neurons."""
+
+    def __init__(self, network: Network, probe: Probe, hardware: Hardware) -> None:
+        self.hardware, self._probe, self._constants = hardware, probe, network.constants
+        integers, memory, chip = hardware.integers, hardware.memory, hardware.chip
+        self._weight_bits = (network.weight_bits or _CHIP_WEIGHT_BITS) if integers else 32
+        self._value_bits = integers.ann_activation_bits if integers else 32
+        self._shift = integers.shift if integers and network.neuron.on_totals else 0
+        widths = [(layer.membrane_bits or 32) if integers else 32 for layer in network.layers]
+        self._widest = max(widths)
+        sizes = [probe.size(op.output) for op in network.neurons]
+        self.update = np.array(list(map(self._accumulate, sizes, widths)))
+        # A spike is written to a queue, and read from it.
+        self.spike = np.full(len(sizes), 2 * memory.access(1, _EVENT_BITS) if memory else 0.0)
+        self.synapse = self.update.copy()
+        for i, layers in enumerate(_readers(network)):
+            shares = [work.multiply_accumulates(op, probe.shapes) for op, _ in layers]
+            prices = [
+                self.driven(op, max((widths[k] for k in fed), default=0)) for op, fed in layers
+            ]
+            self.synapse[i] = np.average(prices, weights=shares) if sum(shares) else self.synapse[i]
+        if chip:
+            self.synapse[:], self.update[:] = chip.synaptic_operation, chip.neuron_update
+            self.spike[:] = chip.spike
+        self.multiplies = np.array([op.type == WHOLE_CHANGE.name for op in network.neurons])
+        """The layers whose spikes are no powers of two."""
+        self.synapse += self.multiplies * self._product(self._weight_bits) * (not chip)
+
+    def _product(self, bits: float) -> float:
+        integers, floats = self.hardware.integers, self.hardware.floats
+        return (
+            integers.multiply_8 * self._value_bits * bits / 64
+            if integers
+            else floats.multiply_accumulate - floats.add
+        )
+
+    def _accumulate(self, sums: float, bits: float) -> float:
+        """Read one of so many sums, add to it, and write it back."""
+        integers, memory = self.hardware.integers, self.hardware.memory
+        add = integers.add(bits) if integers else self.hardware.floats.add
+        return add + (2 * memory.access(sums, bits) if memory else 0)
+
+    def _read(self, name: str) -> float:
+        memory = self.hardware.memory
+        if name in self._constants:
+            return memory.access(self._constants[name].size, self._weight_bits) if memory else 0
+        return memory.access(self._probe.size(name), self._value_bits) if memory else 0
+
+    def driven(self, op: Op, bits: int = 0) -> float:
+        """A synaptic operation of a layer whose sums have so many bits."""
+        if self.hardware.chip:
+            return self.hardware.chip.synaptic_operation
+        weight = next((name for name in op.inputs[:2] if name in self._constants), op.inputs[1])
+        sums = self._accumulate(self._probe.size(op.output), bits or self._widest)
+        return self._read(weight) + self._shift + sums
+
+    def dense(self, op: Op) -> float:
+        """All of a layer for one sample, by multiply-accumulates. Sums stay in registers."""
+        integers, memory = self.hardware.integers, self.hardware.memory
+        count, price = (
+            work.multiply_accumulates(op, self._probe.shapes),
+            self.hardware.floats.multiply_accumulate,
+        )
+        if integers:
+            weighted = any(name in self._constants for name in op.inputs[:2])
+            price = self._product(
+                self._weight_bits if weighted else self._value_bits
+            ) + integers.add(integers.ann_sum_bits)
+        if not (memory and count):
+            return count * price / self._probe.batch
+        reads = sum(map(self._read, filter(None, op.inputs[:2]))) / memory.ann_reuse
+        writes = math.prod(self._probe.shapes[op.output]) * self._read(op.output)
+        return (count * (price + reads) + writes) / self._probe.batch
+
+
+def _readers(network: Network) -> list[list[tuple[Op, set[int]]]]:
+    """For each layer of neurons: the layers of weights that it drives, and the neurons they feed."""
+    numbers = {op: i for i, op in enumerate(network.neurons)}
+    reached: dict[str, set[Op]] = {}
+    fed: dict[str, set[int]] = {}
+    for op in reversed(network.step):
+        layers = set[Op]().union(*(reached.get(name, ()) for name in op.outputs))
+        neurons = set[int]().union(*(fed.get(name, ()) for name in op.outputs))
+        if op.domain == DOMAIN or work.is_product(op):
+            layers, neurons = (set(), {numbers[op]}) if op in numbers else ({op}, set())
+        for name in op.inputs:
+            reached.setdefault(name, set()).update(layers)
+            fed.setdefault(name, set()).update(neurons)
+    return [
+        [(op, fed.get(op.output, set())) for op in sorted(reached.get(each.output, ()), key=str)]
+        for each in network.neurons
+    ]
