@@ -8,12 +8,12 @@ import sys
 import time
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import click
 import numpy as np
 
-from na_compiler import Data
+from na_compiler import Data, compile, save
 from na_compiler.graphs.oplist import Port
 
 _Key = TypeVar("_Key", bound=Hashable)
@@ -67,6 +67,14 @@ def cifar(folder: Path, part: str, count: int) -> tuple[np.ndarray, np.ndarray]:
     port = Port("image", np.dtype(np.float32), ("batch", 3, 32, 32))
     data = Data(cifar_file(folder, part), limit=count).open([port], training=part == "train")
     return data.read(slice(None))["image"], data.checked_labels(10)
+
+
+def compiled(source: Path, output: Path, steps: int, **options: Any) -> tuple[float, float]:
+    """To be run in a process of its own. Gives its CPU seconds and its peak memory in GB."""
+    start = time.process_time()
+    save(compile(source, steps, **options), output)
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return time.process_time() - start, int(peak) / 1e6
 
 
 def race(entrants: dict[_Key, Callable[[], object]], rounds: int) -> dict[_Key, float]:

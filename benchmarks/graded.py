@@ -3,24 +3,15 @@
 from __future__ import annotations
 
 import multiprocessing
-import time
 from pathlib import Path
 from typing import Any
 
 import click
-from common import data_option, work_option
+from common import compiled, data_option, work_option
 
 import na_compiler as na
 
 STEPS = {"resnet18": 3, "resnet50": 4, "vit": 2, "distilbert": 2, "distilgpt2": 4}
-
-
-def calibrate(source: Path, output: Path, data: na.Data, steps: int) -> tuple[float, float]:
-    """Run in a process of its own. Gives its CPU seconds and its peak memory in GB."""
-    start = time.process_time()
-    na.save(na.compile(source, steps, coding="graded", calibrate=data), output)
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    return time.process_time() - start, int(peak) / 1e6
 
 
 def score(result: dict[str, Any], key: str) -> str:
@@ -44,7 +35,9 @@ def main(models: list[str], data: Path, work: Path, fit: int, limit: int | None,
         source, snn = exported(key, work), work / f"{key}-graded.onnx"
         fitted, scored = samples(key, data, True, fit), samples(key, data, False, limit)
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, memory = pool.apply(calibrate, (source, snn, fitted, STEPS[key]))
+            seconds, memory = pool.apply(
+                compiled, (source, snn, STEPS[key]), {"coding": "graded", "calibrate": fitted}
+            )
         fidelity = na.inspect(snn)["fidelity"]
         print(f"{key}: compiling took {seconds:.0f} CPU seconds and {memory:.1f} GB; {fidelity}")
         result = na.evaluate(snn, scored, range(1, STEPS[key] + more + 1), ann=source)

@@ -107,6 +107,7 @@ def network(name: str, pixels: Tensor, widths: str | None, noise: str) -> nn.Mod
 @click.option("--cutout", default=0, help="In pixels. A long run gains from it.")
 @click.option("--noise", default="uniform")
 @click.option("--final-amplitude", type=float, help="Let the noise fall to this.")
+@click.option("--spike-penalty", default=0.0, help="Trades accuracy for fewer spikes.")
 @click.option("--limit", type=int)
 def main(
     data: str,

@@ -57,6 +57,8 @@ class Recipe:
     """The side, in pixels, of a square that is blanked in each image."""
     first_step_loss: float = 0.0
     """In the epochs on spikes, the share of the loss that is taken after the first step."""
+    spike_penalty: float = 0.0
+    """Its weight in the loss: the synaptic operations for each synapse and step."""
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, NOISES)
@@ -95,6 +97,7 @@ class Recipe:
             "the first step's loss must be from 0 to 1, and needs timesteps (-T)": (
                 0 <= self.first_step_loss <= bool(self.timesteps)
             ),
+            "the spike penalty must be 0 or more": 0 <= self.spike_penalty < float("inf"),
             "training on spikes (-T) needs --maxpool avg": not self.timesteps
             or self.maxpool == "avg",
         }

@@ -2,55 +2,74 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-from na_compiler.errors import ModelError
-from na_compiler.passes.analysis.graph import Compilation
-from na_compiler.passes.stages.add_offset_trials import add_offset_trials
-from na_compiler.passes.stages.add_totals import add_totals
-from na_compiler.passes.stages.calibrate import calibrate
-from na_compiler.passes.stages.check_emitted import check_emitted, take_expected
-from na_compiler.passes.stages.check_integer import check_integer
-from na_compiler.passes.stages.check_scale import check_scale
-from na_compiler.passes.stages.check_source import check_source
-from na_compiler.passes.stages.check_spiking import check_spiking
-from na_compiler.passes.stages.check_totals import check_totals
-from na_compiler.passes.stages.choose_thresholds import choose_thresholds
-from na_compiler.passes.stages.emit import emit
-from na_compiler.passes.stages.find_neurons import find_neurons
-from na_compiler.passes.stages.fold_affine import fold_affine
-from na_compiler.passes.stages.fold_constants import fold_constants
-from na_compiler.passes.stages.fold_thresholds import fold_thresholds
-from na_compiler.passes.stages.free_batch import free_batch
-from na_compiler.passes.stages.guard_domains import guard_domains
-from na_compiler.passes.stages.load import load
-from na_compiler.passes.stages.lower import lower
-from na_compiler.passes.stages.make_graded_integer import make_graded_integer
-from na_compiler.passes.stages.make_integer import make_integer
-from na_compiler.passes.stages.open_attention import open_attention
-from na_compiler.passes.stages.place_neurons import place_neurons
-from na_compiler.passes.stages.pool_first import pool_first
-from na_compiler.passes.stages.reach_ranges import reach_ranges
-from na_compiler.passes.stages.rewrite_pools import rewrite_pools
-from na_compiler.passes.stages.self_check import self_check
-from na_compiler.passes.stages.split_time import split_time
-from na_compiler.passes.stages.take_reference import take_reference
-from na_compiler.passes.stages.tune import tune
+from na_compiler.errors import Error, ModelError
+from na_compiler.passes.analysis.graph import Compilation, Request
+from na_compiler.passes.analysis.phases import Emitted, Order
+from na_compiler.passes.stages.binary.add_offset_trials import add_offset_trials
+from na_compiler.passes.stages.binary.calibrate import calibrate
+from na_compiler.passes.stages.binary.calibrate_phases import calibrate_phases
+from na_compiler.passes.stages.binary.find_neurons import find_neurons
+from na_compiler.passes.stages.binary.fold_thresholds import fold_thresholds
+from na_compiler.passes.stages.binary.make_integer import make_integer
+from na_compiler.passes.stages.binary.pool_first import pool_first
+from na_compiler.passes.stages.binary.prepare_phases import choose_steps, pool_membranes
+from na_compiler.passes.stages.binary.rewrite_pools import rewrite_pools
+from na_compiler.passes.stages.binary.split_time import split_time
+from na_compiler.passes.stages.binary.tune import tune
+from na_compiler.passes.stages.checks.check_emitted import check_emitted
+from na_compiler.passes.stages.checks.check_integer import check_integer
+from na_compiler.passes.stages.checks.check_scale import check_scale
+from na_compiler.passes.stages.checks.check_source import check_source
+from na_compiler.passes.stages.checks.check_spiking import check_spiking
+from na_compiler.passes.stages.checks.check_totals import check_totals
+from na_compiler.passes.stages.checks.self_check import self_check
+from na_compiler.passes.stages.checks.take_reference import take_reference
+from na_compiler.passes.stages.front.fold_affine import fold_affine
+from na_compiler.passes.stages.front.fold_constants import fold_constants
+from na_compiler.passes.stages.front.free_batch import free_batch
+from na_compiler.passes.stages.front.load import load
+from na_compiler.passes.stages.front.lower import lower
+from na_compiler.passes.stages.front.open_attention import open_attention
+from na_compiler.passes.stages.graded.add_totals import add_totals
+from na_compiler.passes.stages.graded.choose_thresholds import choose_thresholds
+from na_compiler.passes.stages.graded.guard_domains import guard_domains
+from na_compiler.passes.stages.graded.make_graded_integer import make_graded_integer
+from na_compiler.passes.stages.graded.place_neurons import place_neurons
+from na_compiler.passes.stages.graded.reach_ranges import reach_ranges
+from na_compiler.passes.stages.writing.emit import emit
+from na_compiler.passes.tracing import trace
 
-Pass = Callable[[Compilation], None]
+Pass = Callable[[Any], Any]
+"""It changes what it is given, or returns the next phase of it. See analysis/phases.py."""
 
 
-def _if_tuning(run: Pass) -> Pass:
-    return lambda c: None if c.request.tuning is None else run(c)
+@dataclass(frozen=True)
+class Only:
+    """A pass that runs only if the request asks for it."""
+
+    wanted: Callable[[Request], object]
+    run: Pass
 
 
-NORMALISE: list[Pass] = [
+Step = Pass | Only
+tuning = partial(Only, lambda request: request.tuning is not None)
+integer = partial(Only, lambda request: request.options.weight_bits)
+rate = partial(Only, lambda request: request.options.coding == "rate")
+phase = partial(Only, lambda request: request.options.coding == "phase")
+
+NORMALISE: list[Step] = [
     load,  # check the file; one opset, float32, unique names
     lower,  # QONNX to arithmetic; training mode off
     fold_constants,  # shapes and constants; noise to its mean
     open_attention,  # fused attention to its products
 ]
-FRONT_END: list[Pass] = [
+FRONT_END: list[Step] = [
     *NORMALISE,
     pool_first,  # a float model's first max-pool, before its ReLU
     free_batch,  # fitting takes any batch size, where the graph allows it
@@ -58,38 +77,40 @@ FRONT_END: list[Pass] = [
     find_neurons,  # quantizers, by what they do to probes
     fold_affine,  # BatchNorm into the layer before it
     check_spiking,  # refuse what cannot spike
+    phase(pool_membranes),  # max-pool before its neurons
     rewrite_pools,  # max-pool to average pool
 ]
-PIPELINE: list[Pass] = [
+PIPELINE: list[Step] = [
     *FRONT_END,
     check_scale,  # is the data on the model's scale?
-    calibrate,  # --calibrate: thresholds for ReLUs
-    _if_tuning(self_check),  # still the source's function?
-    tune,  # --tune: fit the constants to T
-    _if_tuning(take_reference),  # the tuned graph is the function to keep
+    rate(calibrate),  # --calibrate: thresholds for ReLUs, by simulation
+    phase(choose_steps),  # the fewest that are exact
+    phase(calibrate_phases),  # --calibrate: thresholds for ReLUs, from histograms
+    tuning(self_check),  # still the source's function?
+    tuning(tune),  # --tune: fit the constants to T
+    tuning(take_reference),  # the tuned graph is the function to keep
     fold_thresholds,  # thresholds of 1, spikes of 0 or 1
     self_check,  # still the same function?
-    take_expected,  # what the file must give
-    make_integer,  # --weight-bits
-    check_integer,  # still near the float network?
+    integer(make_integer),  # --weight-bits
+    integer(check_integer),  # still near the float network?
     split_time,  # once, every step, tail; stateful neurons
     add_offset_trials,  # --correction offset
     emit,  # loop, unrolled or step
     check_emitted,  # does the file itself give that?
 ]
-GRADED_FRONT_END: list[Pass] = [
+GRADED_FRONT_END: list[Step] = [
     *NORMALISE,
     free_batch,  # fitting takes any batch size, where the graph allows it
     check_source,  # still the function of the user's file?
     place_neurons,  # before weights, and on both factors of a product
     fold_affine,  # BatchNorm into the layer before it
 ]
-GRADED: list[Pass] = [
+GRADED: list[Step] = [
     *GRADED_FRONT_END,
     check_scale,  # is the data on the model's scale?
     reach_ranges,  # enough sizes of spikes for the quantizers
     choose_thresholds,  # --calibrate: where no quantizer gives them
-    make_graded_integer,  # --weight-bits
+    integer(make_graded_integer),  # --weight-bits
     add_totals,  # once, every step, tail; neurons and running totals
     check_totals,  # still the same function?
     guard_domains,  # no NaN from a total that overshoots
@@ -98,10 +119,27 @@ GRADED: list[Pass] = [
 ]
 
 
-def run_passes(c: Compilation, passes: Sequence[Pass]) -> Compilation:
-    try:
-        for run in passes:
-            run(c)
-    except ModelError as error:
-        raise ModelError(f"{c.source.label}: {error}") from error
-    return c
+def build(order: Order) -> Emitted:
+    return run_passes(order, GRADED if order.request.options.neuron.on_totals else PIPELINE)
+
+
+def front(order: Order, passes: Sequence[Step]) -> Compilation:
+    """Passes from `load` up to, at most, the split by time."""
+    return run_passes(order, passes)
+
+
+def run_passes(state: Any, passes: Sequence[Step]) -> Any:
+    label, request = state.source.label, state.request
+    wanted = (step for step in passes if not isinstance(step, Only) or step.wanted(request))
+    for number, run in enumerate((s.run if isinstance(s, Only) else s for s in wanted), 1):
+        start = time.perf_counter()
+        try:
+            state = run(state) or state
+        except ModelError as error:
+            raise ModelError(f"{label}: {error}") from error
+        except Exception as error:
+            if not isinstance(error, Error):
+                error.add_note(f"in the pass {run.__name__}")
+            raise
+        trace(state, number, run.__name__, time.perf_counter() - start)
+    return state

@@ -1,4 +1,4 @@
-"""W x, in full for each frame  ->  total(W threshold neurons(x)),  which starts at the first frame's
+"""W x, in full for each frame  ->  total(W threshold neurons(x)),  from the first frame's on
 
 In a stream the shapes are known too, so all that depends on them alone becomes a constant.
 """
@@ -18,7 +18,7 @@ from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
 from na_compiler.spiking.neurons.neuron import is_ours
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
 
-_NOISE = 0.25
+_NOISE = 0.1
 """What rounding the input adds to the first neurons, in their thresholds. Their own adds 0.3."""
 
 
@@ -86,7 +86,7 @@ def _spiking(
     )
     threshold = _threshold(network, given | {source: x}, source)
 
-    def constant(name: str, values: np.ndarray | float) -> str:
+    def constant(name: str, values: np.ndarray | np.float32 | float) -> str:
         constants[name := names(f"{layer.name}/{name}")] = np.array(values, np.float32)
         return name
 

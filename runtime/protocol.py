@@ -152,6 +152,11 @@ def threshold_of(network: Network, neuron: Op) -> np.ndarray:
     return network.neuron.threshold(inputs)
 
 
+def single_pass_counts(network: Network, neuron: Op, output: np.ndarray, steps: int) -> np.ndarray:
+    inputs: list[Any] = [network.constants.get(name) for name in neuron.inputs]
+    return network.neuron.spike_counts(output, inputs, steps)
+
+
 def statics_of(network: Network, *readers: list[Op], outputs: bool = False) -> list[str]:
     """The inputs, and results of the part that runs once, that `readers` read."""
     static = {port.name for port in network.inputs} | {t for op in network.once for t in op.outputs}

@@ -29,24 +29,23 @@ def stacked(frames: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
 def record_single_pass(
     network: Network, feeds: Arrays, steps: int, outputs: list[np.ndarray]
 ) -> Recording:
-    """Each layer has its whole charge before it starts, and fires until that is spent."""
-    fixed, frames = fixed_batch(network.inputs), []
-    names = [name for op in network.neurons for name in (*op.inputs[:2], op.output)]
-    for tile, count in padded_batches(feeds, length(feeds), fixed):
+    """Each layer has its whole charge before it starts. Its steps are those in which it fires."""
+    tiles = []
+    for tile, count in padded_batches(feeds, length(feeds), fixed_batch(network.inputs)):
         values = network.constants | tile | {TIMESTEPS: np.array(steps)}
+        names = [name for op in network.neurons for name in (op.inputs[0], op.output)]
         found = execute.run([*network.once, *network.step], values, names, network.opset)
-        charges = [
-            x * np.float32(steps) + start for x, start in zip(found[::3], found[1::3], strict=True)
-        ]
-        frames.append(
-            [
-                (q[:count], np.rint(r * steps)[:count])
-                for q, r in zip(charges, found[2::3], strict=True)
-            ]
+        values.update(zip(names, found, strict=True))
+        fired = (
+            network.neuron.firing(values[op.output], [values[t] for t in op.inputs], steps)
+            for op in network.neurons
         )
-    spikes, membranes = {}, {}
-    for op, parts in zip(network.neurons, zip(*frames, strict=True), strict=True):
-        charge, total = map(np.concatenate, zip(*parts, strict=True))
-        spikes[op.name] = np.stack([total > t for t in range(steps)]).astype(np.float32)
-        membranes[op.name] = charge - spikes[op.name].cumsum(0)
+        tiles.append([[x[:, :count] for x in both] for both in fired])
+    spikes, membranes = (
+        {
+            op.name: np.concatenate([t[i][which] for t in tiles], 1)
+            for i, op in enumerate(network.neurons)
+        }
+        for which in (0, 1)
+    )
     return Recording(spikes, membranes, [np.stack([y] * steps) for y in outputs])

@@ -88,6 +88,11 @@ class Simulator:
         stops = sorted({check_timesteps(steps) for steps in timesteps})
         if not stops:
             raise OptionError("give at least one T")
+        if self._network.single_pass and self._network.weight_bits and stops != [self.timesteps]:
+            raise OptionError(
+                f"this phase-coded network's integer weights are for T = {self.timesteps}; "
+                "compile it again for another"
+            )
         if early_exit is not None:
             if not 0 < early_exit <= 1:
                 raise OptionError(
@@ -203,7 +208,7 @@ class Simulator:
         if self._network.single_pass:
             raise OptionError(
                 f"{self._network.neuron.title} works layer by layer, which rules out {purpose}; "
-                "compile with --correction negative instead"
+                f"compile with {self._network.neuron.instead} instead"
             )
 
     def _checked(self, inputs: Inputs, sequence: bool = False) -> Arrays:

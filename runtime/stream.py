@@ -58,12 +58,13 @@ class Stream:
         self._network, self._steps = read_network(source), check_timesteps(timesteps)
         if not self._network.neuron.on_totals:
             raise OptionError(
-                f"{source.label}: binary spikes cannot follow a stream; compile with --coding graded"
+                f"{source.label}: only graded spikes follow a stream; use --coding graded"
             )
         self._hardware = hardware if isinstance(hardware, Hardware) else Hardware.of(hardware)
         check_fit(self._network, self._hardware, source.label)
         self._device, self._run = Device.parse(device).for_engine(engine), list[Run]()
         self._job = Job(count=True, threads=threads or usable_cores(), by_pixel=True)
+        self._counts: list[np.ndarray] = []
         self.engine = engine
         """The engine in use. With `auto` it is known after the first frame."""
 

@@ -59,7 +59,7 @@ class Gaps:
         self._whole_rows &= bool(finite.all()) and theirs.shape[-1] == self._sums["high"].shape[-1]
         if theirs.shape[-1] >= _CLASSES:
             mean, gap = (x.mean(-1, keepdims=True) for x in (theirs, gaps))
-            self._add("rows", mean, gap, real.all(-1, keepdims=True))
+            self._add("rows", mean, gap, np.asarray(real.all(-1, keepdims=True)))
         return self
 
     def _add(self, key: str, values: np.ndarray, gaps: np.ndarray, chosen: np.ndarray) -> None:

@@ -69,9 +69,8 @@ def _explain(error: BaseException) -> str:
             f"{error.filename or 'a file'}: {error.strerror or error}; "
             "check the path and the free space"
         )
-    return (
-        f"unexpected {type(error).__name__} ({brief(error)}); run again with --debug and report it"
-    )
+    what = " ".join([type(error).__name__, *getattr(error, "__notes__", ())])
+    return f"unexpected {what} ({brief(error)}); run again with --debug and report it"
 
 
 def _say(kind: str, message: object) -> None:

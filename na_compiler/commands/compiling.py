@@ -53,7 +53,7 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
     metavar="N|input|auto",
     help="The number of timesteps. `input` adds an int64 input `timesteps`. `auto` finds the "
     "smallest that is close enough, and needs DATA."
-    f"  [default: as trained, or {DEFAULT_TIMESTEPS}]",
+    f"  [default: as trained, or {DEFAULT_TIMESTEPS}; with phase coding, what is exact]",
 )
 @click.option(
     "--within",
@@ -105,6 +105,10 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 @flags.weight_bits
 @flags.sequence
 @flags.threads
+@click.option("-v", "--verbose", is_flag=True, help="Name and time each pass of the compiler.")
+@click.option(
+    "--dump-passes", metavar="FOLDER", help="Write the graph after each pass there, as ONNX."
+)
 @flags.reading
 def compile_command(model: str, output: str, external_data: bool, **options: Any) -> None:
     """Compile a model into a spiking network (the default command)."""

@@ -82,8 +82,8 @@ coding = click.option(
     "--coding",
     type=click.Choice(CODINGS),
     default="rate",
-    help="`rate` has binary spikes and needs ReLUs. `graded` spikes carry a size, and take any "
-    "model in a few steps.",
+    help="`rate` has binary spikes and needs ReLUs. So does `phase`, whose steps each weigh half "
+    "the one before. `graded` spikes carry a size, and take any model in a few steps.",
 )
 input_shape = click.option(
     "--input-shape",
@@ -187,7 +187,7 @@ reading = together(
     click.option(
         "--tokenizer",
         metavar="FILE|NAME",
-        help="Make text into samples with a tokenizer.json, its folder, or a name on the Hugging Face hub.",
+        help="For text: a tokenizer.json, its folder, or a name on the Hugging Face hub.",
     ),
     click.option("--divide", type=float, metavar="X", help="First, divide the samples by X."),
     click.option("--mean", type=Numbers(click.FLOAT), help="Then subtract this, per channel."),

@@ -100,6 +100,7 @@ def describe_snn(info: dict[str, Any]) -> str:
     text = f"{len(info['spiking_layers'])} spiking layers, {options['form']} form, {steps}"
     if options.get("coding") == "graded":
         text += f", graded spikes of {options['spike_sizes']} size(s)"
+    text += ", phase coding" * (options.get("coding") == "phase")
     text += ", reset to zero" * (options.get("reset") == "zero")
     text += f", {options.get('weight_bits')}-bit weights" * ("weight_bits" in options)
     if options["correction"] != "none":

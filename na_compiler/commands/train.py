@@ -63,6 +63,12 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
     default=Recipe.label_smoothing,
     help="The share of each label that is spread over all classes.",
 )
+@click.option(
+    "--spike-penalty",
+    default=Recipe.spike_penalty,
+    metavar="W",
+    help="Add W times the spikes for each synapse and step to the loss.",
+)
 @click.option("--lr", default=Recipe.lr, help="The peak learning rate.")
 @click.option("--weight-decay", default=Recipe.weight_decay, help="On weights only.")
 @click.option("--batch-size", default=Recipe.batch_size, help="Over all processes together.")

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from na_compiler.evaluation.comparison import Fidelity
 
-_MOST = 256
 
-
-def smallest_steps(fidelity_at: Callable[[int], Fidelity], within: float) -> tuple[int, bool]:
+def smallest_steps(
+    fidelity_at: Callable[[int], Fidelity], within: float, most: int
+) -> tuple[int, bool]:
     """Double T until it is enough, and then bisect. Also says whether any T was enough.
 
     If none is, the search ends once two doublings have gained little, and gives the best T.
@@ -23,7 +23,7 @@ def smallest_steps(fidelity_at: Callable[[int], Fidelity], within: float) -> tup
     high = 1
     while not enough(high):
         stalled = high >= 32 and tried[high].error > 0.9 * tried[high // 4].error
-        if stalled or high >= _MOST:
+        if stalled or high >= most:
             return min(tried, key=lambda steps: (tried[steps].distance, steps)), False
         high *= 2
     low = high // 2

@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import onnx
@@ -19,15 +20,18 @@ from na_compiler.compiler.fidelity import advice, measure_fidelity, try_out
 from na_compiler.data import Data, DataLike
 from na_compiler.errors import DataError, ModelError, OptionError, warn
 from na_compiler.evaluation.comparison import Fidelity
-from na_compiler.files import guarding_inputs
+from na_compiler.files import PathLike, guarding_inputs
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, sharing_weights
-from na_compiler.passes.analysis.graph import Compilation, Request
-from na_compiler.passes.pipeline import GRADED, PIPELINE, run_passes
-from na_compiler.passes.stages.emit import emit
+from na_compiler.passes.analysis.graph import Request
+from na_compiler.passes.analysis.phases import Emitted, Order
+from na_compiler.passes.pipeline import build
+from na_compiler.passes.stages.writing.emit import emit
 from na_compiler.spiking.network import METADATA, trained_for
+from na_compiler.spiking.neurons.phase import MOST_STEPS
 from na_compiler.spiking.options import DEFAULT_TIMESTEPS, SEQUENCE, Options
 
 WITHIN = 0.05
+_MOST_STEPS = 256
 _GRADED_FIT = 4
 """The T for which graded thresholds are chosen when T is yet to be found."""
 _FINER = (1, 0.5, 0.25, 0.125)
@@ -56,14 +60,16 @@ def compile(
     input_shape: Mapping[str, Sequence[int]] | None = None,
     threads: int | None = None,
     progress: bool = False,
+    verbose: bool = False,
+    dump_passes: PathLike | None = None,
     **reading: Any,
 ) -> onnx.ModelProto:
     """Compile an ONNX model, a path or a ModelProto, into a spiking network.
 
     The arguments mirror the flags of `na-compile`. `timesteps`, `maxpool`, `reset` and
-    `weight_bits` default to what the model was trained for, and T otherwise to 8. `calibrate` and
-    `tune` take a `Data` or anything that it reads;
-    `reading` (`limit`, `divide`, `mean` and so on) applies to both.
+    `weight_bits` default to what the model was trained for, and T otherwise to 8. With phase
+    coding, T defaults to what the quantizers need. `calibrate` and `tune` take a `Data` or anything
+    that it reads; `reading` (`limit`, `divide`, `mean` and so on) applies to both.
     """
     started, source = time.monotonic(), read_model(model)
     calibration = Data.of(calibrate, sequence=sequence or None, **reading)
@@ -78,7 +84,7 @@ def compile(
     options = Options(
         _GRADED_FIT if steps == "auto" else steps,
         SEQUENCE if sequence else form,
-        maxpool or "avg",
+        maxpool or ("max" if coding == "phase" else "avg"),
         correction,
         rho,
         input_shape or None,
@@ -96,6 +102,9 @@ def compile(
         progress=progress,
         threads=threads,
         chose_maxpool=maxpool is not None,
+        chose_steps=timesteps is not None,
+        verbose=verbose,
+        dump=None if dump_passes is None else Path(dump_passes),
         chose_sizes=spike_sizes is not None,
         deadline=math.inf if minutes is None else started + 60 * minutes,
     )
@@ -103,31 +112,32 @@ def compile(
     outputs, hidden = len(source.proto.graph.output), stand_ins(source)
     source = with_outputs(source, hidden, outputs)
     fidelity: Fidelity | None = None
-    if steps == "auto":
-        c, fidelity = _search(source, request, WITHIN if within is None else within)
+    if steps == "auto" and request.data is not None:
+        built, fidelity = _search(
+            source, request, request.data, WITHIN if within is None else within
+        )
+    elif request.data is None:
+        order = Order(source, request)
+        del source  # So that its weights can go as soon as the passes are done with them.
+        built = build(order)
     else:
-        c = Compilation(source, request)
-        if request.data is None:
-            del source  # So that its weights can go as soon as the passes are done with them.
-            _build(c)
-        else:
-            _build(c)
-            fidelity = _measured(c, source)
-    assert c.model is not None and c.network is not None and c.expected is not None
+        built = build(Order(source, request))
+        fidelity = _measured(built, source, request.data)
+    c, result = built.compilation, built.model
     try:
-        try_out(_file(c), c.options, c.network, c.expected[0])
+        try_out(_file(built), c.options, built.network, built.probe)
     except ModelError as error:
         raise ModelError(f"{c.source.label}: {error}") from error
-    del c.model.graph.output[outputs : outputs + len(hidden)]
+    del result.graph.output[outputs : outputs + len(hidden)]
     if fidelity is not None:
-        c.model.metadata_props.add(key=METADATA + "fidelity", value=json.dumps(asdict(fidelity)))
+        result.metadata_props.add(key=METADATA + "fidelity", value=json.dumps(asdict(fidelity)))
         if fidelity.is_far:
             remedy = advice(c.options, c.swapped_pools, tune is not None)
             warn(
                 f"at T = {c.options.nominal_timesteps} it is far from its source: "
                 f"{fidelity}; {remedy}"
             )
-    return c.model
+    return result
 
 
 def _check(
@@ -143,8 +153,8 @@ def _check(
         f"{min(given, default='')} says how to read data; add --calibrate or --tune": (
             request.data is not None or not given
         ),
-        "graded spikes need no tuning; give the data with --calibrate": (
-            request.tuning is None or not request.options.neuron.on_totals
+        f"{request.options.coding} spikes need no tuning; give the data with --calibrate": (
+            request.tuning is None or request.options.coding == "rate"
         ),
         "-T auto measures the network on data; add --calibrate DATA or --tune DATA": (
             request.data is not None or not auto
@@ -159,48 +169,45 @@ def _check(
             raise OptionError(rule)
 
 
-def _build(c: Compilation) -> Compilation:
-    return run_passes(c, GRADED if c.options.neuron.on_totals else PIPELINE)
+def _file(built: Emitted) -> ModelFile:
+    return sharing_weights(built.model, built.network.constants)
 
 
-def _file(c: Compilation) -> ModelFile:
-    assert c.model is not None and c.network is not None
-    return sharing_weights(c.model, c.network.constants)
-
-
-def _measured(c: Compilation, source: ModelFile) -> Fidelity | None:
-    assert c.request.data is not None
-    held_out = c.samples(c.request.data).held_out()
+def _measured(built: Emitted, source: ModelFile, data: Data) -> Fidelity | None:
+    c = built.compilation
+    held_out = c.samples(data).held_out()
     if not len(held_out):
         warn("one sample is too few to hold any out, so the result is not measured; give more")
         return None
-    return measure_fidelity(_file(c), c.options, source, held_out, c.request.threads)
+    return measure_fidelity(_file(built), c.options, source, held_out, c.request.threads)
 
 
-def _search(source: ModelFile, request: Request, within: float) -> tuple[Compilation, Fidelity]:
+def _search(
+    source: ModelFile, request: Request, data: Data, within: float
+) -> tuple[Emitted, Fidelity]:
     """Rate coding is fitted to each T that is tried. Graded thresholds serve every small T."""
-    graded, latest = request.options.neuron.on_totals, list[Compilation]()
+    graded, latest = request.options.neuron.on_totals, list[Emitted]()
+    most = MOST_STEPS if request.options.coding == "phase" else _MOST_STEPS
 
     def attempt(steps: int) -> Fidelity:
         if graded:
-            c = latest[0]
-            assert c.network is not None
+            c = latest[0].compilation
             c.request = replace(c.request, options=replace(c.options, timesteps=steps))
-            c.network.timesteps = steps
-            emit(c)
+            latest[0].network.timesteps = steps
+            latest[:] = [emit(latest[0])]
         else:
             wanted = replace(request, options=replace(request.options, timesteps=steps))
-            latest[:] = [_build(Compilation(source, wanted))]
-        if (fidelity := _measured(latest[0], source)) is None:
+            latest[:] = [build(Order(source, wanted))]
+        if (fidelity := _measured(latest[0], source, data)) is None:
             raise DataError("-T auto needs samples to hold out; give a few hundred")
         return fidelity
 
     for share in _FINER if graded and request.options.tolerance is None else (1,):
         if graded:
-            latest[:] = [_build(Compilation(source, replace(request, fineness=share)))]
+            latest[:] = [build(Order(source, replace(request, fineness=share)))]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            steps, enough = smallest_steps(attempt, within)
+            steps, enough = smallest_steps(attempt, within, most)
         if enough:
             break
     else:

@@ -86,12 +86,11 @@ def advice(options: Options, swapped_pools: bool, tuned: bool) -> str:
     """The flag most likely to help, first."""
     if swapped_pools:
         return "keep the max-pools' function with --maxpool max"
+    if options.coding == "phase":
+        return "try a larger -T, or --coding graded"
     if options.neuron.on_totals:
         flags = ["a larger -T", "a smaller --tolerance"]
         return "try " + ", or ".join(flags[:: -1 if options.nominal_timesteps > 8 else 1])
-    binary = ["--correction negative"] * (options.correction == "none") + ["--tune DATA"] * (
-        not tuned
-    )
-    return (
-        f"try --coding graded; or, to keep binary spikes, {' or '.join([*binary, 'a larger -T'])}"
-    )
+    binary = ["--coding phase"] + ["--correction negative"] * (options.correction == "none")
+    binary += ["--tune DATA"] * (not tuned)
+    return f"try --coding graded; or, to keep binary spikes, {', '.join(binary)} or a larger -T"

@@ -14,11 +14,11 @@ from na_compiler.errors import ModelError, OptionError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Port, fixed_batch
 from na_compiler.operators.work import hides_weights, is_product
-from na_compiler.passes.analysis.graph import Compilation, Request
-from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, run_passes
-from na_compiler.passes.stages.check_spiking import check_spiking, warn_of_share
-from na_compiler.passes.stages.place_neurons import place_neurons
-from na_compiler.passes.stages.split_time import describe_layer
+from na_compiler.passes.analysis.graph import Request
+from na_compiler.passes.analysis.phases import Order, describe_layer
+from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, front, run_passes
+from na_compiler.passes.stages.checks.check_spiking import check_spiking, warn_of_share
+from na_compiler.passes.stages.graded.place_neurons import place_neurons
 from na_compiler.runtime.costs.model import CostModel, latency
 from na_compiler.runtime.costs.resources import resources
 from na_compiler.runtime.engines.event.plan import Plan
@@ -44,10 +44,14 @@ def inspect(
     source = read_model(model)
     if is_compiled(source):
         return _of_network(source, with_sizes(read_network(source), input_shape or {}))
-    options = Options(maxpool=maxpool, input_shapes=input_shape or None, coding=coding)
+    options = Options(
+        maxpool="max" if coding == "phase" else maxpool,
+        input_shapes=input_shape or None,
+        coding=coding,
+    )
     passes = GRADED_FRONT_END if options.neuron.on_totals else FRONT_END
     judged = passes.index(place_neurons if options.neuron.on_totals else check_spiking)
-    c = shown = run_passes(Compilation(source, Request(options)), passes[:judged])
+    c = shown = front(Order(source, Request(options)), passes[:judged])
     verdict: dict[str, Any] = {"verdict": "compiles"}
     try:
         share = run_passes(c, passes[judged:]).spiking_share
@@ -56,9 +60,7 @@ def inspect(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                calibrated = run_passes(
-                    Compilation(source, Request(options, takes_float=True)), passes
-                )
+                calibrated = front(Order(source, Request(options, takes_float=True)), passes)
             share, shown = calibrated.spiking_share, calibrated if options.neuron.on_totals else c
             if not options.neuron.on_totals:
                 warn_of_share(share)

@@ -127,7 +127,7 @@ class Arrow:
                 )
                 if not content:
                     raise DataError(
-                        f"{name}: has no bytes in '{column}'; save the files' contents, not their paths"
+                        f"{name}: has no bytes in '{column}'; save the files, not their paths"
                     )
                 yield name, io.BytesIO(content)
 

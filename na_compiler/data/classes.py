@@ -102,7 +102,9 @@ def _check_present(origin: str, labels: np.ndarray, listed: dict[str, int]) -> N
             or (mostly and not number and numbers(np.array([word])) is None)
         ):
             raise DataError(
-                f"{origin}: sample {first} has no label{f', only {word!r}' * bool(word)}; give it one"
+                f"{origin}: sample {first} has no label"
+                + f", only '{word}'" * bool(word)
+                + "; give it one"
                 + ", or list that among the classes with --classes FILE" * bool(word)
             )
 

@@ -223,7 +223,8 @@ class Finder:
                 )
             if sum(size > 1 for size in sample) > 2:
                 warn(
-                    f"{origin}: a row does not say its layout; reading it in the model's order, {sample}"
+                    f"{origin}: a row does not say its layout; reading it in the "
+                    f"model's order, {sample}"
                 )
             rows = _Reshaped(rows, sample)
         return Found(

@@ -1,4 +1,4 @@
-"""Which split of a data set to take: its training samples to fit on, and its test ones otherwise."""
+"""Which split of a data set to take: the training one to fit on, and the test one otherwise."""
 
 from __future__ import annotations
 

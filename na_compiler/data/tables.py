@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -27,11 +27,13 @@ _ERROR = re.compile(r"#(N/A|NA|[A-Z/0_]+[!?])", re.IGNORECASE)
 """What a spreadsheet shows in a cell whose formula failed."""
 _LOOK_AHEAD = 40
 _LEGACY = "na-compile-cp1252"
-codecs.register_error(
-    _LEGACY, lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end)
-)  # type: ignore[attr-defined]
 
 
+def _as_legacy(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_LEGACY, _as_legacy)
 Lines = Iterator[tuple[int, list[str]]]
 """The cells of each line that has any, with its number."""
 

@@ -32,7 +32,7 @@ def line_batches(path: Path) -> Iterator[Batch]:
 
 
 def delimited_rows(path: Path) -> tables.Lines:
-    """In a TSV, as GLUE writes it, a quote may be part of the text. CSV's rules must then not apply."""
+    """In a TSV, as GLUE writes it, a quote may be part of the text and not CSV's quoting."""
     with tables.text_lines(path) as (lines, _):
         head = list(itertools.islice(lines, _LOOK_AHEAD))
 
@@ -41,7 +41,8 @@ def delimited_rows(path: Path) -> tables.Lines:
         return widths.count(widths[0]) if widths and widths[0] > 1 else 0
 
     tabs = ".tsv" in path.name.lower() or all("\t" in line for line in head if line.strip())
-    delimiter, quoting = "\t" if tabs else max(",;\t|", key=fit), csv.QUOTE_MINIMAL
+    delimiter = "\t" if tabs else max(",;\t|", key=fit)
+    quoting: Any = csv.QUOTE_MINIMAL
     if tabs:
         with tables.text_lines(path) as (lines, _):
             widths = {line.count("\t") for line in lines if line.strip()}
@@ -111,7 +112,7 @@ def holds_text(batch: Batch) -> bool:
 def read_texts(
     origin: str, batches: Iterable[Batch], tokens: Tokens, wish: Reading, index: Sequence[str] = ()
 ) -> Found:
-    columns, labels, ids, done = None, [], [], 0
+    columns, labels, ids, done = None, [], list[str](), 0
     for header, arrays in batches:
         columns = columns or _columns(origin, header, arrays, wish, index)
         texts = list(zip(*(arrays[i] for i in columns.kept), strict=True))

@@ -81,7 +81,8 @@ class Tokens:
             raise DataError(f"{self.origin}: sample {lengths.argmin()} has no tokens; remove it")
         if self._cut:
             warn(
-                f"{self.origin}: {self._cut} of {len(lengths)} texts were cut to {self.longest} tokens"
+                f"{self.origin}: {self._cut} of {len(lengths)} texts were cut to "
+                f"{self.longest} tokens"
             )
         self._file.seek(0)
         ends, width = np.cumsum([0, *lengths]), self.fixed or int(lengths.max())

@@ -14,10 +14,11 @@ from na_compiler.graphs.oplist import Arrays, fixed_batch, joined, name_outputs,
 from na_compiler.graphs.silence import all_nodes, silenced
 from na_compiler.operators.sessions import Device, open_model, open_ops
 from na_compiler.operators.threads import usable_cores
-from na_compiler.passes.analysis.graph import Compilation, Request
+from na_compiler.passes.analysis.graph import Request
+from na_compiler.passes.analysis.phases import Order
 from na_compiler.passes.lowering.qonnx import is_qonnx
-from na_compiler.passes.pipeline import NORMALISE, run_passes
-from na_compiler.passes.stages.load import port_of
+from na_compiler.passes.pipeline import NORMALISE, front
+from na_compiler.passes.stages.front.load import port_of
 
 _VALUES = 2**19
 """Of the input in one batch. An index, such as a token, stands for a vector of values."""
@@ -38,7 +39,7 @@ class Ann:
                 self.session = open_model(quiet, model.weights, threads=threads, device=place)
                 return
         # ONNX Runtime cannot load it as it is, so it gets what the compiler makes of it.
-        c = run_passes(Compilation(model, Request(as_written=True)), NORMALISE)
+        c = front(Order(model, Request(as_written=True)), NORMALISE)
         lowered, self.inputs, self.outputs = c.snapshot(), c.inputs, c.outputs
         ops = name_outputs(lowered.ops, lowered.outputs, c.outputs, c.names)
         names = [port.name for port in c.outputs]

@@ -68,7 +68,7 @@ def evaluate(
 
 
 def comparable(model: ModelLike, ann: ModelLike | None) -> tuple[ModelFile, ModelFile | None]:
-    """Both models. Where an output's length depends on the data, they also give what precedes it."""
+    """Both models, with what precedes any output whose length depends on the data."""
     ours = read_model(model)
     if ann is None:
         return ours, None

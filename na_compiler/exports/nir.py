@@ -28,7 +28,7 @@ def export_nir(model: ModelLike, path: PathLike) -> None:
         raise ModelError(
             f"{source.label}: NIR has no neuron for {network.neuron.title}, as in "
             f"{network.neurons[0]}; compile with "
-            + ("--coding rate" if network.neuron.on_totals else "--correction none")
+            + ("--coding rate" if network.neuron.coding != "rate" else "--correction none")
         )
     if (probe := probe_of(network)) is None:
         raise ModelError(

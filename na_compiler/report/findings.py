@@ -20,7 +20,7 @@ from na_compiler.evaluation.tally import Tally
 from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, interval
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
-from na_compiler.passes.stages.pool_first import POOLED_FIRST
+from na_compiler.passes.stages.binary.pool_first import POOLED_FIRST
 from na_compiler.report.layer_errors import layer_errors
 from na_compiler.runtime.costs.hardware import INT8_MAC_PJ, Hardware
 from na_compiler.runtime.costs.model import Cost, latency
@@ -28,7 +28,7 @@ from na_compiler.runtime.tiles import added
 from na_compiler.spiking.reader import read_network
 
 _TIMESTEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32)
-_GRADED_TIMESTEPS = (1, 2, 3, 4, 6, 8)
+_FEW_TIMESTEPS = (1, 2, 3, 4, 6, 8)
 _COMPARED, _COMPARED_NEURONS = 32, 2**26
 """Samples on which each layer is held against the ANN."""
 _SHOWN_LAYERS, _SHOWN_NEURONS, _TRACED, _SHOWN_STEPS = 4, 48, 4, 64
@@ -103,7 +103,8 @@ class Study:
             self.dataset, settings = self.frames.evenly(_COMPARED), replace(settings, timesteps=())
         (self.own,) = runner.timesteps
         """The compiled T, or the number of frames."""
-        usual: Sequence[int] = _GRADED_TIMESTEPS if network.neuron.on_totals else _TIMESTEPS
+        usual: Sequence[int] = _FEW_TIMESTEPS if network.neuron.coding != "rate" else _TIMESTEPS
+        usual = () if network.single_pass and network.weight_bits else usual
         usual = [steps for steps in usual if steps <= self.own or not data.sequence]
         runner.timesteps = sorted({*(settings.timesteps or usual), self.own})
         runner.settings = replace(runner.settings, count_spikes=True, counts_at=self.own)

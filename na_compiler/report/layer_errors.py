@@ -10,11 +10,13 @@ import numpy as np
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays
 from na_compiler.passes.analysis.checking import run_ops
-from na_compiler.passes.analysis.graph import Compilation, Request
+from na_compiler.passes.analysis.graph import Request
+from na_compiler.passes.analysis.phases import Order
 from na_compiler.passes.fitting.segments import Segments
-from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, run_passes
+from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, front
 from na_compiler.runtime.simulator import Simulator
 from na_compiler.spiking.network import Network, step_weights
+from na_compiler.spiking.neurons.phase import levels_in
 from na_compiler.spiking.options import Options
 
 
@@ -27,11 +29,12 @@ def layer_errors(
 ) -> list[float]:
     """Per layer, |what it has sent - the activation| / |the activation|, over the samples."""
     graded = network.neuron.on_totals
-    options = Options(maxpool="max", coding="graded" if graded else "rate")
-    c = Compilation(ann, Request(options, takes_float=True, chose_maxpool=not pools_first))
+    options = Options(maxpool="max", coding=network.neuron.coding)
+    order = Order(ann, Request(options, takes_float=True, chose_maxpool=not pools_first))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        graph = run_passes(c, GRADED_FRONT_END if graded else FRONT_END).snapshot()
+        c = front(order, GRADED_FRONT_END if graded else FRONT_END)
+    graph = c.snapshot()
     nodes, sums = c.neurons(), np.zeros((len(network.layers), 2))
     segments = Segments(c, []) if graded else None
     for feeds in samples:
@@ -47,6 +50,9 @@ def layer_errors(
             if graded:
                 rest, threshold = (network.constants[name] for name in op.inputs[1:3])
                 sent = rest + train.sum(0).reshape(x.shape) * threshold
+            elif network.neuron.coding == "phase":
+                codes = np.tensordot(2.0 ** np.arange(len(train))[::-1], train, 1)
+                sent = codes / levels_in(len(train), layer.levels) * layer.spike_value
             else:
                 sent = np.tensordot(step_weights(len(train), network.skipped), train, 1)
                 sent = sent * layer.spike_value

@@ -14,12 +14,13 @@ from na_compiler.spiking.neurons.graded import Graded
 from na_compiler.spiking.neurons.integer import INTEGER
 from na_compiler.spiking.neurons.neuron import Neuron
 from na_compiler.spiking.neurons.offset import OffsetIF
+from na_compiler.spiking.neurons.phase import Phase
 from na_compiler.spiking.neurons.resetting import ResetIF
 
 FORMS = ("loop", "unrolled", "step")
 SEQUENCE = "sequence"
 """The form whose inputs have a frame for each step."""
-CODINGS = ("rate", "graded")
+CODINGS = ("rate", "graded", "phase")
 DEFAULT_TIMESTEPS = 8
 SPIKE_SIZES, MAX_SPIKE_SIZES = 8, 16
 _FIRST_RELEASED = ("timesteps", "form", "maxpool", "correction", "rho", "input_shapes")
@@ -84,7 +85,16 @@ class Options:
             raise OptionError(
                 "--reset zero is a plain binary neuron; leave out --correction and --coding"
             )
-        if self.weight_bits and self.float_neuron.waits:
+        if self.coding == "phase":
+            if self.correction != "none":
+                raise OptionError(
+                    "phase coding has no error of order to correct; leave out --correction"
+                )
+            if self.weight_bits and self.timesteps == "input":
+                raise OptionError(
+                    "with --weight-bits, phase coding is made for one T; give a number"
+                )
+        elif self.weight_bits and self.float_neuron.waits:
             raise OptionError(
                 f"{self.float_neuron.title} has no integer form; use --correction negative or none"
             )
@@ -112,6 +122,8 @@ class Options:
         """The neuron that fitting simulates, before any rounding to integers."""
         if self.coding == "graded":
             return Graded()
+        if self.coding == "phase":
+            return Phase()
         if self.reset == "zero":
             return ResetIF()
         kind = CORRECTIONS[self.correction]

@@ -19,7 +19,15 @@ from na_compiler.torch.cluster import Cluster
 FORMAT_VERSION = 1
 _KEY = "na_compiler.checkpoint"
 _OF_SPIKES = ("timesteps", "spiking_epochs", "reset", "first_step_loss")
-_ADDED = ("float_epochs", "schedule", "label_smoothing", "shift", "cutout", "first_step_loss")
+_ADDED = (
+    "float_epochs",
+    "schedule",
+    "label_smoothing",
+    "shift",
+    "cutout",
+    "first_step_loss",
+    "spike_penalty",
+)
 """Settings that older checkpoints lack, because their runs had the defaults."""
 _STATES = {
     "momentum_buffer": "momentum",

@@ -23,7 +23,7 @@ from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, Task
 from na_compiler.files import PathLike, check_writable, guarding_inputs
 from na_compiler.graphs.modelfile import ModelLike, read_model, save
 from na_compiler.graphs.oplist import Port
-from na_compiler.passes.stages.check_scale import warn_of_scale
+from na_compiler.passes.stages.checks.check_scale import warn_of_scale
 from na_compiler.recipe import Recipe
 from na_compiler.spiking.network import TRAINED_FOR
 from na_compiler.torch import checkpoints

@@ -48,8 +48,9 @@ from na_compiler.passes.analysis.graph import (
     is_neurons,
     upstream,
 )
-from na_compiler.passes.pipeline import FRONT_END, NORMALISE, run_passes
-from na_compiler.passes.stages.fold_affine import fold_affine
+from na_compiler.passes.analysis.phases import Order
+from na_compiler.passes.pipeline import FRONT_END, NORMALISE, front
+from na_compiler.passes.stages.front.fold_affine import fold_affine
 from na_compiler.spiking.options import Options
 from na_compiler.torch.adaptor import NoiseAdaptor
 from na_compiler.torch.layers import LAYERS, Elementwise
@@ -80,9 +81,8 @@ class OnnxModule(nn.Module):
         request = Request(
             Options(maxpool=maxpool), takes_float=True, for_training=True, swaps=swaps
         )
-        c = Compilation(source, request)
-        self.compilation = run_passes(
-            c, [*NORMALISE, fold_affine] if teaches is not None else FRONT_END
+        self.compilation = c = front(
+            Order(source, request), [*NORMALISE, fold_affine] if teaches is not None else FRONT_END
         )
         self.classifies = True
         """If not, it gives the first output itself, in its own shape."""

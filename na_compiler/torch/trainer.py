@@ -27,6 +27,7 @@ from na_compiler.torch.adaptor import NoiseAdaptor, clipping, spiking
 from na_compiler.torch.cluster import Cluster
 from na_compiler.torch.objectives import Classify, SquaredError
 from na_compiler.torch.optimizers import optimizer_for
+from na_compiler.torch.penalty import SpikePenalty
 from na_compiler.torch.winograd import FasterConvolutions
 
 _WARM_UP = 0.02
@@ -106,6 +107,8 @@ class Trainer:
             raise DataError(f"{data.label}: has no labels; give them with --labels FILE")
         if recipe.label_smoothing and (self.distill == 1 or not objective.smooths):
             raise OptionError("label smoothing needs labels that are classes; leave it out")
+        penalised = self.adaptors if recipe.spike_penalty else []
+        self.penalty = SpikePenalty(model, penalised, self._inputs(self.training[:2]))
         self.optimizer = optimizer_for(model, recipe, self.bf16)
 
     def fit(self, checkpoint: Path | None, resume: bool, identity: str) -> list[dict[str, Any]]:
@@ -253,12 +256,13 @@ class Trainer:
     def _loss(self, model: nn.Module, batch: np.ndarray, inputs: list[Tensor]) -> Tensor:
         taught: list[Tensor] = []
         with torch.autocast(self.cluster.device.type, torch.bfloat16, enabled=self.bf16):
-            steps, *further = self._outputs(model, inputs)
+            with self.penalty.watching() as spikes:
+                steps, *further = self._outputs(model, inputs)
             if self.teacher and (self.distill or self.further):
                 with torch.no_grad(), FasterConvolutions():
                     taught = _all(self.teacher(*inputs))
         early = self.recipe.first_step_loss if self.timesteps else 0
-        loss = steps.new_zeros(())
+        loss = self.recipe.spike_penalty * sum(spikes, steps.new_zeros(()))
         for share, logits in [(1 - early, steps.mean(0)), (early, steps[0])][: 1 + bool(early)]:
             if self.distill < 1:
                 truth = self.objective.truth(batch, inputs)

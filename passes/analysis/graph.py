@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import onnx
 import onnx_graphsurgeon as gs
 
 from na_compiler.data import Data, Dataset
@@ -22,11 +22,12 @@ from na_compiler.graphs.positions import longest_sequence
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
-from na_compiler.spiking.network import Network
 from na_compiler.spiking.options import Options
 
 NEURONS = "<neurons>"
 """The op of a node that marks a layer of neurons, until the network is split by time."""
+FINE_LEVELS = 63
+"""From here on a quantizer is integer inference, not low-bit training."""
 
 
 class Free(int):
@@ -55,6 +56,10 @@ class Activation:
     whole_threshold: np.ndarray | None = None
     membrane_bits: int | None = None
     """Both in an integer network."""
+    top: int = 1
+    """There, the largest whole number that it sends."""
+    pool: Op | None = None
+    """A max-pool that followed it in the source, and now comes before it."""
 
     @property
     def threshold(self) -> np.ndarray:
@@ -95,12 +100,17 @@ class Request:
     threads: int | None = None
     chose_maxpool: bool = True
     """If not, a model that is calibrated keeps its function."""
+    chose_steps: bool = True
+    """If not, phase coding takes as many as its quantizers need."""
     chose_sizes: bool = True
     """If not, graded spikes get as many sizes as the quantizers need."""
     fineness: float = 1
     """Multiplies the usual tolerance of graded spikes."""
     deadline: float = math.inf
     """When fitting must be done, on the clock of `time.monotonic`."""
+    verbose: bool = False
+    dump: Path | None = None
+    """The folder for the graph after each pass."""
     opened: dict[int, Dataset] = field(default_factory=dict)
 
     @property
@@ -121,16 +131,16 @@ class Reference:
 
 @dataclass
 class Compilation:
-    """A model on its way from `source`, through `graph` and `network`, to `model`."""
+    """A model as a graph that knows nothing of time yet. See phases.py for what follows."""
 
     source: ModelFile
-    request: Request = field(default_factory=Request)
+    request: Request
+    graph: gs.Graph
+    opset: int
+    inputs: list[Port]
+    outputs: list[Port]
+    names: Names
 
-    graph: gs.Graph = field(default_factory=gs.Graph)
-    opset: int = 0
-    inputs: list[Port] = field(default_factory=list)
-    outputs: list[Port] = field(default_factory=list)
-    names: Names = field(default_factory=Names)
     origins: dict[str, str] = field(default_factory=dict)
     """For each tensor that was loaded, its name in the user's file."""
     modules: dict[str, str] = field(default_factory=dict)
@@ -149,12 +159,8 @@ class Compilation:
     reference: Reference = field(default_factory=lambda: Reference(Snapshot([], {}, [])))
     changes: list[str] = field(default_factory=list)
     """What the summary tells the user."""
-    expected: tuple[Arrays, list[np.ndarray]] | None = None
-    """A probe, and what the compiled file must make of it with ideal neurons."""
     skipped: int = 0
     """The first steps, which the readout all but leaves out."""
-    network: Network | None = None
-    model: onnx.ModelProto | None = None
 
     @property
     def options(self) -> Options:

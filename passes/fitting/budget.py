@@ -12,16 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from na_compiler.passes.fitting.histograms import BINS, PER_OCTAVE, Histogram, bin_values
+from na_compiler.passes.fitting.histograms import BINS, GRID, Histogram, bin_values
 from na_compiler.spiking.neurons.graded import FIRES_AT, nearest_spike
 
-_GRID = 2.0 ** (np.arange(PER_OCTAVE, BINS + PER_OCTAVE) / PER_OCTAVE)
-"""The thresholds to choose from, in a histogram's units."""
 _ECHO = 0.1
 """What an error weighs a step before the last: the layers after it must follow its correction."""
 _LONGEST = 256
-_BORROWED = 0.05
-"""How much of the typical channel's histogram each channel gets, for what the samples lack."""
 
 
 def usual_tolerance(layers: int, steps: int, outputs: int) -> float:
@@ -41,13 +37,13 @@ def settled(owed: np.ndarray) -> np.ndarray:
 
 def _tables(steps: int, largest: float) -> tuple[np.ndarray, np.ndarray]:
     """[bin, threshold]: the squared error and the spikes of a neuron that is given one value."""
-    owed = (bin_values(16)[:, None] / _GRID[:, None]).astype(np.float32)
+    owed = (bin_values(16)[:, None] / GRID[:, None]).astype(np.float32)
     error, spikes = np.zeros(owed.shape), np.zeros(owed.shape)
     for _ in range(steps):
         spike = nearest_spike(owed, largest)
         owed = owed - spike
         error, spikes = _ECHO * error + np.square(owed, dtype=np.float64), spikes + (spike != 0)
-    return error.mean(2) * _GRID**2, spikes.mean(2)
+    return error.mean(2) * GRID**2, spikes.mean(2)
 
 
 @dataclass
@@ -60,11 +56,6 @@ class Demand:
     fan_out: float
     gain: float = 0
     """From that to the relative squared error of the model's output."""
-
-    def counts(self, samples: int) -> np.ndarray:
-        counts = self.histogram.counts / samples
-        at_least = np.median(counts[:, ::-1].cumsum(1), 0)
-        return counts + _BORROWED * np.diff(at_least, prepend=0)[::-1]
 
     def signal(self, samples: int) -> float:
         squares = np.square(bin_values(1)[:, 0] * self.histogram.unit)
@@ -83,12 +74,15 @@ def share_out(
     def curves(error: np.ndarray, spikes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         found = []
         for d in demands:
-            counts, weight = d.counts(samples), d.gain * d.histogram.unit**2 * d.powers[:, None]
+            counts, weight = (
+                d.histogram.smoothed() / samples,
+                d.gain * d.histogram.unit**2 * d.powers[:, None],
+            )
             found.append((counts @ error * weight, counts @ spikes * d.fan_out))
         return found
 
-    owed = bin_values(16)[:, None] / _GRID[:, None]
-    ideal = curves(np.square(owed - settled(owed)).mean(2) * _GRID**2, _tables(3, 2.0**40)[1])
+    owed = bin_values(16)[:, None] / GRID[:, None]
+    ideal = curves(np.square(owed - settled(owed)).mean(2) * GRID**2, _tables(3, 2.0**40)[1])
     low, high = -100.0, 20.0
     for _ in range(12):
         middle = (low + high) / 2
@@ -102,8 +96,8 @@ def share_out(
     for d, (error, additions) in zip(
         demands, curves(*_tables(min(steps, _LONGEST), largest)), strict=True
     ):
-        chosen, live = _GRID[_best(error, additions, 2**low)], d.histogram.counts[:, 1:].any(1)
-        chosen[~live] = np.median(chosen[live]) if live.any() else _GRID[BINS // 2]
+        chosen, live = GRID[_best(error, additions, 2**low)], d.histogram.counts[:, 1:].any(1)
+        chosen[~live] = np.median(chosen[live]) if live.any() else GRID[BINS // 2]
         thresholds.append((chosen * d.histogram.unit).astype(np.float32))
     return thresholds
 

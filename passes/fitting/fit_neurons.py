@@ -32,7 +32,7 @@ class NeuronFit:
         every = max(1, chunks * shape[0] // _RECOMPUTED) if currents.computed else 1
         used = range(len(sweep.fitted) % every, chunks, every)
         sweep.fitted.append(node.name)
-        axis = _channel_axis(node.inputs[0])
+        axis = channel_axis_of(node.inputs[0])
         points = sum(wanted[i].size for i in used)
         varied = [i for i, size in enumerate(self.layer.threshold.shape) if size > 1]
         free = isinstance(node.inputs[0].shape[axis], Free)
@@ -127,7 +127,7 @@ def _around(step: float) -> list[np.float32]:
     return [np.float32(step * i) for i in (0, 1, -1, 2, -2, 3, -3)]
 
 
-def _channel_axis(tensor: gs.Tensor) -> int:
+def channel_axis_of(tensor: gs.Tensor) -> int:
     """The axis of the output channels of the layer that makes `tensor`."""
     node = producer(tensor)
     while node is not None and not is_layer(node) and kind(node) in (Kind.SUM, Kind.PRODUCT):

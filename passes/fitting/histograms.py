@@ -15,6 +15,10 @@ _HEADROOM = 6 * PER_OCTAVE
 _SHIFT = 21
 """Leaves a float32's exponent and two bits of its mantissa, which number its bin."""
 _BLOCK = 2**16
+GRID = 2.0 ** (np.arange(PER_OCTAVE, BINS + PER_OCTAVE) / PER_OCTAVE)
+"""The thresholds to choose from, in a histogram's units."""
+_BORROWED = 0.05
+"""How much of the typical channel's histogram each channel gets, for what the samples lack."""
 
 
 def bin_values(count: int) -> np.ndarray:
@@ -46,6 +50,10 @@ class Histogram:
         """About how many of its channel's thresholds the largest value was."""
         peaks = np.where(self.counts > 0, bin_values(1)[:, 0], 0).max(1) * self.unit
         return round(float((peaks / thresholds).max()))
+
+    def smoothed(self) -> np.ndarray:
+        at_least = np.median(self.counts[:, ::-1].cumsum(1), 0)
+        return self.counts + _BORROWED * np.diff(at_least, prepend=0)[::-1]
 
     def add(self, x: np.ndarray) -> None:
         x = by_channel(x, self.axis)

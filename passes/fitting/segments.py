@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
+from tqdm import tqdm
 
+from na_compiler.data import Dataset
 from na_compiler.errors import blaming_the_data
-from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs, needed
+from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs, needed, padded_batches
 from na_compiler.operators.sessions import open_ops
+from na_compiler.operators.threads import Pool, usable_cores
 from na_compiler.passes.analysis.graph import NEURONS, Compilation
+
+_T = TypeVar("_T")
 
 
 class Segments:
@@ -51,3 +57,25 @@ class Segments:
             if i < len(self.layers):
                 yield i, values[self.layers[i].inputs[0]]
                 values.setdefault(self.layers[i].output, values[self.layers[i].inputs[0]])
+
+
+def batch_size(c: Compilation, samples: Dataset) -> int:
+    """So many samples that their activations stay small."""
+    values = sum(x.size for x in samples.of_one_length().read(slice(1)).values())
+    example = sum(math.prod(tensor.shape) for tensor in c.graph.inputs)
+    neurons = sum(math.prod(node.outputs[0].shape) for node in c.neurons()) * values / example
+    return c.batch or int(np.clip(2**22 // neurons, 1, 256))
+
+
+def in_batches(
+    c: Compilation, samples: Dataset, work: Callable[[Arrays], _T], label: str
+) -> Iterator[_T]:
+    """The results of `work` for each batch of the samples, from several threads."""
+    size = c.batch or min(batch_size(c, samples), -(-len(samples) // 4))
+    starts = range(0, len(samples), size)
+    batches = (
+        next(padded_batches(samples.read(slice(i, i + size)), size, c.batch))[0] for i in starts
+    )
+    results = Pool(c.request.threads or usable_cores()).map(work, batches)
+    quiet = None if c.request.progress else True
+    return iter(tqdm(results, label, len(starts), leave=False, disable=quiet))

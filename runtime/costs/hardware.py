@@ -92,7 +92,8 @@ class Hardware:
             tables = [_table(name, stored[name]) if name in stored else None for name in _TABLES]
         except (OSError, ValueError, TypeError) as error:
             raise Error(
-                f"{given}: is no hardware profile ({brief(error)}); start from a copy of one in {PROFILES}"
+                f"{given}: is no hardware profile ({brief(error)}); "
+                f"start from a copy of one in {PROFILES}"
             ) from error
         found = Hardware(Path(given).name, description, *tables)  # type: ignore[arg-type]
         if (add_pj, mac_pj) == (ADD_PJ, MAC_PJ):
@@ -114,14 +115,15 @@ def _table(name: str, given: Any) -> Any:
         )
     for key, value in given.items():
         listed = key in ("kilobytes", "access_32")
-        numbers = value if listed and isinstance(value, list) else [None if listed else value]
+        numbers: list[Any] = (
+            value if listed and isinstance(value, list) else [None if listed else value]
+        )
         least = 1 if key.startswith("ann_") else 0
         if not numbers or not all(
             type(x) in (int, float) and least <= x < math.inf for x in numbers
         ):
-            raise ValueError(
-                f"'{key}' in [{name}] must be {'a list of numbers' if listed else 'a number'} from {least}"
-            )
+            what = "a list of numbers" if listed else "a number"
+            raise ValueError(f"'{key}' in [{name}] must be {what} from {least}")
     if name == "memory" and (
         len(given["kilobytes"]) != len(given["access_32"])
         or (np.diff(given["kilobytes"]) <= 0).any()

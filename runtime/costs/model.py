@@ -102,7 +102,7 @@ class CostModel:
         self._once += Cost(synapses=synapses, ann_multiply_accumulates=ann, ann_energy_pj=priced)
 
     def dense(self, ops: Iterable[Op]) -> Cost:
-        """Of running `ops` once, without spikes. Only a graded network pays for more than layers."""
+        """Of running `ops` once, without spikes. A binary network pays for its layers alone."""
         ops, probe = list(ops), self.probe
         layers = Cost(
             multiply_accumulates=multiply_accumulates(ops, probe),
@@ -184,8 +184,7 @@ def multiply_accumulates(ops: Sequence[Op], probe: Probe) -> int:
 
 def _max_pool_updates(network: Network, probe: Probe) -> int:
     """At each step: every running total, every comparison, and every change of a largest total."""
-    totals = {op.output for op in network.step if op.type == RUNNING_TOTAL.name}
     kept = (op for op in network.step if op.type in (RUNNING_TOTAL.name, CHANGE.name))
-    pools = (op for op in network.step if not totals.isdisjoint(op.inputs))
+    pools = (op for op in network.step if operator(op.type).kind is Kind.MAX)
     compared = sum(work.float_operations(op, probe.shapes) for op in pools) // probe.batch
     return compared + sum(probe.size(op.output) for op in kept)

@@ -105,7 +105,7 @@ class Prices:
 
 
 def _readers(network: Network) -> list[list[tuple[Op, set[int]]]]:
-    """For each layer of neurons: the layers of weights that it drives, and the neurons they feed."""
+    """For each layer of neurons: the weights that it drives, and the neurons that they feed."""
     numbers = {op: i for i, op in enumerate(network.neurons)}
     reached: dict[str, set[Op]] = {}
     fed: dict[str, set[int]] = {}

@@ -7,7 +7,15 @@ import numpy as np
 from na_compiler.errors import blaming_the_data
 from na_compiler.graphs.oplist import Arrays, length
 from na_compiler.operators import execute
-from na_compiler.runtime.protocol import Job, Probe, Run, observed, statics_of, summed
+from na_compiler.runtime.protocol import (
+    Job,
+    Probe,
+    Run,
+    observed,
+    single_pass_counts,
+    statics_of,
+    summed,
+)
 from na_compiler.spiking.network import TIMESTEPS, Network
 from na_compiler.spiking.neurons.neuron import is_ours
 
@@ -47,7 +55,10 @@ class _NumpyRun(Run):
     def advance(self, steps: int, last: bool = False) -> Arrays:
         if self.network.single_pass:
             self._evaluate({TIMESTEPS: np.array(steps)})
-            self.fired = {op.output: self.latest[op.output] * steps for op in self.network.neurons}
+            self.fired = {
+                op.output: single_pass_counts(self.network, op, self.latest[op.output], steps)
+                for op in self.network.neurons
+            }
             return {mean: self.latest[name] for mean, name in self.network.readouts.items()}
         for _ in range(steps):
             self._step()

@@ -13,7 +13,7 @@ from onnx import TensorProto, helper
 
 import na_compiler as na
 from na_compiler.passes import pipeline
-from na_compiler.passes.stages import fold_thresholds
+from na_compiler.passes.stages.binary import fold_thresholds
 
 
 @pytest.fixture
@@ -263,7 +263,7 @@ def test_the_self_check_names_the_first_layer_that_a_faulty_pass_breaks(monkeypa
         conv.inputs[1] = c.constant(conv.inputs[1].values * 1.01, "spoiled")
 
     passes = [faulty if p is fold_thresholds.fold_thresholds else p for p in pipeline.PIPELINE]
-    monkeypatch.setattr("na_compiler.compiler.compile.PIPELINE", passes)
+    monkeypatch.setattr("na_compiler.passes.pipeline.PIPELINE", passes)
     names = iter(["first", "second"])
     net, y = small_cnn(lambda n, x: n.quant(x, name=next(names)))
     with pytest.raises(na.ModelError, match="self-check failed: layer 'second'"):

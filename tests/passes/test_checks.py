@@ -12,22 +12,20 @@ from nets import Net, assert_agree, relu, run_bare, small_cnn, small_model
 import na_compiler as na
 from na_compiler.graphs.modelfile import read_model, stored_weights
 from na_compiler.passes import pipeline
-from na_compiler.passes.analysis.graph import Compilation, Request
+from na_compiler.passes.analysis.graph import Request
+from na_compiler.passes.analysis.phases import Order
 from na_compiler.spiking.options import Options
-
-CHECKS = ("check", "take", "<lambda>")
-"""A pass with one of these in its name changes nothing."""
 
 
 def plant(c, choice, factor):
     """Scale one layer's weights, wherever the compilation holds them now."""
-    if c.model is not None:
+    if hasattr(c, "model"):
         weights = [t for t in stored_weights(c.model) if len(t.dims) in (2, 4) and t.dims[0] > 1]
         tensor = weights[choice % len(weights)]
         tensor.CopyFrom(
             onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(tensor) * factor, tensor.name)
         )
-    elif c.network is not None:
+    elif hasattr(c, "network"):
         layers = [op for op in c.network.ops if op.type in ("Conv", "Gemm")]
         name = layers[choice % len(layers)].inputs[1]
         c.network.constants[name] = c.network.constants[name] * factor
@@ -41,7 +39,7 @@ PASSES = [
     (coding, i)
     for coding, passes in (("rate", pipeline.PIPELINE), ("graded", pipeline.GRADED))
     for i, run in enumerate(passes)
-    if not any(word in run.__name__ for word in CHECKS)
+    if not isinstance(run, pipeline.Only) and "check" not in run.__name__
 ]
 
 
@@ -59,9 +57,7 @@ def test_a_fault_planted_in_any_pass_is_caught(coding, index, choice, factor, bl
     data = na.Data(net.feeds()) if coding == "graded" else None
     passes = list(pipeline.GRADED if data else pipeline.PIPELINE)
     passes.insert(index + 1, lambda c: plant(c, choice, np.float32(factor)))
-    c = Compilation(
-        read_model(model), Request(Options(coding=coding), data, takes_float=bool(data))
-    )
+    c = Order(read_model(model), Request(Options(coding=coding), data, takes_float=bool(data)))
     with pytest.raises(na.ModelError, match="self-check failed"):
         pipeline.run_passes(c, passes)
 

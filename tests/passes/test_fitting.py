@@ -10,18 +10,18 @@ import na_compiler as na
 from na_compiler.graphs.modelfile import read_model
 from na_compiler.operators.execute import evaluate
 from na_compiler.passes.analysis.graph import (
-    Compilation,
     Request,
     example_shape,
     is_neurons,
     to_op,
     variables,
 )
+from na_compiler.passes.analysis.phases import Order
 from na_compiler.passes.fitting import descend
 from na_compiler.passes.fitting.backward import Backward, weight_gradient
 from na_compiler.passes.fitting.sweep import Sweep
 from na_compiler.passes.pipeline import FRONT_END, run_passes
-from na_compiler.passes.stages import tune
+from na_compiler.passes.stages.binary import tune
 from na_compiler.spiking.options import Options
 
 DATA = np.random.default_rng(5).standard_normal((160, 3, 8, 8)).astype(np.float32)
@@ -124,9 +124,7 @@ def test_every_topology_can_be_tuned(block):
 
 def front_end(block, **options):
     net, y = stack([block])
-    return net, run_passes(
-        Compilation(read_model(net.model(y)), Request(Options(**options))), FRONT_END
-    )
+    return net, run_passes(Order(read_model(net.model(y)), Request(Options(**options))), FRONT_END)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,10 @@ def test_counts(path, correction):
         result = na.evaluate(
             snn, feeds | {"labels": np.zeros(6)}, engine=engine, add_pj=2, mac_pj=7
         )
-        assert result["cost"]["4"] == pytest.approx(
+        cost, synapses = result["cost"]["4"], result["ann_cost"]["multiply_accumulates"] - taps * 8
+        assert cost.pop("spikes_per_synapse") == pytest.approx(operations / synapses)
+        assert cost.pop("break_even") == pytest.approx((7 * synapses - 2 * updates) / 2 / synapses)
+        assert cost == pytest.approx(
             {
                 "spikes": (spikes["a"].sum() + spikes["b"].sum()) / 6,
                 "synaptic_operations": operations,

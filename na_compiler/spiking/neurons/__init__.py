@@ -13,6 +13,7 @@ from na_compiler.spiking.neurons.integer import INTEGER
 from na_compiler.spiking.neurons.negative import NegativeIF
 from na_compiler.spiking.neurons.neuron import Neuron, is_ours
 from na_compiler.spiking.neurons.offset import SHIFT, TRIAL, OffsetIF
+from na_compiler.spiking.neurons.phase import Phase
 from na_compiler.spiking.neurons.plain import PlainIF
 from na_compiler.spiking.neurons.resetting import ResetIF
 from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
@@ -30,6 +31,7 @@ FUNCTIONS = {
         *(kind.function for kind in INTEGER.values()),
         ResetIF.function,
         Graded.function,
+        Phase.function,
         WHOLE_CHANGE,
         TRIAL,
         SHIFT,

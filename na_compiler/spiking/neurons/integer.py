@@ -10,6 +10,7 @@ import numpy as np
 
 from na_compiler.spiking.neurons.negative import NegativeIF
 from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
+from na_compiler.spiking.neurons.phase import IntegerPhase, Phase
 from na_compiler.spiking.neurons.plain import PlainIF
 from na_compiler.spiking.neurons.resetting import ResetIF
 
@@ -71,6 +72,12 @@ class _Integer(Neuron):
     def threshold(self, inputs: list[Array]) -> Array:
         return inputs[-3]
 
+    def parameters(
+        self, levels: int, threshold: Array | None, bits: int | None
+    ) -> dict[str, Array | float | None]:
+        half = 2 ** ((bits or 24) - 1)
+        return {"threshold": threshold, "lowest": -half, "highest": half - 1}
+
 
 class IntegerIF(_Integer, PlainIF):
     function = Function("IntegerIF", DOMAIN, _PLAIN, _plain)
@@ -85,6 +92,7 @@ class IntegerNegativeIF(_Integer, NegativeIF):
 
 
 INTEGER: dict[type[Neuron], type[Neuron]] = {
+    Phase: IntegerPhase,
     PlainIF: IntegerIF,
     ResetIF: IntegerResetIF,
     NegativeIF: IntegerNegativeIF,

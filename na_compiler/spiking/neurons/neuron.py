@@ -59,6 +59,8 @@ class Neuron:
     title: ClassVar[str]
     """What to call it in a message."""
     coding: ClassVar[str] = "rate"
+    instead: ClassVar[str] = "--correction negative"
+    """What to compile with, where a neuron that waits is ruled out."""
     counters: ClassVar[tuple[str, ...]] = ()
     """Its state after the membrane. Each starts at 0."""
     signed: ClassVar[bool] = False
@@ -83,7 +85,7 @@ class Neuron:
     resets: ClassVar[bool] = False
     """Whether a spike sets the membrane to 0. Its start is then fixed too."""
     integer: ClassVar[bool] = False
-    """Whether it ends with the inputs threshold, lowest and highest, and works on whole numbers."""
+    """Whether it works on whole numbers, with a threshold among its `parameters`."""
 
     def threshold(self, inputs: list[Array]) -> Array:
         """From its op's inputs, of which the constants are enough."""
@@ -96,6 +98,20 @@ class Neuron:
     def before_firing(self, membrane: Array, spike: Array) -> Array:
         """From the membrane after it. What a reset to zero has wiped out counts as a threshold."""
         return membrane + spike
+
+    def parameters(
+        self, levels: int, threshold: Array | None, bits: int | None
+    ) -> dict[str, Array | float | None]:
+        """Its op's inputs after the state. A calibrated layer has no `levels` of its own."""
+        return {}
+
+    def spike_counts(self, output: Array, inputs: list[Array], steps: int) -> Array:
+        """After a single pass: each neuron's spikes, from its op's output and constant inputs."""
+        raise TypeError(f"{self.title} runs step by step")
+
+    def firing(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
+        """After a single pass: the spikes and the membranes at each step."""
+        raise TypeError(f"{self.title} runs step by step")
 
     def trial_steps(self, levels: int) -> int:
         """The steps that a layer with p = `levels` runs before the real ones."""

@@ -1,4 +1,4 @@
-"""The operators between the layers that have kernels, and so skip the pixels that did not change."""
+"""The kernels for the operators between the layers. They skip the pixels that did not change."""
 
 from __future__ import annotations
 

@@ -47,7 +47,7 @@ class Call:
         for name, x in given.items():
             if self._held.get(name) is not x:
                 at, self._held[name] = self._places[name], x
-                numbers = (x,) if at >= self._frame else (x.ctypes.data, x.nbytes)
+                numbers = [x] if at >= self._frame else [x.ctypes.data, x.nbytes]
                 self._words[at : at + len(numbers)] = numbers
 
     def __call__(self, **given: Any) -> None:
@@ -151,6 +151,7 @@ class Neurons:
             vectors=width // LANES,
             words=self.masks.shape[1],
             largest=int(largest),
+            channels=math.prod(shape) // pixels,
         )
 
     def fire(self, x: np.ndarray | Map) -> None:

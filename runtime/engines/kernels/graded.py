@@ -55,7 +55,8 @@ def fire(spec: FireKernel, checked: bool) -> str:
         spike = build.select(fires, code.call("copysign", size, owed), splat(0))
         buffer("spikes").store(at, spike)
         buffer("sent").store(at, build.fadd(before, build.fmul(spike, threshold)))
-        mask = code.widen(build.bitcast(fires, I16))
+        real = build.shl(I64(1), (frame["channels"] - i * LANES).at_most(LANES).value)
+        mask = code.widen(build.bitcast(fires, I16)) & (Int(code, real) - 1)
         buffer("masks").write(I16, pixel * frame["words"] * 8 + i * 2, mask)
         if spec.counts:
             fired = build.select(fires, splat(1), splat(0))

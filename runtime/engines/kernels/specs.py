@@ -182,7 +182,7 @@ class FireKernel(Spec):
     whole: bool
     """Whether a spike is any whole number, and not a power of two."""
     buffers = ("input", "changed", "sent", "thresholds", "spikes", "masks", "counts")
-    frame = ("fault", "pixels", "vectors", "words", "largest", "in_bytes")
+    frame = ("fault", "pixels", "vectors", "channels", "words", "largest", "in_bytes")
 
 
 @dataclass(frozen=True)

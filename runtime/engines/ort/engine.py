@@ -22,6 +22,7 @@ from na_compiler.runtime.protocol import (
     Run,
     in_thresholds,
     observed,
+    single_pass_counts,
     statics_of,
     summed,
 )
@@ -118,14 +119,14 @@ class _SinglePass(_Started):
         return {mean: np.array(self.latest[x].numpy()) for mean, x in network.readouts.items()}
 
     def counts(self, rows: np.ndarray) -> list[np.ndarray]:
-        rates = (self.latest[op.output].numpy()[rows] for op in self.network.neurons)
-        return [np.rint(rate * self.steps).sum(0) for rate in rates]
+        rates = ((op, self.latest[op.output].numpy()[rows]) for op in self.network.neurons)
+        return [single_pass_counts(self.network, *each, self.steps).sum(0) for each in rates]
 
     def keep(self, rows: np.ndarray, feeds: Arrays) -> None:
         self.feed(feeds)
 
     def observe(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        raise ValueError("the exact correction has no single steps to observe")
+        raise ValueError("a single pass has no steps to observe")
 
 
 class _OrtRun(_Started):

@@ -13,11 +13,12 @@ import onnx.parser
 from na_compiler.closeness.points import after_selection
 from na_compiler.errors import ModelError, brief
 from na_compiler.graphs.modelfile import graph_alone, stored_weights
-from na_compiler.graphs.oplist import Op, Port
+from na_compiler.graphs.oplist import Arrays, Op, Port
 from na_compiler.operators.sessions import open_model
 from na_compiler.operators.table import operator
 from na_compiler.passes.analysis.checking import differs, expect, probes, run_ops
 from na_compiler.passes.analysis.graph import NEURONS, Compilation
+from na_compiler.passes.analysis.phases import Emitted
 from na_compiler.spiking.network import TIMESTEPS, Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 from na_compiler.spiking.options import SEQUENCE
@@ -28,28 +29,27 @@ _ROUNDED = 30
 """How many times the usual tolerance a quantizer that is left in the file may take."""
 
 
-def take_expected(c: Compilation) -> None:
-    """What the folded graph of a rate-coded network gives with ideal neurons."""
+def with_ideal_neurons(c: Compilation) -> tuple[Arrays, list[np.ndarray]]:
+    """A probe, and what the folded graph of a binary network makes of it."""
     graph, probe = c.snapshot(), next(probes(c))
     if c.options.weight_bits:
-        c.expected = probe, []
-        return
+        return probe, []
     zero, one = c.names("zero"), c.names("one")
     ops = [
         Op("Clip", [*op.inputs, zero, one], op.outputs) if op.type == NEURONS else op
         for op in graph.ops
     ]
     bounds = {zero: np.zeros((), np.float32), one: np.ones((), np.float32)}
-    c.expected = probe, run_ops(c, ops, graph.constants | bounds | probe, graph.outputs)
+    return probe, run_ops(c, ops, graph.constants | bounds | probe, graph.outputs)
 
 
-def check_emitted(c: Compilation) -> None:
-    assert c.model is not None and c.network is not None and c.expected is not None
-    file, network, (probe, wanted) = graph_alone(c.model), c.network, c.expected
+def check_emitted(emitted: Emitted) -> None:
+    c, network, probe, wanted = emitted.compilation, emitted.network, emitted.probe, emitted.wanted
+    file = graph_alone(emitted.model)
     if [_wiring(op) for op in read_network(file).neurons] != list(map(_wiring, network.neurons)):
         raise differs("the neurons' state", np.inf)
     weights = {}
-    for tensor in stored_weights(c.model):  # Compared and shared, so that no copy stays.
+    for tensor in stored_weights(emitted.model):  # Compared and shared, so that no copy stays.
         stored, ours = onnx.numpy_helper.to_array(tensor), network.constants.get(tensor.name)
         if ours is not None and stored.tobytes() != ours.tobytes() and stored.dtype != object:
             raise differs(f"the stored '{tensor.name}'", np.inf)

@@ -10,27 +10,23 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Iterable
 
 import numpy as np
 import onnx_graphsurgeon as gs
-from tqdm import tqdm
 
 from na_compiler.closeness.gaps import Gaps
 from na_compiler.data import Dataset
 from na_compiler.errors import warn
-from na_compiler.graphs.oplist import Arrays, length, padded_batches
+from na_compiler.graphs.oplist import Arrays, length
 from na_compiler.operators.entry import along
-from na_compiler.operators.threads import Pool, usable_cores
 from na_compiler.passes.analysis.graph import Compilation, multiply_accumulates
 from na_compiler.passes.analysis.sites import channel_powers, holds_rest, is_plain_layer
 from na_compiler.passes.fitting.budget import Demand, settled, share_out, usual_tolerance
 from na_compiler.passes.fitting.histograms import Histogram, by_channel
 from na_compiler.passes.fitting.scores import scored_tensors
-from na_compiler.passes.fitting.segments import Segments
+from na_compiler.passes.fitting.segments import Segments, batch_size, in_batches
 
-_T = TypeVar("_T")
 _Pair = tuple[list[np.ndarray], list[np.ndarray]]
 """Our outputs and the source's."""
 _FIRST_SAMPLES, _KEPT_ROWS = 8, 512
@@ -50,7 +46,7 @@ def choose_thresholds(c: Compilation) -> None:
     if all(node.attrs["layer"].threshold is not None for node in c.neurons()):
         warn("--calibrate has nothing to set, since quantizers give all thresholds")
         return
-    study = _Study(c)
+    study = _Study(c, c.samples(c.request.calibration).fitted())
     demands = study.demands()
     options, count = c.options, len(study.dataset)
     steps = options.nominal_timesteps
@@ -83,28 +79,10 @@ def choose_thresholds(c: Compilation) -> None:
 
 
 class _Study:
-    def __init__(self, c: Compilation) -> None:
-        assert c.request.calibration is not None
-        self.c, self.nodes = c, c.neurons()
-        self.dataset = c.samples(c.request.calibration).fitted()
+    def __init__(self, c: Compilation, dataset: Dataset) -> None:
+        self.c, self.nodes, self.dataset = c, c.neurons(), dataset
         self.outputs = scored_tensors(c)
         self.segments, self.margins = Segments(c, self.outputs), np.zeros(0)
-        values = sum(x.size for x in self.dataset.of_one_length().read(slice(1)).values())
-        example = sum(math.prod(tensor.shape) for tensor in c.graph.inputs)
-        neurons = sum(math.prod(node.outputs[0].shape) for node in self.nodes) * values / example
-        self.batch = c.batch or int(np.clip(2**22 // neurons, 1, 256))
-
-    def _over(self, samples: Dataset, work: Callable[[Arrays], _T], label: str) -> Iterator[_T]:
-        """The results of `work` for each batch of the samples."""
-        fixed = self.c.batch
-        size = fixed or min(self.batch, -(-len(samples) // 4))
-        starts = range(0, len(samples), size)
-        batches = (
-            next(padded_batches(samples.read(slice(i, i + size)), size, fixed))[0] for i in starts
-        )
-        results = Pool(self.c.request.threads or usable_cores()).map(work, batches)
-        quiet = None if self.c.request.progress else True
-        return iter(tqdm(results, label, len(starts), leave=False, disable=quiet))
 
     def demands(self) -> dict[int, Demand]:
         open_ = [i for i, node in enumerate(self.nodes) if node.attrs["layer"].threshold is None]
@@ -118,8 +96,11 @@ class _Study:
             return seen
 
         first = list(
-            self._over(
-                self.dataset.evenly(max(_FIRST_SAMPLES, self.batch)), glance, "first samples"
+            in_batches(
+                self.c,
+                self.dataset.evenly(max(_FIRST_SAMPLES, batch_size(self.c, self.dataset))),
+                glance,
+                "first samples",
             )
         )
         demands = {
@@ -135,7 +116,7 @@ class _Study:
             return size, [feeds[name] for name in self.outputs]
 
         spreads, margins = [Gaps() for _ in self.outputs], [self.margins]
-        for size, outputs in self._over(self.dataset, count, "calibrating"):
+        for size, outputs in in_batches(self.c, self.dataset, count, "calibrating"):
             margins += [_margins(y, size) for y in outputs[:1]]
             for gaps, y in zip(spreads, outputs, strict=True):
                 gaps.add(y, y)
@@ -167,7 +148,9 @@ class _Study:
         hard = np.argsort(self.margins[: len(self.dataset)], kind="stable")[: count // 2]
         spaced = np.linspace(0, len(self.dataset) - 1, count - len(hard)).astype(np.int64)
         samples = self.dataset.subset(np.union1d(hard, spaced))
-        cleans, local, final = zip(*self._over(samples, trial, "measuring layers"), strict=True)
+        cleans, local, final = zip(
+            *in_batches(self.c, samples, trial, "measuring layers"), strict=True
+        )
         spreads = self._totals([(clean, clean) for clean in cleans])[1]
         effects, causes = (np.sum(final, 0) / spreads).max(1), np.sum(local, 0) / len(samples)
         for i, demand in demands.items():
@@ -188,7 +171,7 @@ class _Study:
             return [values[name] for name in self.outputs], clean
 
         gaps, spreads = self._totals(
-            self._over(self.dataset.evenly(_JOINT_SAMPLES), trial, "checking")
+            in_batches(self.c, self.dataset.evenly(_JOINT_SAMPLES), trial, "checking")
         )
         return float((gaps / spreads).max() ** 0.5)
 

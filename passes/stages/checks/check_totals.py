@@ -14,20 +14,21 @@ import numpy as np
 from na_compiler.graphs.oplist import Arrays, Op, last_uses
 from na_compiler.passes.analysis.checking import Source, evaluate, expect, probes
 from na_compiler.passes.analysis.graph import Compilation, Reference, Snapshot
+from na_compiler.passes.analysis.phases import Expecting, Timed
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 
 
-def check_totals(c: Compilation) -> None:
-    assert c.network is not None
-    for probe in probes(c):
-        with np.errstate(all="ignore"):
-            _compare(c, c.network, probe)
+def check_totals(timed: Timed) -> Expecting:
+    c, network = timed.compilation, timed.network
+    with np.errstate(all="ignore"):
+        first, *_ = ((probe, _compare(c, network, probe)) for probe in probes(c))
     # The source's weights are no longer needed, and the file is about to take their room.
     c.reference, c.source = Reference(Snapshot([], {}, [])), replace(c.source, weights={})
+    return Expecting(c, network, *first)
 
 
-def _compare(c: Compilation, network: Network, probe: Arrays) -> None:
+def _compare(c: Compilation, network: Network, probe: Arrays) -> list[np.ndarray]:
     source, values = Source(c, network.ops, probe), network.constants | probe
     entries = {node.name: node.attrs["layer"].entry for node in c.neurons()}
     keep = {*network.carried.values(), *network.readouts.values(), *(p.name for p in c.outputs)}
@@ -60,4 +61,4 @@ def _compare(c: Compilation, network: Network, probe: Arrays) -> None:
     run(network.tail, last=True)
     for port, original in zip(c.outputs, source.outputs, strict=True):
         expect(values[port.name], source[original], f"output '{port.name}'")
-    c.expected = c.expected or (probe, [source[name] for name in source.outputs])
+    return [source[name] for name in source.outputs]

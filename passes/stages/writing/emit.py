@@ -14,7 +14,8 @@ from na_compiler.graphs.modelfile import TIME_LOOP, store_weights
 from na_compiler.graphs.oplist import Arrays, Op, free_inputs, make_model
 from na_compiler.graphs.unroll import prefixed
 from na_compiler.passes.analysis.graph import Compilation
-from na_compiler.passes.stages.forms import Form
+from na_compiler.passes.analysis.phases import Emitted, Expecting
+from na_compiler.passes.stages.writing.forms import Form
 from na_compiler.spiking.network import (
     METADATA,
     ONCE,
@@ -28,9 +29,9 @@ from na_compiler.spiking.options import SEQUENCE
 from na_compiler.version import __version__
 
 
-def emit(c: Compilation) -> None:
-    assert c.network is not None
-    network, form = c.network, Form(c, c.network)
+def emit(timed: Expecting) -> Emitted:
+    c, network = timed.compilation, timed.network
+    form = Form(c, network)
     if c.options.form == SEQUENCE:
         ops = form.sequence()
     else:
@@ -46,7 +47,7 @@ def emit(c: Compilation) -> None:
             body.node.insert(0, cast.to_proto())
         casts = [op for op in casts if op.output in outside]
     functions = functions_for(network.ops, network.opset)
-    c.model = model = make_model(
+    model = make_model(
         casts + ops, form.inputs, form.outputs, {}, network.opset, functions, c.graph.name
     )
     store_weights(model, constants)
@@ -73,6 +74,7 @@ def emit(c: Compilation) -> None:
     if network.neuron.on_totals:
         ours |= {"readouts": json.dumps(network.readouts), "batched": json.dumps(network.batched)}
     helper.set_model_props(model, c.source.metadata | {METADATA + k: v for k, v in ours.items()})
+    return Emitted(c, network, timed.probe, timed.wanted, model)
 
 
 def _version(network: Network, ops: list[Op]) -> int:

@@ -13,6 +13,7 @@ import onnx_graphsurgeon as gs
 from na_compiler.errors import ModelError, warn
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.work import hides_weights, is_product
+from na_compiler.passes.analysis.dear_layers import too_dear
 from na_compiler.passes.analysis.graph import (
     NEURONS,
     Compilation,
@@ -27,7 +28,7 @@ from na_compiler.passes.analysis.graph import (
 )
 from na_compiler.passes.analysis.lattices import find_steps
 from na_compiler.passes.analysis.sites import Site, is_plain_layer
-from na_compiler.passes.stages.check_spiking import check_operators
+from na_compiler.passes.stages.checks.check_spiking import check_operators
 
 _SMALL_SHARE = 0.1
 _CALIBRATE = "set thresholds from data with --calibrate DATA"
@@ -53,7 +54,8 @@ def place_neurons(c: Compilation) -> None:
     closed = [node for node in nodes if hides_weights(to_op(node))]
     sites: dict[tuple[str, int | None], gs.Variable] = {}
     spiking, unknown = [], []
-    for node in products:
+    dear = too_dear(c, products, varying)
+    for node in (node for node in products if node.name not in dear):
         operands = [i for i in carriers[node.name] if node.op != "Gemm" or i < 2]
         known = c.request.takes_float or all(node.inputs[i].name in steps for i in operands)
         if any(node is other for other in first) and (small or not known):
@@ -78,6 +80,11 @@ def place_neurons(c: Compilation) -> None:
     if unknown:
         warn(
             f"{listed(unknown)} will stay in floating point, for lack of a quantizer; {_CALIBRATE}"
+        )
+    if dear:
+        once = listed([node for node in products if node.name in dear])
+        c.changes.append(
+            f"{once}: runs once in floating point, which costs less than neurons would"
         )
     if closed:
         c.changes.append(f"{listed(closed)}: stays in floating point, and is counted as such")

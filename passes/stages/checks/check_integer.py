@@ -27,9 +27,14 @@ def check_integer(c: Compilation) -> None:
     for y in (node.outputs[0] for node in c.neurons()):
         rows = example_shape(y)[0] * batch // example_shape(c.graph.inputs[0])[0]
         given[y.name] = (rng.random((rows, *example_shape(y)[1:])) < 0.2).astype(np.float32)
-    ours, theirs = (_currents(c, graph, given) for graph in (c.snapshot(), c.reference.graph))
+    tops = {node.outputs[0].name: node.attrs["layer"].top for node in c.neurons()}
+    ours = _currents(
+        c, c.snapshot(), given | {name: given[name] * top for name, top in tops.items()}
+    )
+    theirs = _currents(c, c.reference.graph, given)
     for node in c.neurons():
-        x, wanted = ours[node.name] / node.attrs["layer"].whole_threshold, theirs[node.name]
+        layer = node.attrs["layer"]
+        x, wanted = ours[node.name] / (layer.whole_threshold * layer.top), theirs[node.name]
         gap = np.sqrt(np.mean(np.square(x.clip(-_RANGE, _RANGE) - wanted.clip(-_RANGE, _RANGE))))
         if not gap <= _SLACK * max(1, np.sqrt(np.mean(np.square(wanted)))):
             raise differs(f"the integer layer '{node.name}'", float(gap))

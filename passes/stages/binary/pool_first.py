@@ -10,7 +10,7 @@ import onnx_graphsurgeon as gs
 
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.graph import Compilation, downstream, has_weights, kind, variables
-from na_compiler.passes.stages.rewrite_pools import keeps_function
+from na_compiler.passes.stages.binary.rewrite_pools import keeps_function
 
 POOLED_FIRST = "runs once, before its neurons"
 

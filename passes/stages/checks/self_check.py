@@ -47,11 +47,12 @@ def _compare(c: Compilation, graph: Snapshot, source: Source, probe: Arrays) -> 
 
 
 def _stand_in(layer: Activation, current: np.ndarray, source: Source) -> np.ndarray:
-    wanted = source[layer.exit]
+    entry, wanted = source[layer.entry], source[layer.exit]
+    if layer.pool is not None:
+        (entry,), (wanted,) = (evaluate(source.c, layer.pool, [x]) for x in (entry, wanted))
     unit = layer.threshold if layer.folded else np.float32(1)
     x, what = current * unit, f"layer '{layer.name}'"
     # A ReLU that the neurons made redundant may be gone, so only their range is compared.
-    entry = source[layer.entry]
     size = np.abs(entry).max(initial=0)
     expect(np.clip(x, 0, layer.ceiling), np.clip(entry, 0, layer.ceiling), what, size)
     if not layer.calibrated:

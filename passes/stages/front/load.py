@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -24,6 +25,7 @@ from na_compiler.graphs.oplist import Names, Port
 from na_compiler.graphs.scopes import module_path
 from na_compiler.operators.sessions import runs_opset
 from na_compiler.passes.analysis.graph import Compilation
+from na_compiler.passes.analysis.phases import Order
 from na_compiler.passes.lowering.builder import UNLISTED
 from na_compiler.passes.lowering.opsets import CEIL_MODE_OPSET, converted, needs_new_ceil_mode
 from na_compiler.spiking.network import TIMESTEPS, is_compiled
@@ -35,22 +37,24 @@ _OTHER_FLOATS = {
 }
 
 
-def load(c: Compilation) -> None:
-    if is_compiled(c.source):
+def load(order: Order) -> Compilation:
+    """The order hands its weights over, so that they go when the graph no longer needs them."""
+    source, order.source = order.source, replace(order.source, weights={})
+    if is_compiled(source):
         raise ModelError("is compiled already; pass its source model instead")
-    model = _standardise(c.source)
-    c.opset = _opset(model)
-    c.inputs = [port_of(i) for i in model.graph.input if i.name not in c.source.weights]
-    c.outputs = [port_of(info) for info in model.graph.output]
-    if not c.inputs:
+    model = _standardise(source)
+    inputs = [port_of(i) for i in model.graph.input if i.name not in source.weights]
+    outputs = [port_of(info) for info in model.graph.output]
+    if not inputs:
         raise ModelError("has no input; export it with its data as an input")
-    if TIMESTEPS in [port.name for port in (*c.inputs, *c.outputs)]:
+    if TIMESTEPS in (taken := [port.name for port in (*inputs, *outputs)]):
         raise ModelError(f"has an input or output '{TIMESTEPS}', the name kept for T; rename it")
     del model.graph.value_info[:]
+    graph, names = gs.import_onnx(model), Names([TIMESTEPS, *taken])
+    c = Compilation(source, order.request, graph, _opset(model), inputs, outputs, names)
     c.modules = {
         node.name: path for node in c.source.proto.graph.node if (path := module_path(node))
     }
-    c.graph = gs.import_onnx(model)
     nodes = list(_all_nodes(c.graph))
     for tensor in [t for node in nodes for t in node.inputs] + list(c.graph.outputs):
         if tensor.name in c.source.weights and isinstance(tensor, gs.Variable):
@@ -58,6 +62,7 @@ def load(c: Compilation) -> None:
     c.graph.inputs = [t for t in c.graph.inputs if t.name not in c.source.weights]
     _name_uniquely(c, nodes)
     _compute_in_float32(c, nodes)
+    return c
 
 
 def port_of(info: onnx.ValueInfoProto) -> Port:
@@ -192,7 +197,6 @@ def _all_nodes(graph: gs.Graph) -> Iterator[gs.Node]:
 
 
 def _name_uniquely(c: Compilation, nodes: list[gs.Node]) -> None:
-    c.names = Names([TIMESTEPS, *(port.name for port in (*c.inputs, *c.outputs))])
     seen = {id(tensor) for tensor in c.graph.inputs}
     for node in nodes:
         node.name = c.names(node.name or f"{node.op}_{node.outputs[0].name}")

@@ -16,11 +16,16 @@ from tqdm import tqdm
 from na_compiler.errors import warn
 from na_compiler.graphs.oplist import length
 from na_compiler.operators.entry import Kind
-from na_compiler.passes.analysis.graph import Compilation, example_shape, is_neurons, kind
+from na_compiler.passes.analysis.graph import (
+    FINE_LEVELS,
+    Compilation,
+    example_shape,
+    is_neurons,
+    kind,
+)
 from na_compiler.passes.fitting.fit_neurons import NeuronFit
 from na_compiler.passes.fitting.fit_window import WindowFit, describe_window
 from na_compiler.passes.fitting.sweep import Sweep, draw_chunks
-from na_compiler.passes.stages.find_neurons import FINE_LEVELS
 
 _SAMPLES = 256
 

@@ -17,7 +17,7 @@ from na_compiler.operators.execute import in_onnx_runtime
 from na_compiler.passes.analysis.graph import Compilation, to_op
 from na_compiler.passes.lowering.attention import RULES
 from na_compiler.passes.lowering.builder import follow
-from na_compiler.passes.stages.fold_constants import fold_constants
+from na_compiler.passes.stages.front.fold_constants import fold_constants
 
 _LOWEST = np.finfo(np.float32).min
 

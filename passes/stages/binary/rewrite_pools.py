@@ -12,9 +12,8 @@ import onnx_graphsurgeon as gs
 
 from na_compiler.errors import warn
 from na_compiler.operators.entry import Kind
-from na_compiler.passes.analysis.graph import Compilation, kind, to_op
+from na_compiler.passes.analysis.graph import FINE_LEVELS, Compilation, kind, to_op
 from na_compiler.passes.analysis.timing import Timing
-from na_compiler.passes.stages.find_neurons import FINE_LEVELS
 
 _AVERAGES = {
     "MaxPool": "AveragePool",
@@ -32,7 +31,7 @@ def rewrite_pools(c: Compilation) -> None:
     c.kept_pools = c.options.maxpool == "max" or (keeps_function(c) and fitted)
     c.swapped_pools = not c.kept_pools
     if c.kept_pools:
-        c.changes.append(f"max-pool {names}: pools running totals")
+        c.changes += [f"max-pool {names}: pools running totals"] * (c.options.coding == "rate")
         return
     for node in pools:
         c.reference.swapped[node.name] = to_op(node)

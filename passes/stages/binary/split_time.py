@@ -1,7 +1,7 @@
 """graph  ->  once;  for t in 1..T: step;  tail(mean of the readouts)
 
 Each marked layer becomes a stateful neuron op, and each max-pool on spikes gets its running total.
-Afterwards `c.network` holds the three parts, and its outputs have the source's names.
+Afterwards the network holds the three parts, and its outputs have the source's names.
 """
 
 from __future__ import annotations
@@ -11,25 +11,26 @@ from dataclasses import replace
 import numpy as np
 import onnx_graphsurgeon as gs
 
-from na_compiler.graphs.oplist import Arrays, Op, compact, free_inputs, name_outputs, needed
+from na_compiler.graphs.oplist import Arrays, Op, compact, free_inputs, needed
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.graph import (
     Compilation,
-    Free,
     Reference,
     Snapshot,
     is_neurons,
     kind,
     to_op,
 )
-from na_compiler.passes.analysis.sites import Site
+from na_compiler.passes.analysis.phases import Expecting, assemble, describe_layer
 from na_compiler.passes.analysis.timing import Timing
-from na_compiler.spiking.network import TIMESTEPS, Layer, Network
-from na_compiler.spiking.neurons.neuron import Function, is_ours
+from na_compiler.passes.stages.checks.check_emitted import with_ideal_neurons
+from na_compiler.spiking.network import TIMESTEPS
+from na_compiler.spiking.neurons.neuron import Function
 from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
 
 
-def split_time(c: Compilation) -> None:
+def split_time(c: Compilation) -> Expecting:
+    probe, wanted = with_ideal_neurons(c)
     # The source's weights are no longer needed, and the file is about to take their room.
     c.reference, c.source = Reference(Snapshot([], {}, [])), replace(c.source, weights={})
     timing, graph = Timing(c), c.snapshot()
@@ -43,62 +44,13 @@ def split_time(c: Compilation) -> None:
     tail = needed(step, set(late) - timing.spiking, timing.spiking) + tail
     read = dict.fromkeys(t for t in (*free_inputs(tail), *graph.outputs) if t in timing.spiking)
     read = {name: None for name in read if name in stepped}
-    c.network = network = assemble(c, once, step, tail, list(read), graph.constants)
+    network = assemble(c, once, step, tail, list(read), graph.constants)
     known = {t.name: t.shape for node in timing.step for t in node.outputs}
     for name, readout in zip(read, network.readouts.values(), strict=False):
         shapes[readout] = tuple(known[name] or ())
     network.layers = [describe_layer(c, node) for node in c.neurons()]
     network.state_shapes = shapes
-
-
-def assemble(
-    c: Compilation,
-    once: list[Op],
-    step: list[Op],
-    tail: list[Op],
-    read: list[str],
-    constants: Arrays,
-) -> Network:
-    """The network whose tail reads the tensors `read` of the step. An op may be in both."""
-    stepped = {name for op in step for name in op.outputs if name}
-    twice = dict.fromkeys([*(name for op in tail for name in op.outputs), *read])
-    each_step = {name: c.names(f"{name}/step") for name in twice if name in stepped}
-    step = [op.renamed(each_step) for op in step]
-    means = [Op("Mean", [each_step[name]], [name]) for name in read if name in stepped]
-    step = needed(
-        step, [*(m.inputs[0] for m in means), *(op.output for op in filter(is_ours, step))]
-    )
-    outputs = [tensor.name for tensor in c.graph.outputs]
-    ops = iter(name_outputs([*once, *step, *means, *tail], outputs, c.outputs, c.names))
-    once, step, means = ([next(ops) for _ in part] for part in (once, step, means))
-    return Network(
-        c.inputs,
-        c.outputs,
-        constants,
-        c.opset,
-        once,
-        step,
-        list(ops),
-        readouts={mean.output: mean.inputs[0] for mean in means},
-        layers=[],
-        neuron=c.options.neuron,
-        timesteps=c.options.nominal_timesteps,
-        skipped=c.skipped,
-        weight_bits=c.options.weight_bits,
-    )
-
-
-def describe_layer(c: Compilation, node: gs.Node) -> Layer:
-    layer = node.attrs["layer"]
-    shape = [None if isinstance(size, Free) else size for size in node.outputs[0].shape[1:]]
-    threshold = [
-        float(f"{x:.7g}") for x in np.ravel(0 if layer.threshold is None else layer.threshold)
-    ]
-    shown = threshold if len(threshold) > 1 else threshold[0]
-    if isinstance(layer, Site):
-        return Layer(node.name, c.options.largest_spike, shown, shape, None, layer.membrane_bits)
-    worth = np.round((layer.threshold * layer.gain).astype(np.float64), 7).tolist()
-    return Layer(node.name, layer.levels, shown, shape, worth, layer.membrane_bits)
+    return Expecting(c, network, probe, wanted)
 
 
 def _with_state(
@@ -130,14 +82,11 @@ def _with_state(
             neuron.counters, 0
         )
         layer = stateful(neuron.function, x.name, y.name, y, op.name, **state)
-        if neuron.integer:
-            half = 2 ** (marked.membrane_bits - 1)
-            given = {"threshold": marked.whole_threshold, "lowest": -half, "highest": half - 1}
-            named = {
-                c.names(f"{op.name}/{key}"): np.asarray(k, np.float32) for key, k in given.items()
-            }
-            constants.update(named)
-            return [replace(layer, inputs=[*layer.inputs, *named])]
+        levels = marked.top if neuron.integer else 0 if marked.calibrated else marked.levels
+        given = neuron.parameters(levels, marked.whole_threshold, marked.membrane_bits)
+        named = {c.names(f"{op.name}/{key}"): np.asarray(k, np.float32) for key, k in given.items()}
+        constants.update(named)
+        layer = replace(layer, inputs=[*layer.inputs, *named])
         if neuron.single_pass:
             return [replace(layer, inputs=[*layer.inputs, TIMESTEPS], outputs=[y.name])]
         return [layer]

@@ -45,6 +45,7 @@ from na_compiler.passes.analysis.rounding import (
 )
 from na_compiler.passes.analysis.timing import Timing
 from na_compiler.spiking.neurons.integer import EXACT
+from na_compiler.spiking.neurons.phase import levels_in
 
 _ONE = np.ones((), np.float32)
 _HEADROOM = 3
@@ -101,6 +102,11 @@ class _Rounder:
     def __init__(self, c: Compilation, bits: int, spiking: set[str]) -> None:
         self.c, self.bits, self.spiking = c, bits, spiking
         self.forked = {t.name for n in c.graph.nodes for t in n.outputs if c.only_reader(t) is None}
+        self.phase, layers = c.options.coding == "phase", [n.attrs["layer"] for n in c.neurons()]
+        for layer in layers if self.phase else ():
+            layer.top = levels_in(c.options.nominal_timesteps, layer.levels)
+        self.few = 4 * max(layer.top for layer in layers)
+        """The bound of a tensor that only counts a few neurons' spikes."""
         self.wholes: dict[str, _Whole] = {}
         self.layers: dict[str, tuple[gs.Node, _Whole]] = {}
 
@@ -117,10 +123,12 @@ class _Rounder:
     def neurons(self, node: gs.Node) -> None:
         layer, x = node.attrs["layer"], node.inputs[0]
         reach, inputs = self._reach(x)
-        layer.membrane_bits = 16 if inputs <= 4 else 24
+        layer.membrane_bits = 16 if inputs <= 4 and not self.phase else 24
         most = 2.0 ** (layer.membrane_bits - 1 - _HEADROOM)
         scale = np.clip(largest_code(self.bits) / np.maximum(reach, 1e-30), 1, most)
-        layer.whole_threshold = compact(np.rint(scale).astype(np.float32))
+        if self.phase:  # Its threshold is that of one level.
+            scale = np.maximum(scale // layer.top, 1) * layer.top
+        layer.whole_threshold = compact(np.rint(scale / layer.top).astype(np.float32))
         node.inputs[0], bound, _ = self._scaled(x, scale.astype(np.float32))
         if bound >= EXACT // 2:
             node.inputs[0] = self.add("Clip", node.inputs[0], -EXACT // 2, EXACT // 2 - 1)
@@ -203,7 +211,7 @@ class _Rounder:
         whole = self.whole(x)
         gain = whole.unit * scale
         size = float(np.abs(gain).max())
-        if whole.bound <= 4:  # A skip connection: one synapse, whose weight is the gain.
+        if whole.bound <= self.few:  # A skip connection: one synapse, whose weight is the gain.
             y = self.add("Mul", whole.tensor, np.rint(gain))
         else:
             y = self.add("Round", self.add("Mul", whole.tensor, gain))
@@ -218,7 +226,8 @@ class _Rounder:
     def _make_whole(self, x: gs.Tensor) -> _Whole:
         node = producer(x)
         if node is not None and is_neurons(node):
-            return _Whole(x, _ONE, 1, 1)
+            top = node.attrs["layer"].top
+            return _Whole(x, _ONE / top, top, top)
         if node is None or x.name not in self.spiking:
             y, bound, usual = self._scaled(x, _ONE * _FINE * 16)
             return _Whole(y, _ONE / (_FINE * 16), bound, usual)
@@ -275,7 +284,10 @@ class _Rounder:
 
     def _within(self, whole: _Whole, most: int) -> _Whole:
         """With low bits dropped and a saturation, if the next layer's sums could pass 2^24."""
-        if whole.bound <= most:
+        # Phase codes could pass it only if nearly all inputs of one sign were at their largest.
+        if whole.bound <= most or (
+            self.phase and whole.bound <= self.few and most >= whole.bound / 64
+        ):
             return whole
         y, shift = whole.tensor, 2.0 ** np.ceil(np.log2(max(whole.usual / most, 1)))
         y = self.add("Round", self.add("Mul", y, 1 / shift)) if shift > 1 else y

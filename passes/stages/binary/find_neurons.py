@@ -16,6 +16,7 @@ import onnx_graphsurgeon as gs
 from na_compiler.errors import warn
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.graph import (
+    FINE_LEVELS,
     NEURONS,
     Activation,
     Compilation,
@@ -32,9 +33,6 @@ from na_compiler.passes.analysis.graph import (
 from na_compiler.passes.analysis.regions import Region, RegionFinder
 from na_compiler.passes.analysis.saturation import saturating
 from na_compiler.passes.analysis.staircases import Ramp, Staircase, recognise
-
-FINE_LEVELS = 63
-"""From here on a quantizer is integer inference, not low-bit training."""
 
 
 def find_neurons(c: Compilation) -> None:

@@ -13,14 +13,14 @@ import numpy as np
 
 from na_compiler.graphs.oplist import Op, needed
 from na_compiler.graphs.unroll import check_unrolled_size
-from na_compiler.passes.analysis.graph import Compilation
+from na_compiler.passes.analysis.phases import Timed
 from na_compiler.spiking.neurons.neuron import DOMAIN, HELPER_DOMAIN
 from na_compiler.spiking.neurons.offset import NEVER, SHIFT, TRIAL
 
 
-def add_offset_trials(c: Compilation) -> None:
-    network = c.network
-    if network is None or not network.neuron.trial_steps(1):
+def add_offset_trials(timed: Timed) -> None:
+    c, network = timed.compilation, timed.network
+    if not network.neuron.trial_steps(1):
         return
     rhos = {layer.name: network.neuron.trial_steps(layer.levels) for layer in network.layers}
     steps = max(rhos.values())

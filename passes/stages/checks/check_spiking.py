@@ -13,6 +13,7 @@ from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
 from na_compiler.operators.work import hides_weights
 from na_compiler.passes.analysis.graph import (
+    FINE_LEVELS,
     Compilation,
     describe,
     downstream,
@@ -27,7 +28,6 @@ from na_compiler.passes.analysis.graph import (
 from na_compiler.passes.analysis.regions import RegionFinder
 from na_compiler.passes.analysis.staircases import Ramp, recognise
 from na_compiler.passes.analysis.timing import Timing
-from na_compiler.passes.stages.find_neurons import FINE_LEVELS
 from na_compiler.spiking.network import trained_for
 
 _RELUS = ("Relu", "Clip", "Max")
@@ -68,10 +68,10 @@ def check_spiking(c: Compilation) -> None:
             "for that; add --tune DATA, or train it with --reset zero"
         )
     finest = max(node.attrs["layer"].levels for node in c.neurons())
-    if finest >= FINE_LEVELS and not c.request.takes_float:
+    if finest >= FINE_LEVELS and not c.request.takes_float and c.options.coding == "rate":
         warn(
             f"quantizers with p = {finest} need a large T, of the order of p; "
-            f"for a small T, use --coding graded, or {_WAYS_OUT}"
+            f"for a small T, use --coding phase or graded, or {_WAYS_OUT}"
         )
 
 

@@ -13,5 +13,5 @@ def take_reference(c: Compilation) -> None:
     for node in c.neurons():
         layer = node.attrs["layer"]
         layer.entry, layer.exit = node.inputs[0].name, node.outputs[0].name
-        layer.ceiling = layer.threshold
+        layer.ceiling, layer.pool = layer.threshold, None
     c.reference = Reference(c.snapshot())

@@ -27,7 +27,7 @@ from na_compiler.passes.analysis.graph import (
     value,
 )
 from na_compiler.passes.analysis.timing import Timing
-from na_compiler.passes.stages.fold_affine import apply_affine
+from na_compiler.passes.stages.front.fold_affine import apply_affine
 
 _ONE, _ZERO = np.ones((), np.float32), np.zeros((), np.float32)
 _PASSING = (Kind.MOVE, Kind.MIX, Kind.MAX)

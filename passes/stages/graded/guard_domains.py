@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from na_compiler.graphs.oplist import Op
-from na_compiler.passes.analysis.graph import Compilation
+from na_compiler.passes.analysis.phases import Timed
 from na_compiler.passes.analysis.ranges import Ranges
 
 _TINY, _SMALL = 1e-12, 1e-3
@@ -25,9 +25,8 @@ _BOUNDS = {
 _DIVISORS = {"Div": 1, "Reciprocal": 0}
 
 
-def guard_domains(c: Compilation) -> None:
-    assert c.network is not None
-    network = c.network
+def guard_domains(timed: Timed) -> None:
+    c, network = timed.compilation, timed.network
     ranges, makers = Ranges(network.ops, network.constants), {op.output: op for op in network.ops}
     floats = {t.name for n in c.graph.nodes for t in n.outputs if t.dtype == np.float32}
     floats |= {f"{name}/step" for name in floats} | {*network.readouts, *network.readouts.values()}

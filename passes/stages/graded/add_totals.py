@@ -2,7 +2,7 @@
 neurons(a) neurons(b)  ->  total(da B(now) + A(before) db)
 
 What feeds neurons runs at every step. The tail computes the outputs from the latest totals.
-Afterwards `c.network` holds the three parts, and its outputs have the source's names.
+Afterwards the network holds the three parts, and its outputs have the source's names.
 """
 
 from __future__ import annotations
@@ -25,14 +25,14 @@ from na_compiler.passes.analysis.graph import (
     to_op,
     value,
 )
+from na_compiler.passes.analysis.phases import Timed, assemble, describe_layer
 from na_compiler.passes.analysis.sites import is_padded
-from na_compiler.passes.stages.split_time import assemble, describe_layer
 from na_compiler.spiking.neurons.graded import Graded
 from na_compiler.spiking.neurons.neuron import Function, is_ours
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
 
 
-def add_totals(c: Compilation) -> None:
+def add_totals(c: Compilation) -> Timed:
     writer, layers = _Writer(c), [describe_layer(c, node) for node in c.neurons()]
     for node in list(c.graph.nodes):
         writer.write(node)
@@ -46,12 +46,13 @@ def add_totals(c: Compilation) -> None:
     totals = {op.output for op in later if op.type == RUNNING_TOTAL.name}
     tail = needed(later, graph.outputs, totals)
     read = [name for name in dict.fromkeys([*free_inputs(tail), *graph.outputs]) if name in totals]
-    c.network = network = assemble(c, once, later, tail, read, graph.constants | writer.constants)
+    network = assemble(c, once, later, tail, read, graph.constants | writer.constants)
     network.layers, network.state_shapes = layers, writer.shapes
     batch = c.graph.inputs[0].shape[:1]
     network.batched = all(
         shape[:1] == batch and type(shape[0]) is type(batch[0]) for shape in writer.shapes.values()
     )
+    return Timed(c, network)
 
 
 class _Writer:

@@ -1,0 +1,1 @@
+"""The passes that change nothing, and refuse or warn."""

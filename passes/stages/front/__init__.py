@@ -1,0 +1,1 @@
+"""The passes that every model goes through first."""
