@@ -53,12 +53,12 @@ def main(
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             seconds, memory = pool.apply(compiled, (source, snn, steps), options)
         result, key = na.evaluate(snn, samples(model, data, False, limit), ann=source), str(steps)
+        energy = result["cost"][key]["energy_pj"] / result["ann_cost"]["energy_pj"]
         print(
             f"{model}, {coding}, T={steps}: {result['accuracy'][key]:.1%} against "
-            f"{result['accuracy']['ann']:.1%}, the source's class for {result['agreement'][key]:.1%}, "
-            f"latency {result['latency'][key]}, "
-            f"{result['cost'][key]['energy_pj'] / result['ann_cost']['energy_pj']:.3f} of the energy; "
-            f"compiling took {seconds / once:.1f} times the source's CPU time, and {memory:.1f} GB",
+            f"{result['accuracy']['ann']:.1%}, the same class for {result['agreement'][key]:.1%}, "
+            f"latency {result['latency'][key]}, {energy:.3f} of the energy; compiling took "
+            f"{seconds / once:.1f} times the source's CPU time, and {memory:.1f} GB",
             flush=True,
         )
 

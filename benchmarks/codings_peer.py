@@ -1,4 +1,4 @@
-"""SpikingJelly's ann2snn on a pretrained ImageNet network, to set beside binary_imagenet.py.
+"""SpikingJelly's LocalThresholdBalancingRecipe on an ImageNet network, to set beside codings.py.
 
 It gets two of our gains as well: the max-pool comes before the first neurons, and of several
 readout windows, the best on the scored images is given.
@@ -41,19 +41,16 @@ def traceable(key: str) -> nn.Module:
 @click.argument("timesteps", nargs=-1, type=int, required=True)
 @data_option
 @click.option("--model", type=click.Choice(["resnet18", "resnet50"]), default="resnet18")
-@click.option("--mode", default="99%", help="The percentile that sets a threshold.")
 @click.option("--fit", default=256, help="Images to calibrate on.")
 @click.option("--limit", type=int, help="Images to score on.  [default: all]")
 @torch.no_grad()
-def main(
-    timesteps: list[int], data: Path, model: str, mode: str, fit: int, limit: int | None
-) -> None:
+def main(timesteps: list[int], data: Path, model: str, fit: int, limit: int | None) -> None:
     warnings.simplefilter("ignore")
     fitted, scored = (
         samples(model, data, *which).open(PORTS) for which in ((True, fit), (False, limit))
     )
     batches = [(x, None) for x in torch.tensor(fitted.read(slice(None))["image"]).split(16)]
-    recipe = ann2snn.RateCodingRecipe(batches, mode, channel_wise=True, half_threshold=True)
+    recipe = ann2snn.LocalThresholdBalancingRecipe(batches)
     source, snn = traceable(model), ann2snn.Converter(recipe).convert(traceable(model)).eval()
     floats, steps = [], []
     for start in range(0, len(scored), 2):

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import csv
 from pathlib import Path
 
 import click
 import numpy as np
-from pretrained import NAMES, SCALING
+from pretrained import NAMES, SCALING, exported
 
 import na_compiler as na
 
@@ -46,16 +45,25 @@ def samples(key: str, folder: Path, fit: bool, limit: int | None = None) -> na.D
         # ImageNet's own images come in all sizes, and its training images class by class.
         whole = {} if images.name.startswith("imagenet-") else {"resize": 256, "shuffle": 0}
         return na.Data(images, labels, limit, crop=224, **whole, **SCALING[key])
+    if key == "distilbert":
+        return na.Data(
+            _path(folder, "sst2-fit.tsv" if fit else "sst2-dev.tsv"),
+            limit=limit,
+            tokenizer=NAMES[key],
+        )
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(NAMES[key], model_max_length=10**9)
-    if key == "distilbert":
-        with _path(folder, "sst2-fit.tsv" if fit else "sst2-dev.tsv").open() as file:
-            rows = list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
-        tokens = tokenizer([row["sentence"] for row in rows], padding=True, return_tensors="np")
-        arrays = {name: tokens[name] for name in ("input_ids", "attention_mask")}
-        return na.Data(arrays, np.array([int(row["label"]) for row in rows]), limit)
     text = _path(folder, "wikitext2-fit.txt" if fit else "wikitext2-test.txt").read_text()
     ids = np.array(tokenizer(text)["input_ids"])
     ids = ids[: len(ids) // TOKENS * TOKENS].reshape(-1, TOKENS)
     return na.Data({"input_ids": ids, "attention_mask": np.ones_like(ids)}, limit=limit)
+
+
+def integer_resnet18(folder: Path, work: Path) -> tuple[Path, Path]:
+    """The source, and its graded network with 8-bit weights."""
+    source, snn = exported("resnet18", work), work / "resnet18-graded-8.onnx"
+    if not snn.exists():
+        fitted = samples("resnet18", folder, True, 256)
+        na.save(na.compile(source, 3, coding="graded", weight_bits=8, calibrate=fitted), snn)
+    return source, snn

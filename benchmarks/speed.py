@@ -1,10 +1,16 @@
-"""Our engines against SpikingJelly at its best: same weights, T = 8, two threads, one run."""
+"""A stock ONNX Runtime, with and without the library, and our engines: two threads, one run.
+
+The peer is SpikingJelly at its best, on the same weights at T = 8. For the CIFAR-10 network at
+T = 2 it is the source ANN in ONNX Runtime. Each entrant gets the batch size that suits it best.
+"""
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -17,70 +23,88 @@ from pretrained import exported
 from samples import samples
 
 import na_compiler as na
-from na_compiler.graphs.oplist import Port
 
 STEPS = 8
-CONTESTS = ("resnet20", "single", "resnet18")
+CONTESTS = ("resnet20", "single", "cifar10", "resnet18", "resnet18-max")
+Entrant = Callable[[np.ndarray], np.ndarray]
+CIFAR10 = Path(__file__).parents[1] / "examples/cifar10-qat.onnx"
 
 
-def one_by_one(sim: na.Simulator, images: np.ndarray) -> np.ndarray:
-    return np.concatenate([sim.run(images[i : i + 1])[0] for i in range(len(images))])
+def in_batches(run: Entrant, size: int, images: np.ndarray) -> np.ndarray:
+    return np.concatenate([run(images[i : i + size]) for i in range(0, len(images), size)])
 
 
-def in_batches(session: onnxruntime.InferenceSession, images: np.ndarray, size: int) -> np.ndarray:
-    name, starts = session.get_inputs()[0].name, range(0, len(images), size)
-    return np.concatenate([session.run(None, {name: images[i : i + size]})[0] for i in starts])
+def at_best(ways: list[Entrant], images: np.ndarray) -> Entrant:
+    for way in ways:
+        way(images[:1])
+    times = race({way: partial(way, images) for way in ways}, 2 if len(images) > 2 else 1)
+    return min(ways, key=times.__getitem__)
+
+
+def stock(model: onnx.ModelProto, library: bool = False) -> Entrant:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 2
+    # A session's threads spin for a while after its run, which would slow the next entrant.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
+    with tempfile.TemporaryDirectory() as folder:
+        if library:
+            na.export_library(model, f"{folder}/model.onnx", f"{folder}/snn.so")
+            options.register_custom_ops_library(f"{folder}/snn.so")
+        else:
+            na.save(model, f"{folder}/model.onnx")
+        session = onnxruntime.InferenceSession(f"{folder}/model.onnx", options)
+    return lambda x: session.run(None, {session.get_inputs()[0].name: x})[0]
+
+
+def engine(model: onnx.ModelProto, name: str) -> Entrant:
+    simulator = na.Simulator(model, name, threads=2)
+    return lambda x: simulator.run(x)[0]
 
 
 def contest(
     title: str,
     build: Callable[..., onnx.ModelProto],
     images: np.ndarray,
-    batches: list[int],
+    sizes: list[int],
     rounds: int,
-    singly: bool = False,
+    ann: Path | None = None,
 ) -> None:
-    snn = build()
-    peer, trial = SpikingJelly(snn), images[: max(*batches, len(images) // 8)]
-    peer.run(trial[:1], STEPS, 1)
-    settings = [
-        (batch, multi_step)
-        for batch in batches
-        for multi_step in (False, True)
-        if batch <= 8 or not multi_step
-    ]
-    tried = race(
-        {setting: partial(peer.run, trial, STEPS, *setting) for setting in settings},
-        2 if len(trial) > 2 else 1,
-    )
-    best = min(tried, key=tried.__getitem__)
-    entrants = {"SpikingJelly": partial(peer.run, images, STEPS, *best)}
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 2
-    stock = onnxruntime.InferenceSession(snn.SerializeToString(), options)
-    entrants["stock ORT"] = partial(in_batches, stock, images, min(best[0], 4))
-    for name, model in (("ort", snn), ("event 8-bit", build(weight_bits=8)), ("event", snn)):
-        sim = na.Simulator(model, name.split()[0], threads=2)
-        entrants[name] = (
-            partial(one_by_one, sim, images) if singly else partial(lambda s: s.run(images)[0], sim)
+    snn, whole, trial = build(), build(weight_bits=8), images[: max(2, len(images) // 4)]
+
+    def batched(run: Entrant) -> Entrant:
+        return at_best([partial(in_batches, run, size) for size in sizes], trial)
+
+    if ann is None:
+        jelly, settings = (
+            SpikingJelly(snn),
+            [(n, multi) for n in sizes for multi in (False, True)[: 1 + (n <= 8)]],
         )
-    answers = {name: work() for name, work in entrants.items()}
-    counts = sim.simulate(images[:4], [STEPS], count_spikes=True)[STEPS].counts or []
-    rate = sum(c.sum() for c in counts) / sum(c.size for c in counts) / STEPS / len(images[:4])
-    print(
-        f"{title}: {len(images)} images, firing at {rate:.0%}; peer's best: batch {best[0]}, "
-        f"multi-step {best[1]}"
-    )
-    times, theirs = race(dict(entrants), rounds), answers["SpikingJelly"]
+        peer = at_best([partial(_jelly, jelly, setting) for setting in settings], trial)
+    else:
+        peer = batched(stock(onnx.load(ann)))
+    at_once = len(images) if len(sizes) > 1 else 1
+    entrants = {
+        "peer": peer,
+        "plain file": batched(stock(snn)),
+        "library": batched(stock(snn, True)),
+        "library, 8 bits": batched(stock(whole, True)),
+        "ort": partial(in_batches, engine(snn, "ort"), at_once),
+        "event": partial(in_batches, engine(snn, "event"), at_once),
+        "event, 8 bits": partial(in_batches, engine(whole, "event"), at_once),
+    }
+    classes = {name: run(trial).argmax(1) for name, run in entrants.items()}
+    times = race({name: partial(run, images) for name, run in entrants.items()}, rounds)
+    print(f"{title}: {len(images)} images")
     for name, seconds in times.items():
-        same = (answers[name].argmax(1) == theirs.argmax(1)).mean()
-        close = (np.abs(answers[name] - theirs).max(1) < 1e-3).mean()
         print(
-            f"  {name:13}{seconds / len(images) * 1e3:8.2f} ms an image "
-            f"{times['SpikingJelly'] / seconds:6.2f} x"
-            f"   same class {same:.1%}, same logits {close:.1%}",
+            f"  {name:16}{seconds / len(images) * 1e3:8.2f} ms an image"
+            f"{times['peer'] / seconds:7.2f} x   the peer's class for {(classes[name] == classes['peer']).mean():.0%}",
             flush=True,
         )
+
+
+def _jelly(peer: SpikingJelly, setting: Any, images: np.ndarray) -> np.ndarray:
+    return peer.run(images, STEPS, *setting)
 
 
 @click.command(help=__doc__)
@@ -91,22 +115,28 @@ def contest(
 @click.argument("contests", nargs=-1, type=click.Choice(CONTESTS))
 def main(data: Path, models: Path, work: Path, rounds: int, contests: list[str]) -> None:
     torch.set_num_threads(2)
+    small, sizes = cifar(data, "test", 256)[0], [2, 4, 8, 16, 64]
     for name in contests or CONTESTS:
-        if name == "resnet18":
-            fit = samples(name, data, True, 32)
-            build = partial(na.compile, exported(name, work), STEPS, calibrate=fit)
-            port = Port("x", np.dtype(np.float32), ("batch", 3, 224, 224))
-            images = samples(name, data, False, 8).open([port]).read(slice(None))["x"]
-            contest("ImageNet ResNet-18", build, images, [1, 2, 4], rounds)
-            continue
-        build, images = (
-            partial(na.compile, resnet20(models, "qat-noisy"), STEPS),
-            cifar(data, "test", 256)[0],
-        )
-        if name == "single":
-            contest("ResNet-20, one at a time", build, images[:32], [1], rounds, singly=True)
+        if name.startswith("resnet18"):
+            fit, pool = samples("resnet18", data, True, 8), "max" if "max" in name else None
+            build = partial(
+                na.compile, exported("resnet18", work), STEPS, calibrate=fit, maxpool=pool
+            )
+            contest(
+                name,
+                build,
+                samples("resnet18", data, False, 8).batch((3, 224, 224), 8),
+                [1, 2],
+                rounds,
+            )
+        elif name == "cifar10":
+            contest(name, partial(na.compile, CIFAR10), small, sizes, 2 * rounds, CIFAR10)
         else:
-            contest("ResNet-20", build, images, [4, 8, 16, 32, 64], rounds)
+            build, single = (
+                partial(na.compile, resnet20(models, "qat-noisy"), STEPS),
+                name == "single",
+            )
+            contest(name, build, small[:32] if single else small, [1] if single else sizes, rounds)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,6 @@ import torch
 from torch import nn
 
 import na_compiler
-from na_compiler.graphs.modelfile import read_model
-from na_compiler.spiking.reader import read_network
 
 
 class Subtracting(nn.Module):
@@ -93,10 +91,10 @@ def simulate(path: str, x: np.ndarray, timesteps: int, honour: bool = True) -> n
 @click.option("--limit", default=200)
 def main(snn: str, exported: str, data: str, limit: int) -> None:
     sim = na_compiler.Simulator(snn)
-    dataset = na_compiler.Data(data, limit=limit).open(read_network(read_model(snn)).inputs)
-    (x,) = dataset.read(slice(None)).values()
+    shape = na_compiler.inspect(snn)["inputs"][0]["shape"][1:]
+    x, labels = na_compiler.Data(data, limit=limit).arrays(shape)
     ours = sim.run(x)[0]
-    print(f"na-compile: top-1 {(ours.argmax(1) == dataset.labels).mean():.1%}")
+    print(f"na-compile: top-1 {(ours.argmax(1) == labels).mean():.1%}")
     for honour in (False,) if "reset" in na_compiler.inspect(snn)["options"] else (True, False):
         theirs = np.concatenate(
             [
@@ -106,7 +104,7 @@ def main(snn: str, exported: str, data: str, limit: int) -> None:
         )
         print(
             f"{'with' if honour else 'without'} the metadata: top-1 "
-            f"{(theirs.argmax(1) == dataset.labels).mean():.1%}, "
+            f"{(theirs.argmax(1) == labels).mean():.1%}, "
             f"same class {(theirs.argmax(1) == ours.argmax(1)).mean():.1%}, "
             f"outputs within 1e-4 {(np.abs(theirs - ours).max(1) < 1e-4).mean():.1%}"
         )

@@ -18,7 +18,6 @@ import torch
 from torch import nn
 
 from na_compiler import Data
-from na_compiler.graphs.oplist import Port
 from na_compiler.torch import NoiseAdaptor, export, fine_tune
 
 FOLDER = Path("/usr/share/datasets/fashion-mnist")
@@ -68,13 +67,8 @@ def main(data: Path, output: Path, epochs: int, limit: int | None) -> None:
         path, example = output / f"{name}.onnx", torch.zeros(2, *SHAPE)
         export(model, example, path, input_names=["image"], output_names=["logits"])
     for name, part, count in (("fashion", "t10k", 500), ("fashion-train", "train", 1500)):
-        some = fashion(data, part, count).open(
-            [Port("image", np.dtype(np.uint8), ("batch", *SHAPE))]
-        )
-        labels = some.checked_labels(10).astype(np.uint8)
-        np.savez_compressed(
-            output / f"{name}.npz", images=some.read(slice(None))["image"], labels=labels
-        )
+        images, labels = (np.uint8(array) for array in fashion(data, part, count).arrays(SHAPE))
+        np.savez_compressed(output / f"{name}.npz", images=images, labels=labels)
 
 
 if __name__ == "__main__":

@@ -60,6 +60,11 @@ class Data(Reading):
         port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
         return np.array(self.open([port], training=True).spread(count)[port.name])
 
+    def arrays(self, input_shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray | None]:
+        """All test samples, as float32 and each of `input_shape`, and any classes of theirs."""
+        dataset = self.open([Port("input", np.dtype(np.float32), ("batch", *input_shape))])
+        return np.array(dataset.read(slice(None))["input"]), dataset.labels
+
 
 DataLike = Any
 """A `Data`, or what its `source` may be."""

@@ -123,6 +123,7 @@ class Runner:
 
     def open(self, data: Data) -> Dataset:
         """With a sequence, T defaults to its number of frames."""
+        self.settings = replace(self.settings, sequence=data.sequence)
         if self.settings.stream and data.shuffle is not None:
             raise OptionError("--stream takes the frames in order; leave out --shuffle")
         dataset = data.open(self.inputs, longest=self._longest_text)
@@ -131,7 +132,6 @@ class Runner:
             asked = self.settings.timesteps
             self.timesteps = self.timesteps if asked else [frame_count(dataset.read(slice(1)))]
             self.settings = replace(self.settings, timesteps=self.timesteps)
-        self.settings = replace(self.settings, sequence=data.sequence)
         return dataset
 
     def _longest_text(self) -> int | None:

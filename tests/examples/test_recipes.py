@@ -1,12 +1,14 @@
 """The paper's recipes, on a few random images."""
 
+import re
 import runpy
 
 import numpy as np
 import pytest
 import torch
 from click.testing import CliRunner
-from conftest import ROOT, in_ci, python
+from conftest import ROOT, SHARED, in_ci, needs_shared, python
+from nets import assert_agree, run_bare
 from PIL import Image
 
 import na_compiler as na
@@ -70,3 +72,28 @@ def test_our_own_recipes_on_cifar_s_binary_batches(script, flags, made, layers, 
     (tmp_path / "data_batch_1.bin").write_bytes(records.tobytes())
     assert python(ROOT / f"examples/{script}.py", ".", *flags.split(), cwd=tmp_path).wait() == 0
     assert len(na.inspect(na.compile(tmp_path / made))["spiking_layers"]) == layers
+
+
+@needs_shared
+def test_the_shipped_model_holds_its_accuracy_in_a_stock_session():
+    path = ROOT / "examples/cifar10-qat.onnx"
+    assert path.stat().st_size < 8e6
+    snn, data = na.compile(path), np.load(SHARED / "data/cifar10-test.npz")
+    images, labels = data["images"][:2000], data["labels"][:2000]
+    accuracy = na.evaluate(snn, (images, labels), [1, 2], engine="event")["accuracy"]
+    assert accuracy["1"] > 0.875 and accuracy["2"] > 0.895
+    feeds = {"image": na.Data(images[:64]).batch((3, 32, 32), 64)}
+    assert_agree(run_bare(snn, feeds), na.Simulator(snn, "event").run(feeds))
+
+
+def test_the_shipped_model_has_only_spikes_between_its_layers_and_exports_to_nir(tmp_path):
+    snn = na.compile(ROOT / "examples/cifar10-qat.onnx")
+    info = na.inspect(snn)
+    assert info["timesteps"] == 2 and not info["dense_in_event_engine"]
+    with pytest.warns(na.ConversionWarning, match="the graph starts after"):
+        na.export_nir(snn, tmp_path / "snn.nir")
+
+
+def test_no_example_imports_an_internal_module():
+    for path in ROOT.glob("examples/*.py"):
+        assert set(re.findall(r"na_compiler\.(\w+)[. ]", path.read_text())) <= {"torch"}, path

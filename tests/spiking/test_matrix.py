@@ -40,10 +40,11 @@ def attention(net, x, mask):
 
 @st.composite
 def cases(draw):
-    coding = draw(st.sampled_from(["rate", "graded"]))
+    coding = draw(st.sampled_from(["rate", "graded", "phase"]))
     options = {"coding": coding} | (draw(st.sampled_from(BINARY)) if coding == "rate" else {})
     waits = options.get("correction") in ("offset", "exact")
-    options["form"] = draw(st.sampled_from(["loop", "unrolled", "step"][: 3 - waits]))
+    stepless = waits or coding == "phase"
+    options["form"] = draw(st.sampled_from(["loop", "unrolled", "step"][: 3 - stepless]))
     options["weight_bits"] = None if waits else draw(st.sampled_from([None, 8, 4]))
     net = Net((3, 4, 4), seed=draw(st.integers(0, 99)))
     if coding == "graded":
@@ -59,7 +60,7 @@ def cases(draw):
     return model, options, tails, net.feeds(draw(st.sampled_from([1, 2, 7])))
 
 
-@settings(max_examples=60)
+@settings(max_examples=75)
 @given(cases(), st.integers(1, 4))
 def test_every_engine_and_the_nir_graph_give_what_the_file_gives(tmp_path_factory, case, steps):
     model, options, tails, feeds = case
