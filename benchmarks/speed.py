@@ -96,9 +96,10 @@ def contest(
     times = race({name: partial(run, images) for name, run in entrants.items()}, rounds)
     print(f"{title}: {len(images)} images")
     for name, seconds in times.items():
+        same = (classes[name] == classes["peer"]).mean()
         print(
             f"  {name:16}{seconds / len(images) * 1e3:8.2f} ms an image"
-            f"{times['peer'] / seconds:7.2f} x   the peer's class for {(classes[name] == classes['peer']).mean():.0%}",
+            f"{times['peer'] / seconds:7.2f} x   the peer's class for {same:.0%}",
             flush=True,
         )
 

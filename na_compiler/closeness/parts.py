@@ -9,6 +9,8 @@ import numpy as np
 _SPAN, _STEP = 16, 9
 """In variance: how far below its largest entry a part reaches, and a gap that ends any part."""
 _SHORT = 16
+_LONG, _MANY = 64, 512
+"""In a long row, fewer values than these for each entry leave scales apart by chance alone."""
 _FEWEST = 4
 """With fewer values than this, an entry's spread is chance."""
 
@@ -51,7 +53,8 @@ def find_parts(
         variances = spread / np.maximum(n, 1)
         # An entry that is mostly 0 varies little because it is rare, not because it is fine.
         telling = (spread > 0) & (2 * zero <= n) & (n >= _FEWEST)
-        labels, ratio = _grouped(variances, telling, (total > 0) & (square <= total))
+        span = _SPAN * (max(_MANY / max(n.max(), 1), 1) if len(n) > _LONG else 1)
+        labels, ratio = _grouped(variances, telling, (total > 0) & (square <= total), span)
         if ratio > widest:
             best, widest = Parts(axis, tuple(labels.tolist()), masked), ratio
     return best
@@ -68,7 +71,7 @@ def _by_entry(values: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _grouped(
-    variances: np.ndarray, telling: np.ndarray, chances: np.ndarray
+    variances: np.ndarray, telling: np.ndarray, chances: np.ndarray, span: float
 ) -> tuple[np.ndarray, float]:
     """Each entry's part, and the ratio of the first part's scale to the last one's.
 
@@ -80,7 +83,7 @@ def _grouped(
     for i in order:
         if telling[i]:
             scores = len(order) > _SHORT and chances[i] and chances[top]
-            wide = not scores and variances[top] > _SPAN * variances[i]
+            wide = not scores and variances[top] > span * variances[i]
             if wide or variances[previous] > _STEP * variances[i]:
                 part, top = part + 1, i
             previous = i

@@ -168,7 +168,9 @@ def inspect_command(
 @click.command(
     "export",
     epilog=flags.examples(
-        "export snn.onnx -o fast.onnx --library snn.so", "export snn.onnx -o snn.nir"
+        "export snn.onnx -o fast.onnx --library snn.so",
+        "export snn.onnx -o snn.nir",
+        reads_data=False,
     ),
 )
 @click.argument("model", metavar="SNN.onnx")

@@ -57,7 +57,7 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def examples(*commands: str) -> str:
+def examples(*commands: str, reads_data: bool = True) -> str:
     """The end of a command's help: what DATA may be, and some ways to call it."""
     lines = "\n".join(f"  na-compile {command}" for command in commands)
     data = (
@@ -65,7 +65,7 @@ def examples(*commands: str) -> str:
         "table (CSV, TSV, xlsx, JSON Lines, Parquet) or a folder of its shards; or arrays (.npz, "
         ".npy, HDF5, safetensors, IDX, CIFAR's .bin). Values are never rescaled unless you ask.\n\n"
     )
-    return f"{data}\b\nExamples:\n{lines}"
+    return f"{data * reads_data}\b\nExamples:\n{lines}"
 
 
 def output(example: str) -> Decorator:

@@ -58,6 +58,12 @@ def test_a_mask_counts_for_nothing(mask, added):
     assert (gaps.weights().of(wanted) > 0).tolist() == real.tolist()
 
 
+def test_logits_that_few_samples_raise_are_still_one_part():
+    logits = normal(32, 1000) * np.linspace(0.6, 2, 1000, dtype=np.float32) - 10
+    logits[np.arange(32), np.arange(32)] += 20
+    assert Gaps().add(logits, logits).has_classes
+
+
 def test_large_negative_values_that_are_no_mask_count():
     wanted = normal(200, 2) * [1, 2000]
     assert Gaps().add(np.maximum(wanted, -500), wanted).error() > 0.5

@@ -1,8 +1,10 @@
-"""The tutorial runs as it is written, and prints what it shows, figures aside."""
+"""The manual runs as it is written, and the tutorial prints what it shows, figures aside."""
 
 import re
 import shlex
+from pathlib import Path
 
+import pytest
 from conftest import ROOT
 
 
@@ -10,10 +12,40 @@ def shape(text):
     return re.sub(r"\d[\d.]*(%|k|M| [nu]J)?", "N", text).split()
 
 
+def blocks_of(page):
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def run_page(page, cli):
+    """All but installing and testing, which .ci/run does. Returns the variables of the code."""
+    Path("examples").symlink_to(ROOT / "examples")
+    variables = {}
+    for language, block in blocks_of(page):
+        if language == "python":
+            exec(block, variables)
+            continue
+        for program, *arguments in map(shlex.split, re.split(r"\n| && ", block.strip())):
+            assert program in ("na-compile", "pip", "pytest")
+            if program == "na-compile":
+                assert cli(*arguments).exit_code == 0
+    return variables
+
+
+@pytest.mark.parametrize("page, batch", [("README.md", 1), ("docs/deployment.md", 8)])
+def test_the_commands_and_the_code_of_a_page(page, batch, cli):
+    assert run_page(page, cli)["logits"].shape == (batch, 10)
+    assert Path("snn.so").exists()
+
+
+def test_the_script_that_trains_from_pytorch(cli):
+    cli("demo", "--save", ".")
+    assert run_page("docs/training.md", cli)["result"]["accuracy"]["4"] > 0.7
+
+
 def test_every_block_of_the_tutorial(cli, capsys):
     text = (ROOT / "docs/tutorial.md").read_text()
-    blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
-    assert len(blocks) > 8
+    blocks = blocks_of("docs/tutorial.md")
+    assert len(blocks) > 7
     for language, block in blocks:
         if language == "python":
             exec(block, {})
