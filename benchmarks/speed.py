@@ -37,7 +37,7 @@ def in_batches(run: Entrant, size: int, images: np.ndarray) -> np.ndarray:
 def at_best(ways: list[Entrant], images: np.ndarray) -> Entrant:
     for way in ways:
         way(images[:1])
-    times = race({way: partial(way, images) for way in ways}, 2 if len(images) > 2 else 1)
+    times = race({way: partial(way, images) for way in ways}, 3 if len(images) > 2 else 1)
     return min(ways, key=times.__getitem__)
 
 

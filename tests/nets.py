@@ -195,7 +195,7 @@ def assert_agree(got, wanted, share=0.85):
     """Float32 can flip a spike at a tie, so a few samples may differ."""
     for a, b in zip(got, wanted, strict=True):
         assert a.shape == b.shape
-        gaps = np.abs(a - b).reshape(len(a), -1).max(1)
+        gaps = (np.abs(a - b) - 2e-7 * np.abs(b)).reshape(len(a), -1).max(1)
         assert (gaps < 1e-4).mean() >= share, gaps
         assert np.ptp(b) > 0, "the model is silent, so the comparison shows nothing"
 

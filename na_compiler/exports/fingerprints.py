@@ -30,7 +30,9 @@ def fingerprint(array: np.ndarray) -> list[str]:
     if array.size <= 4 or array.dtype.kind not in "fiub":
         return []
     array = array.reshape([size for size in array.shape if size > 1])
-    rows, unit, lines = array.reshape(len(array), -1), 4 * _typical(array) or 1, []
+    # A power of two, so that a change in some rows leaves the others' numbers alone.
+    unit = 2.0 ** round(math.log2(_typical(array) or 1) + 2.13)
+    rows, lines = array.reshape(len(array), -1), []
     count = max(1, min(_BLOCKS, len(rows), array.size // _SMALL))
     across, down = _factors(rows.shape[1], 1), _factors(len(rows), 2)
     for first, end in itertools.pairwise(len(rows) * i // count for i in range(count + 1)):

@@ -30,7 +30,8 @@ def top1(cli):
 
     def score(*args):
         result = cli("eval", *args, "--json")
-        return json.loads(result.stdout)["accuracy"]["ann"], result.stderr
+        warned = (line for line in result.stderr.splitlines(True) if not line.startswith("from "))
+        return json.loads(result.stdout)["accuracy"]["ann"], "".join(warned)
 
     return score
 

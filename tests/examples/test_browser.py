@@ -62,7 +62,8 @@ def test_a_report_shows_names_as_text_and_the_accuracy_of_eval(browser, cli):
     assert f"1 3 {accuracy['1']:.2%}" in text
     # The labels are the ANN's answers, and at T = p the exact network is the ANN.
     assert accuracy["3"] == 1
-    assert f"T = {min(t for t in accuracy if accuracy[t] >= 0.99)} is the smallest" in text
+    enough = int(min(t for t in accuracy if accuracy[t] >= 0.99))
+    assert f"T = {enough}, with a latency of {3 * enough} steps, is the smallest" in text
     errors = browser.execute_script(
         "return [...document.querySelectorAll('.name')].map(c => "
         "c.parentNode.lastChild.textContent)"

@@ -58,7 +58,7 @@ EXAMPLES = {
 LINEAR = [name for name, entry in OPERATORS.items() if entry.kind not in (Kind.OTHER, Kind.SHAPE)]
 LACKING = {
     "training": "",
-    "event": "ConvTranspose Einsum GlobalAveragePool ReduceMean ReduceSum Resize MaxPool "
+    "event": "ConvTranspose Einsum GlobalAveragePool ReduceMean ReduceSum Resize "
     "GlobalMaxPool ReduceMax Reshape Flatten Squeeze Unsqueeze Transpose Gather Expand "
     "Split Tile DepthToSpace SpaceToDepth",
     "nir": "ConvTranspose Einsum Resize MaxPool GlobalMaxPool ReduceMax "

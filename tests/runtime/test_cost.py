@@ -61,7 +61,7 @@ def test_counts(path, correction):
         )
         cost, synapses = result["cost"]["4"], result["ann_cost"]["multiply_accumulates"] - taps * 8
         assert cost.pop("spikes_per_synapse") == pytest.approx(operations / synapses)
-        assert cost.pop("break_even") == pytest.approx((7 * synapses - 2 * updates) / 2 / synapses)
+        assert cost.pop("break_even") == pytest.approx(max(7 / 2 - updates / synapses, 0))
         assert cost == pytest.approx(
             {
                 "spikes": (spikes["a"].sum() + spikes["b"].sum()) / 6,

@@ -25,7 +25,7 @@ def detector(batch="batch"):
     net = Net((3, 16, 16), batch=batch)
     x = relu(net, net.conv(net.op("Mul", "x", 1.1), 3, C))
     x = net.op("MaxPool", x, kernel_shape=[3, 3], strides=[2, 2], pads=[1] * 4)
-    x = relu(net, net.op("Add", net.conv(relu(net, net.conv(x, C, 40)), 40, C), x))
+    x = relu(net, net.op("Add", net.conv(relu(net, net.conv(x, C, 72)), 72, C), x))
     return net, net.model(net.conv(x, C, 2))
 
 
