@@ -1,21 +1,20 @@
 """A network's ops as NIR nodes and edges.
 
 NIR has few operators, and adds up the edges that meet at a node. So each tensor becomes a list of
-NIR nodes whose sum it is, and slices, pads and concats become convolutions. A reshape or transpose
-adds no node: it only changes how the tensor's elements map to those that NIR holds.
+NIR nodes whose sum it is, and slices, pads and concats become convolutions.
 """
 
 from __future__ import annotations
 
 import itertools
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from na_compiler.exports.nir_layouts import Layouts, in_one_dimension, unpadded, without_unit_axis
 from na_compiler.exports.nir_weights import Unsupported, floats, pointwise, symmetric, ungrouped
 from na_compiler.graphs.oplist import Names, Op, free_inputs, needed
 from na_compiler.graphs.windows import Window
@@ -26,28 +25,18 @@ from na_compiler.runtime.protocol import Probe, threshold_of
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN, HELPER_DOMAIN
 
-_VIEWS = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose")
 
-
-class Builder:
+class Builder(Layouts):
     def __init__(self, nir: Any, network: Network, probe: Probe) -> None:
-        self.nir, self.constants, self.names = nir, network.constants, Names()
-        self.shapes = {name: shape[1:] for name, shape in probe.shapes.items()}
+        super().__init__(network, probe)
+        self.nir, self.names = nir, Names()
         self.nodes: dict[str, Any] = {}
         self.edges: list[tuple[str, str]] = []
         self.sums: dict[str, list[str]] = {}
         self.network = network
-        self.orders: dict[str, np.ndarray] = {}
-        """For each tensor, where its elements lie in the map that NIR holds for it."""
-        self.held: dict[str, tuple[int, ...]] = {}
-        """The shape of that map."""
         self.refused: list[Op] = []
         self.notes: list[str] = []
         ops = [*network.once, *network.step]
-        self._readers: dict[str, list[Op]] = defaultdict(list)
-        for op in ops:
-            for name in op.inputs:
-                self._readers[name].append(op)
         for name in self._starts(ops):
             tensor = self._entrance(name, ops)
             node = nir.Input(np.array(self.held[tensor]), metadata={"name": name})
@@ -133,8 +122,8 @@ class Builder:
                 break
             ops.remove(op)
             tensor = op.output
-        core = _unpadded(order)[0]
-        self.held[tensor] = shape = _without_unit_axis(core.shape)
+        core = unpadded(order)[0]
+        self.held[tensor] = shape = without_unit_axis(core.shape)
         self.orders[tensor] = np.full(order.shape, -1)
         self.orders[tensor][order >= 0] = np.arange(core.size)
         turned = (np.diff(core.reshape(-1)) != 1).any()
@@ -144,52 +133,6 @@ class Builder:
             )
         self.notes += [f"the quantizer on input '{name}' is left out"] * rounded
         return tensor
-
-    def _is_view(self, op: Op) -> bool:
-        """Zeros that are put around a convolution's input count too, as places numbered -1."""
-        if op.type != "Pad":
-            return op.type in _VIEWS
-        pads, *rest = (self.constants.get(name, np.ones(1)) for name in op.inputs[1:] if name)
-        if (
-            pads.min() < 0
-            or pads[0]
-            or any(map(np.any, rest))
-            or op.attrs.get("mode", "constant") != "constant"
-        ):
-            return False
-        order, after = (
-            self._viewed(op, np.zeros(self.shapes[op.inputs[0]], int)),
-            self._readers[op.output],
-        )
-        while len(after) == 1 and after[0].type in _VIEWS:
-            order, after = self._viewed(after[0], order), self._readers[after[0].output]
-        return [other.type for other in after] == ["Conv"] and not any(_unpadded(order)[1][0])
-
-    def _viewed(self, op: Op, order: np.ndarray) -> np.ndarray:
-        if op.type == "Pad":
-            return np.pad(
-                order, self.constants[op.inputs[1]].reshape(2, -1).T[1:], constant_values=-1
-            )
-        if op.type != "Transpose":
-            if np.prod(self.shapes[op.output]) != order.size:
-                raise Unsupported
-            return order.reshape(self.shapes[op.output])
-        if op.attrs.get("perm", [1])[0]:
-            raise Unsupported
-        return order[None].transpose(op.attrs["perm"])[0]
-
-    def _hold(self, name: str, shape: tuple[int, ...]) -> None:
-        self.held[name] = shape
-        self.orders[name] = np.arange(np.prod(shape, dtype=int)).reshape(self.shapes[name])
-
-    def _in_order(self, name: str) -> bool:
-        return bool((np.diff(self.orders[name].reshape(-1)) == 1).all())
-
-    def _as_held(self, constant: Any, name: str) -> np.ndarray:
-        """A constant that broadcasts to a tensor, laid out as NIR holds that tensor."""
-        full = np.empty(self.orders[name].size, np.float32)
-        full[self.orders[name]] = floats(constant, (1, *self.shapes[name]))[0]
-        return full.reshape(self.held[name])
 
     def _add(self, name: str, node: Any, sources: Sequence[str]) -> list[str]:
         # HDF5 and the simulators that read NIR take only plain names.
@@ -246,7 +189,7 @@ class Builder:
             means = self._pool(op, sources, self.held[x], Window.of({}, *[self.held[x][1:]] * 2))
             count = np.prod(self.held[x][1:])
             return means if op.type == "ReduceMean" else self._scale(op, means, count, self.held[y])
-        (core, borders), out = _unpadded(self.orders[x]), self.shapes[y]
+        (core, borders), out = unpadded(self.orders[x]), self.shapes[y]
         shape = core.shape
         if shape != self.shapes[x]:
             window = Window.of(op.attrs, self.shapes[x][1:], self.constants[op.inputs[1]].shape[2:])
@@ -255,7 +198,7 @@ class Builder:
                 op, attrs={**op.attrs, "auto_pad": "NOTSET", "pads": pads.reshape(-1).tolist()}
             )
         if len(shape) > len(self.held[x]):
-            op, parameters, shape, out = _in_one_dimension(op, parameters, shape, out)
+            op, parameters, shape, out = in_one_dimension(op, parameters, shape, out)
         if shape != self.held[x] or (np.diff(core.reshape(-1)) != 1).any():
             raise Unsupported
         self._hold(y, out)
@@ -426,41 +369,3 @@ def is_never_held(op: Op) -> bool:
     if op.type == "Pad":
         return bool(op.attrs.get("mode", "constant") != "constant")
     return operator(op.type).kind is Kind.MAX or op.type in ("ConvTranspose", "Resize", "Einsum")
-
-
-def _unpadded(order: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]]]:
-    """Without its border of places numbered -1, and the border's width at each end of each axis."""
-    spans = [(int(at.min()), int(at.max()) + 1) for at in np.nonzero(order >= 0)]
-    borders = [(first, size - end) for (first, end), size in zip(spans, order.shape, strict=True)]
-    return order[tuple(slice(*span) for span in spans)], borders
-
-
-def _without_unit_axis(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A map with one row or one column is a sequence, as Keras spells the input of a Conv1d."""
-    if len(shape) == 3 and min(shape[1:]) == 1 < max(shape[1:]):
-        return shape[0], max(shape[1:])
-    return shape
-
-
-def _in_one_dimension(
-    op: Op, parameters: list[Any], shape: tuple[int, ...], out: tuple[int, ...]
-) -> tuple[Op, list[Any], tuple[int, ...], tuple[int, ...]]:
-    """A 2-D convolution or pool of a map that NIR holds as a sequence."""
-    axis = int(shape[1] == 1)
-    kernel = parameters[0].shape[2:] if op.type == "Conv" else op.attrs.get("kernel_shape", (1, 1))
-    windowed = op.type in ("Conv", "AveragePool", "GlobalAveragePool")
-    if (
-        not windowed
-        or len(shape) != 3
-        or (shape[2 - axis], out[2 - axis], kernel[1 - axis]) != (1, 1, 1)
-    ):
-        raise Unsupported
-    attrs = {k: v[axis::2] if isinstance(v, list) else v for k, v in op.attrs.items()}
-    if op.type == "Conv":
-        parameters = [parameters[0].squeeze(3 - axis), *parameters[1:]]
-    return (
-        replace(op, attrs=attrs),
-        parameters,
-        (shape[0], shape[1 + axis]),
-        (out[0], out[1 + axis]),
-    )
