@@ -70,16 +70,23 @@ def try_out(file: ModelFile, options: Options, network: Network, probe: Arrays) 
     outputs = StockSession(file, steps).run(frames if options.form == SEQUENCE else probe)
     if not network.neuron.on_totals or set(whole_products(network)) <= set(network.step):
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The probe need not be on the model's scale.
-        rebuilt = Simulator(file, "ort", 1).run(probe, steps)
-    for port, ours, theirs in zip(network.outputs, rebuilt, outputs, strict=True):
-        comparable = theirs.dtype.kind == "f" and ours.shape == theirs.shape
-        if comparable and Gaps().add(ours.reshape(-1, 1), theirs.reshape(-1, 1)).error() > _APART:
-            warn(
-                f"our engines give another '{port.name}' than the file itself, which is right; "
-                "use --engine numpy, and please report this with the model"
-            )
+
+    def gaps(engine: str) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The probe need not be on the model's scale.
+            return np.array(list(map(_gap, Simulator(file, engine, 1).run(probe, steps), outputs)))
+
+    # In a deep network that has not settled, ties alone part two runs. NumPy rebuilds nothing.
+    if (rebuilt := gaps("ort")).max() > _APART and (rebuilt - 4 * gaps("numpy")).max() > _APART:
+        warn(
+            f"our engines give another '{network.outputs[rebuilt.argmax()].name}' than the file "
+            "itself, which is right; use --engine numpy, and please report this with the model"
+        )
+
+
+def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:
+    comparable = theirs.dtype.kind == "f" and ours.shape == theirs.shape
+    return Gaps().add(ours.reshape(-1, 1), theirs.reshape(-1, 1)).error() if comparable else 0
 
 
 def advice(options: Options, swapped_pools: bool, tuned: bool) -> str:

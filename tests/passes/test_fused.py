@@ -49,3 +49,15 @@ def test_attention_is_opened_and_keeps_its_function(form):
     assert na.inspect(snn)["spiking_share"] > 0.9
     for (got,) in (run_bare(snn, feeds), na.Simulator(snn, "event").run(feeds)):
         assert np.linalg.norm(got - wanted) < 0.05 * np.linalg.norm(wanted - wanted.mean(0))
+
+
+def test_the_compile_notices_an_engine_that_rebuilds_a_product_wrongly(monkeypatch):
+    class Careless(na.Simulator):
+        def run(self, *given):
+            return [y[:, ::-1] if self.engine == "ort" else y for y in super().run(*given)]
+
+    monkeypatch.setattr("na_compiler.compiler.fidelity.Simulator", Careless)
+    net = Net((LENGTH, WIDTH))
+    model = net.model(net.op("MatMul", packed(net, unidirectional=1), net.random(WIDTH, 3)))
+    with pytest.warns(na.ConversionWarning, match="our engines give another"):
+        na.compile(model, 8, coding="graded", calibrate=net.feeds(64))
