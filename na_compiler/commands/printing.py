@@ -155,7 +155,7 @@ def _on_energy(result: dict[str, Any]) -> Iterator[str]:
     if dearer := [steps for steps, share in shares.items() if share > 1]:
         yield (
             f"At T = {dearer[0]}{' and above' * (len(dearer) > 1)} the spiking network costs more "
-            f"than its source: {shares[dearer[0]]:.3g} times as much."
+            f"than its source: {shares[dearer[0]]:.2f} times as much."
         )
     if result["coding"] in _NEEDS:
         yield _NEEDS[result["coding"]]

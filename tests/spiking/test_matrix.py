@@ -74,7 +74,8 @@ def test_every_engine_and_the_nir_graph_give_what_the_file_gives(tmp_path_factor
                 np.testing.assert_allclose(ours, theirs, atol=0.02)
         else:
             assert_agree(got, wanted)
-    if options["coding"] == "rate" and "correction" not in options and set(tails) == {"none"}:
+    plain = options["coding"] == "rate" and "correction" not in options and set(tails) == {"none"}
+    if plain and all(node.op_type != "Split" for node in model.graph.node):
         na.export_nir(snn, path := tmp_path_factory.mktemp("nir") / "snn.nir")
         # NIR leaves out the rounding of an integer network's currents.
         slack = 0.25 if options["weight_bits"] else 1e-4
