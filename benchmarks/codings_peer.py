@@ -49,7 +49,8 @@ def main(timesteps: list[int], data: Path, model: str, fit: int, limit: int | No
     fitted, scored = (
         samples(model, data, *which).open(PORTS) for which in ((True, fit), (False, limit))
     )
-    batches = [(x, None) for x in torch.tensor(fitted.read(slice(None))["image"]).split(16)]
+    # Each batch moves the thresholds a little, so the recipe needs many of them.
+    batches = [(x, None) for x in torch.tensor(fitted.read(slice(None))["image"]).split(1)] * 4
     recipe = ann2snn.LocalThresholdBalancingRecipe(batches)
     source, snn = traceable(model), ann2snn.Converter(recipe).convert(traceable(model)).eval()
     floats, steps = [], []

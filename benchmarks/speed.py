@@ -2,6 +2,7 @@
 
 The peer is SpikingJelly at its best, on the same weights at T = 8. For the CIFAR-10 network at
 T = 2 it is the source ANN in ONNX Runtime. Each entrant gets the batch size that suits it best.
+The peer has no max-pool on spikes, so its own always stands before the first neurons.
 """
 
 from __future__ import annotations
@@ -76,7 +77,7 @@ def contest(
 
     if ann is None:
         jelly, settings = (
-            SpikingJelly(snn),
+            SpikingJelly(build(maxpool=None) if "max" in title else snn),
             [(n, multi) for n in sizes for multi in (False, True)[: 1 + (n <= 8)]],
         )
         peer = at_best([partial(_jelly, jelly, setting) for setting in settings], trial)
