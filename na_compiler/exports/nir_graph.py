@@ -177,6 +177,8 @@ class Builder(Layouts):
             return self._add(op.name, node, self._flatten(op, sources, self.held[x]))
         if len(self.shapes[x]) not in (2, 3):
             raise Unsupported
+        if op.type == "MatMul" and parameters[0] is not None and parameters[0].ndim == 2:
+            return self._dense_on_channels(op, parameters[0])
         if op.type in ("ReduceMean", "ReduceSum") and parameters and parameters[0] is not None:
             # Keras takes the mean with the channels last.
             axes = tuple(parameters[0] % (len(self.shapes[x]) + 1) - 1)
@@ -203,6 +205,18 @@ class Builder(Layouts):
             raise Unsupported
         self._hold(y, out)
         return self._on_maps(op, sources, shape, out, parameters)
+
+    def _dense_on_channels(self, op: Op, weight: np.ndarray) -> list[str]:
+        """Keras spells a 1 x 1 convolution as a product with the channels last."""
+        x, pixels = op.inputs[0], np.prod(self.held[op.inputs[0]][1:])
+        first = self.orders[x][..., :1]
+        if (self.orders[x] != first + pixels * np.arange(len(weight))).any():
+            raise Unsupported
+        if self.held[x][0] != len(weight):
+            raise Unsupported
+        self.held[op.output] = (weight.shape[1], *self.held[x][1:])
+        self.orders[op.output] = first + pixels * np.arange(weight.shape[1])
+        return self._mix(op, x, weight.T)
 
     def _neurons(self, op: Op, sources: list[str]) -> list[str]:
         name, metadata = op.output, dict[str, Any](name=op.name)

@@ -39,6 +39,7 @@ def check(snn, x, path, planar=None):
         "bottleneck",
         "preactivation",
         "strided_shortcut",
+        "channels_last",
     ],
 )
 def test_another_simulator_agrees(block, tmp_path):
