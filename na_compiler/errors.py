@@ -5,9 +5,10 @@ from __future__ import annotations
 import importlib
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 
 class Error(Exception):
@@ -40,6 +41,15 @@ class ConversionWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, ConversionWarning, stacklevel=3)
+
+
+def warn_of_wrong_scale(layer: str, symptom: str, arrays: Iterable[Any]) -> None:
+    lows, highs = zip(*((x.min(), x.max()) for x in arrays), strict=True)
+    warn(
+        f"the first layer '{layer}' {symptom} this data, "
+        f"which spans {min(lows):g} to {max(highs):g}; "
+        "it may be scaled wrongly for the model, so check --divide, --mean and --std"
+    )
 
 
 def printable(text: object) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from na_compiler.errors import blaming_the_data, warn
+from na_compiler.errors import blaming_the_data, warn_of_wrong_scale
 from na_compiler.graphs.oplist import Arrays, needed
 from na_compiler.operators import execute
 from na_compiler.runtime.protocol import statics_of, threshold_of
@@ -36,15 +36,11 @@ def check_input_scale(network: Network, tile: tuple[Arrays, int]) -> None:
     if current.size < 64:
         return
     if saturated:
-        symptom = "is saturated"
+        symptom = "is saturated on"
     elif silent:
-        symptom = "is nearly silent"
+        symptom = "is nearly silent on"
     elif varied and count >= 4 and current.std(0).mean() < 0.012:
-        symptom = "hardly responds to the input"
+        symptom = "hardly responds to"
     else:
         return
-    low, high = (f([f(x) for x in feeds.values()]) for f in (np.min, np.max))
-    warn(
-        f"the first layer '{first.name}' {symptom} on this data, which spans {low:g} to {high:g}; "
-        "it may be scaled wrongly for the model, so check --divide, --mean and --std"
-    )
+    warn_of_wrong_scale(first.name, symptom, feeds.values())

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from na_compiler.errors import warn
+from na_compiler.errors import warn_of_wrong_scale
 from na_compiler.graphs.oplist import Arrays, needed, padded_batches
 from na_compiler.passes.analysis.checking import run_ops
 from na_compiler.passes.analysis.graph import Compilation, downstream, has_weights
@@ -41,8 +41,4 @@ def warn_of_scale(c: Compilation, samples: Arrays) -> None:
         symptom = "is driven far beyond its biases by"
     else:
         return
-    low, high = (f([f(x) for x in feeds.values()]) for f in (np.min, np.max))
-    warn(
-        f"the first layer '{first.name}' {symptom} this data, which spans {low:g} to {high:g}; "
-        "it may be scaled wrongly for the model, so check --divide, --mean and --std"
-    )
+    warn_of_wrong_scale(first.name, symptom, feeds.values())
