@@ -103,7 +103,7 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
     "--precision",
     type=click.Choice(PRECISIONS),
     default=Recipe.precision,
-    help="`auto` takes bf16 where the hardware has it.",
+    help="`auto` takes bf16 where the hardware has it, and 16-bit integers on AVX2.",
 )
 @flags.maxpool
 @flags.reset

@@ -6,17 +6,14 @@ which the step's gradient is summed differs. Every tensor of one call has the sa
 
 from __future__ import annotations
 
-import ctypes
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from llvmlite import ir
 from torch import Tensor
 
-from na_compiler.runtime.engines.kernels import jit
 from na_compiler.runtime.engines.kernels.assembler import (
     I16,
     I32,
@@ -24,16 +21,15 @@ from na_compiler.runtime.engines.kernels.assembler import (
     VECTOR,
     VECTOR_BYTES,
     Buffer,
-    Function,
     Int,
     Variable,
     splat,
 )
+from na_compiler.torch import loops
 
-_MOST_THREADS = 4
-"""A loop runs on one thread. With more than this, PyTorch's own operators are preferred."""
 _SHORTS, _WORDS = ir.VectorType(I16, LANES), ir.VectorType(I32, LANES)
-_ARGUMENTS = 8
+_JOB = 2**12
+"""In vectors."""
 
 
 def takes(x: Tensor, steps: int = 1) -> bool:
@@ -42,7 +38,7 @@ def takes(x: Tensor, steps: int = 1) -> bool:
         x.dtype in (torch.float32, torch.bfloat16)
         and x.numel() % (LANES * steps) == 0
         and (x.is_contiguous() or x.is_contiguous(memory_format=torch.channels_last))
-        and torch.get_num_threads() <= _MOST_THREADS
+        and loops.pay()
     )
 
 
@@ -61,9 +57,8 @@ def quantize(
 
 def quantize_backward(grad: Tensor, positions: Tensor, levels: int) -> tuple[Tensor, Tensor]:
     """The gradients of the input and, not yet scaled, of the step."""
-    grad_x, sums = torch.empty_like(grad), grad.new_empty(LANES, dtype=torch.float32)
-    _run(_quantize_backward, (), [grad, grad_x, positions, sums], 1, [levels])
-    return grad_x, sums.sum()
+    grad_x = torch.empty_like(grad)
+    return grad_x, _run(_quantize_backward, (), [grad, grad_x, positions], 1, [levels])
 
 
 def fire(x: Tensor, threshold: float, steps: int) -> tuple[Tensor, Tensor]:
@@ -75,9 +70,8 @@ def fire(x: Tensor, threshold: float, steps: int) -> tuple[Tensor, Tensor]:
 
 def fire_backward(grad: Tensor, charged: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The gradients of the input and, not yet scaled, of the threshold."""
-    grad_x, sums = torch.empty_like(grad), grad.new_empty(LANES, dtype=torch.float32)
-    _run(_fire_backward, (), [grad, grad_x, charged, sums], steps, [])
-    return grad_x, sums.sum()
+    grad_x = torch.empty_like(grad)
+    return grad_x, _run(_fire_backward, (), [grad, grad_x, charged], steps, [])
 
 
 def _run(
@@ -86,33 +80,38 @@ def _run(
     tensors: list[Any],
     steps: int,
     numbers: list[float],
-) -> None:
-    loop, _ = _compiled(writer, tensors[0].dtype == torch.bfloat16, options)
-    vectors = np.repeat(np.array(numbers, np.float32), LANES)
-    addresses = [0 if tensor is None else tensor.data_ptr() for tensor in tensors]
-    addresses += [0] * (_ARGUMENTS - 3 - len(addresses))
-    loop(tensors[0].numel() // steps // LANES, steps, vectors.ctypes.data, *addresses)
+) -> Tensor:
+    """Returns the loop's `total`."""
+    first, absent = tensors[0], [None] * (5 - len(tensors))
+    count = first.numel() // steps // LANES
+    sums = first.new_empty(-(-count // _JOB), LANES, dtype=torch.float32)
+    vectors = sums.new_tensor(numbers).repeat_interleave(LANES)
+    options = (writer, first.dtype == torch.bfloat16, *options)
+    loops.run(_write, options, len(sums), [count, steps, sums, vectors, *tensors, *absent])
+    return sums.sum()
 
 
-@functools.cache
-def _compiled(
-    writer: Callable[..., None], bf16: bool, options: tuple[bool, ...]
-) -> tuple[Any, Any]:
-    """The function, and the engine that keeps it alive."""
-    loop = _Loop(bf16)
-    writer(loop, *options)
-    address, engine = jit.load(jit.machine_code(loop.code.finish(), *jit.target_cpu()))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * _ARGUMENTS)(address), engine
+def _write(code: loops.Loop, writer: Callable[..., None], bf16: bool, *options: bool) -> None:
+    writer(_Loop(code, bf16), *options)
 
 
 class _Loop:
     """A function over vectors. Its first two tensors are the data in and out, maybe in bf16."""
 
-    def __init__(self, bf16: bool) -> None:
-        self.code, self.bf16 = Function("kernel", _ARGUMENTS), bf16
-        self.ir = self.code.ir
-        self.vectors, self.steps, *addresses = self.code.arguments
-        self.numbers, self.given, self.out, *self.others = (Buffer(self.code, a) for a in addresses)
+    def __init__(self, code: loops.Loop, bf16: bool) -> None:
+        self.code, self.ir, self.bf16 = code, code.ir, bf16
+        self.vectors, self.steps, *addresses = code.given(9)
+        buffers = (Buffer(code, address) for address in addresses)
+        self._sums, self.numbers, self.given, self.out, *self.others = buffers
+        self.total = Variable(code, splat(0))
+
+    @contextmanager
+    def each_vector(self) -> Iterator[Int]:
+        with self.code.jobs() as job:
+            self.total.set(splat(0))
+            with self.code.loop(job * _JOB, ((job + 1) * _JOB).at_most(self.vectors)) as i:
+                yield i
+            self._sums.store(job * VECTOR_BYTES, self.total.get())
 
     def number(self, index: int) -> Any:
         return self.numbers.load(index * VECTOR_BYTES)
@@ -136,11 +135,6 @@ class _Loop:
         rounded = b.lshr(b.add(b.add(bits, _WORDS([0x7FFF] * LANES)), odd), sixteen)
         b.store(b.trunc(rounded, _SHORTS), self.out.pointer(_SHORTS, i * (2 * LANES)), align=2)
 
-    def round(self, value: Any) -> Any:
-        kind = ir.FunctionType(VECTOR, [VECTOR])
-        rint = self.code.module.declare_intrinsic(f"llvm.rint.v{LANES}f32", fnty=kind)
-        return self.ir.call(rint, [value])
-
     def where(self, left: Any, relation: str, right: Any, then: Any, otherwise: Any) -> Any:
         return self.ir.select(self.ir.fcmp_ordered(relation, left, right), then, otherwise)
 
@@ -158,7 +152,7 @@ class _Loop:
 def _quantize(loop: _Loop, noisy: bool, tabled: bool) -> None:
     b, (positions, draws, table) = loop.ir, loop.others
     step, levels, scale = map(loop.number, range(3))
-    with loop.code.loop(0, loop.vectors) as i:
+    with loop.each_vector() as i:
         position = b.fdiv(loop.read(i), step)
         if noisy:
             noise = splat(0) if tabled else b.sitofp(loop.shorts(draws, i), VECTOR)
@@ -169,24 +163,22 @@ def _quantize(loop: _Loop, noisy: bool, tabled: bool) -> None:
         position = loop.where(position, "<", splat(0), splat(0), position)
         position = loop.where(position, ">", levels, levels, position)
         positions.store(i * VECTOR_BYTES, position)
-        loop.write(i, b.fmul(loop.round(position), step))
+        loop.write(i, b.fmul(loop.code.call("rint", position), step))
 
 
 def _quantize_backward(loop: _Loop) -> None:
-    b, (positions, sums, _) = loop.ir, loop.others
-    levels, total = loop.number(0), Variable(loop.code, splat(0))
-    with loop.code.loop(0, loop.vectors) as i:
+    b, positions, levels = loop.ir, loop.others[0], loop.number(0)
+    with loop.each_vector() as i:
         given, position = loop.read(i), positions.load(i * VECTOR_BYTES)
         inside = loop.between(position, splat(0), levels, given, splat(0))
         loop.write(i, inside)
-        slope = b.fsub(b.fmul(given, loop.round(position)), b.fmul(inside, position))
-        total.set(b.fadd(total.get(), slope))
-    sums.store(0, total.get())
+        slope = b.fsub(b.fmul(given, loop.code.call("rint", position)), b.fmul(inside, position))
+        loop.total.add(slope)
 
 
 def _fire(loop: _Loop) -> None:
     b, threshold = loop.ir, loop.number(0)
-    with loop.code.loop(0, loop.vectors) as i:
+    with loop.each_vector() as i:
         membrane = Variable(loop.code, splat(0.5))
         with loop.code.loop(0, loop.steps) as t:
             at = t * loop.vectors + i
@@ -198,9 +190,8 @@ def _fire(loop: _Loop) -> None:
 
 
 def _fire_backward(loop: _Loop) -> None:
-    b, (membranes, sums, _) = loop.ir, loop.others
-    total = Variable(loop.code, splat(0))
-    with loop.code.loop(0, loop.vectors) as i:
+    b, membranes = loop.ir, loop.others[0]
+    with loop.each_vector() as i:
         charge = Variable(loop.code, splat(0))
         with loop.code.loop(0, loop.steps) as back:
             at = (loop.steps - 1 - back) * loop.vectors + i
@@ -209,6 +200,5 @@ def _fire_backward(loop: _Loop) -> None:
             loop.write(at, now)
             charge.set(now)
             fired = b.fmul(b.fsub(given, later), loop.spikes(charged))
-            total.set(b.fadd(total.get(), b.fsub(fired, b.fmul(b.fsub(now, later), charged))))
-        total.set(b.fadd(total.get(), b.fmul(charge.get(), splat(0.5))))
-    sums.store(0, total.get())
+            loop.total.add(b.fsub(fired, b.fmul(b.fsub(now, later), charged)))
+        loop.total.add(b.fmul(charge.get(), splat(0.5)))

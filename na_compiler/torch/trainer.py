@@ -6,6 +6,7 @@ from a checkpoint ends exactly where an unbroken one does.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import sys
 from collections.abc import Sequence
@@ -28,7 +29,11 @@ from na_compiler.torch.cluster import Cluster
 from na_compiler.torch.objectives import Classify, SquaredError
 from na_compiler.torch.optimizers import optimizer_for
 from na_compiler.torch.penalty import SpikePenalty
-from na_compiler.torch.winograd import FasterConvolutions
+
+try:
+    from na_compiler.torch.winograd import FasterConvolutions
+except ImportError:  # Without llvmlite, training only takes longer.
+    FasterConvolutions = contextlib.nullcontext  # type: ignore[assignment,misc]
 
 _WARM_UP = 0.02
 _HIGH_LEVELS = 0.2
@@ -89,6 +94,7 @@ class Trainer:
         self.bf16 = recipe.precision == "bf16" or (
             recipe.precision == "auto" and cluster.has_bf16()
         )
+        self.convolutions = FasterConvolutions(recipe.precision == "float32")
         for module in filter(None, (model, teacher)):
             module.to(cluster.device).eval()
             for parameter in module.parameters():
@@ -249,7 +255,7 @@ class Trainer:
     def _outputs(self, model: nn.Module, inputs: list[Tensor]) -> list[Tensor]:
         """Each with a first axis of steps. A network that does not spike has one step."""
         steps, resets = self.timesteps or 1, self.recipe.reset == "zero"
-        with FasterConvolutions(), spiking(self.adaptors, self.timesteps, resets):
+        with self.convolutions, spiking(self.adaptors, self.timesteps, resets):
             outputs = model(*(torch.cat([x] * steps) if steps > 1 else x for x in inputs))
         return [y.unflatten(0, (steps, -1)) for y in _all(outputs)]
 
@@ -259,7 +265,7 @@ class Trainer:
             with self.penalty.watching() as spikes:
                 steps, *further = self._outputs(model, inputs)
             if self.teacher and (self.distill or self.further):
-                with torch.no_grad(), FasterConvolutions():
+                with torch.no_grad(), self.convolutions:
                     taught = _all(self.teacher(*inputs))
         early = self.recipe.first_step_loss if self.timesteps else 0
         loss = self.recipe.spike_penalty * sum(spikes, steps.new_zeros(()))

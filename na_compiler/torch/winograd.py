@@ -1,4 +1,4 @@
-"""3 x 3 convolutions with a quarter of the products, for training on a CPU in float32.
+"""3 x 3 convolutions with a quarter of the products, for training on a CPU without bf16.
 
 This is Winograd's F(4 x 4, 3 x 3), as Lavin and Gray (2016) brought it to networks. A tile of 6 x 6
 inputs and a kernel are each transformed, multiplied place by place, and transformed back into
@@ -7,28 +7,45 @@ inputs and a kernel are each transformed, multiplied place by place, and transfo
 
 from __future__ import annotations
 
-import functools
-from typing import Any
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from na_compiler.runtime.engines.kernels.assembler import LANES, VECTOR_BYTES, Buffer, Int, splat
+from na_compiler.torch import loops, short_products
+
 _TILE, _WINDOW = 4, 6
 _POINTS = (0.0, 0.625, -0.625, 1.5, -1.5)
 """Where the polynomials are evaluated, besides infinity. These keep rounding errors small."""
-_FEWEST_CHANNELS, _FEWEST_TILES, _WIDEST = 48, 64, 64
-"""Beyond these, the transforms cost about as much as they save."""
+_FEWEST_CHANNELS, _FEWEST_TILES = 48, 64
+"""Below these, the transforms cost about as much as they save."""
+_WIDEST = 64
+"""Transformed inputs are kept for the backward pass, which for wider ones takes too much memory."""
+_AHEAD = 4 * VECTOR_BYTES
+"""The CPU does not foresee 36 streams of memory, so each is fetched this far ahead."""
 
 
 class FasterConvolutions(TorchFunctionMode):
-    """Within this, each convolution that gains from it goes through `Convolve`."""
+    """Within this, each convolution that gains from it goes through `Convolve`.
+
+    Unless `exact`, it multiplies 16-bit integers on a CPU where that is faster.
+    """
+
+    def __init__(self, exact: bool) -> None:
+        super().__init__()
+        self.short = not exact and short_products.pay()
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         if function is torch.conv2d and not kwargs and _gains(*args):
-            y, bias = Convolve.apply(*args[:2]), args[2]
+            y, bias = Convolve.apply(*args[:2], self.short), args[2]
             return y if bias is None else y + bias.view(-1, 1, 1)
         return function(*args, **(kwargs or {}))
 
@@ -37,94 +54,141 @@ def _gains(x: Tensor, weight: Tensor, bias: Tensor | None = None, *settings: Any
     return (
         len(settings) == 4
         and all(setting in (1, (1, 1), [1, 1]) for setting in settings)
-        and x.is_cpu
-        and x.dtype == torch.float32
+        and all(t.is_cpu and t.dtype == torch.float32 and t.ndim == 4 for t in (x, weight))
         and not torch.is_autocast_enabled("cpu")
-        and x.ndim == 4
-        and weight.shape[2:] == (3, 3)
-        and min(weight.shape[:2]) >= _FEWEST_CHANNELS
+        and not torch.compiler.is_compiling()
+        and weight.shape[1:] == (x.shape[1], 3, 3)
+        and all(size >= _FEWEST_CHANNELS and size % LANES == 0 for size in weight.shape[:2])
         and all(size % _TILE == 0 and size <= _WIDEST for size in x.shape[2:])
-        and len(x) * x.shape[3] // _TILE >= _FEWEST_TILES
+        and x[:, 0].numel() // _TILE**2 >= _FEWEST_TILES
+        and loops.pay()
     )
 
 
-@functools.cache
-def _matrices() -> tuple[Tensor, Tensor, Tensor]:
-    """Those that transform a row of inputs, of outputs' gradients, and a whole kernel."""
+class _Transform(NamedTuple):
+    """From a square of pixels, whose outer `margin` lies in other tiles, to 36 places."""
 
-    def powers(count: int) -> Tensor:
-        finite = torch.tensor(_POINTS, dtype=torch.float64)[:, None] ** torch.arange(count)
-        return torch.cat([finite, torch.eye(count, dtype=torch.float64)[-1:]])
+    matrix: tuple[tuple[float, ...], ...]
+    margin: int = 0
 
-    kernel = torch.kron(powers(3), powers(3))
-    return powers(_WINDOW).inverse().T.contiguous().float(), powers(_TILE).float(), kernel.float()
-
-
-@functools.cache
-def _along(width: int) -> tuple[Tensor, Tensor]:
-    """The first two for all tiles of a row at once, by place and then by tile."""
-    tiles, (window, tile, _) = width // _TILE, _matrices()
-    inputs, outputs = torch.zeros(_WINDOW, tiles, width + 2), torch.zeros(_WINDOW, tiles, width)
-    for i in range(tiles):
-        inputs[:, i, _TILE * i : _TILE * i + _WINDOW] = window
-        outputs[:, i, _TILE * i : _TILE * (i + 1)] = tile
-    return inputs[..., 1:-1].flatten(0, 1).contiguous(), outputs.flatten(0, 1)
+    @property
+    def side(self) -> int:
+        return len(self.matrix[0])
 
 
-def _spread(rows: Tensor, down: Tensor, across: Tensor) -> Tensor:
-    """[rows, width, samples, channels]  ->  [36, tiles and samples, channels]"""
-    mixed = (down @ rows.flatten(1)).view(_WINDOW, rows.shape[1], -1)
-    return torch.bmm(across.expand(_WINDOW, -1, -1), mixed).view(_WINDOW**2, -1, rows.shape[3])
+def _powers(count: int) -> np.ndarray:
+    return np.vstack([np.vander(_POINTS, count, increasing=True), np.eye(count)[-1]])
 
 
-def _collect(places: Tensor, down: Tensor, across: Tensor, rows: Tensor, keep: int) -> None:
-    """The transpose of `_spread`, into `rows`, or onto them if `keep` is 1."""
-    mixed = torch.bmm(across.T.expand(_WINDOW, -1, -1), places.view(_WINDOW, len(across), -1))
-    rows.flatten(1).addmm_(down.T, mixed.flatten(1), beta=keep)
-
-
-def _strips(height: int) -> list[tuple[slice, Tensor, slice]]:
-    """For each row of tiles: the rows that it reads, their transform, and those that it writes."""
-    strips = []
-    for top in range(0, height, _TILE):
-        first, end = max(top - 1, 0), min(top + _TILE + 1, height)
-        down = _matrices()[0][:, first - top + 1 : end - top + 1]
-        strips.append((slice(first, end), down, slice(top, top + _TILE)))
-    return strips
-
-
-def _by_place(x: Tensor) -> Tensor:
-    return x.permute(2, 3, 0, 1).contiguous()
-
-
-def _by_sample(x: Tensor) -> Tensor:
-    return x.permute(2, 3, 0, 1).contiguous(memory_format=torch.channels_last)
+_INPUTS = _Transform(tuple(map(tuple, np.linalg.inv(_powers(_WINDOW)).T.round(12))), margin=1)
+_OUTPUTS, _KERNELS = (_Transform(tuple(map(tuple, _powers(side)))) for side in (_TILE, 3))
 
 
 class Convolve(torch.autograd.Function):
-    """A convolution with a stride and a padding of 1, one row of tiles at a time."""
+    """A convolution with a stride and a padding of 1."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
-        x, (_, tile, kernel) = _by_place(x), _matrices()
-        inward, outward = _along(x.shape[1])
-        kernels = (kernel @ _by_place(weight).view(9, -1)).view(-1, *weight.shape[:2])
-        y, saved = x.new_empty(*x.shape[:3], len(weight)), []
-        for read, down, written in _strips(len(x)):
-            saved.append(_spread(x[read], down, inward))
-            _collect(saved[-1] @ kernels.mT, tile, outward, y[written], keep=0)
-        ctx.save_for_backward(kernels, *saved)
-        return _by_sample(y)
+    def forward(ctx: Any, x: Tensor, weight: Tensor, short: bool) -> Tensor:
+        inputs, kernels = _spread(x, _INPUTS), _spread(weight, _KERNELS)
+        ctx.save_for_backward(inputs, kernels)
+        ctx.shapes, ctx.short = (x.shape, weight.shape), short
+        shape = (len(x), len(weight), *x.shape[2:])
+        return _collect(_product(inputs, kernels.mT, short), _OUTPUTS, shape)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        (kernels, *saved), grad, (_, tile, kernel) = ctx.saved_tensors, _by_place(grad), _matrices()
-        inward, outward = _along(grad.shape[1])
-        grad_x = grad.new_zeros(*grad.shape[:3], kernels.shape[2])
-        grad_kernels = torch.zeros_like(kernels)
-        for (read, down, written), inputs in zip(_strips(len(grad)), saved, strict=True):
-            places = _spread(grad[written], tile, outward)
-            grad_kernels.baddbmm_(places.mT, inputs)
-            _collect(places @ kernels, down, inward, grad_x[read], keep=1)
-        grad_weight = (kernel.T @ grad_kernels.flatten(1)).view(3, 3, *kernels.shape[1:])
-        return _by_sample(grad_x), _by_sample(grad_weight)
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        (inputs, kernels), outputs = ctx.saved_tensors, _spread(grad, _OUTPUTS)
+        grad_x = _collect(_product(outputs, kernels, ctx.short), _INPUTS, ctx.shapes[0])
+        grad_weight = _collect(_product(outputs.mT, inputs, ctx.short), _KERNELS, ctx.shapes[1])
+        return grad_x, grad_weight, None
+
+
+def _places(tiles: int, channels: int) -> Tensor:
+    """[36, tiles, channels]. The gaps keep the places from competing for the same cache lines."""
+    apart = (tiles * channels // LANES | 1) * LANES
+    shape, strides = (_WINDOW**2, tiles, channels), (apart, channels, 1)
+    return torch.empty_strided(shape, strides, dtype=torch.float32, device="cpu")
+
+
+def _product(left: Tensor, right: Tensor, short: bool) -> Tensor:
+    if not short:
+        return left @ right
+    short_products.multiply(left, right, out := _places(left.shape[1], right.shape[2]))
+    return out
+
+
+def _spread(x: Tensor, transform: _Transform) -> Tensor:
+    """[samples, channels, height, width]  ->  [36, tiles, channels]"""
+    tiles = len(x) * -(-x.shape[2] // _TILE) * -(-x.shape[3] // _TILE)
+    places = _places(tiles + -tiles % short_products.ROWS, x.shape[1])
+    places[:, tiles:] = 0
+    _run(_write_spread, transform, x.contiguous(memory_format=torch.channels_last), places)
+    return places
+
+
+def _collect(places: Tensor, transform: _Transform, shape: Sequence[int]) -> Tensor:
+    """The transpose of `_spread`."""
+    x = torch.empty(shape, dtype=places.dtype, device="cpu", memory_format=torch.channels_last)
+    _run(_write_collect, transform, x.zero_() if transform.margin else x, places)
+    return x
+
+
+def _run(writer: Any, transform: _Transform, x: Tensor, places: Tensor) -> None:
+    arguments = [x, *x.shape[1:], places, 4 * places.stride(0)]
+    loops.run(writer, (transform,), len(x), arguments, scratch_bytes=4 * x.shape[1])
+
+
+def _write_spread(code: loops.Loop, transform: _Transform) -> None:
+    with _tiles(code, transform) as (pixels, places, at):
+        values = _both_ways(code, np.array(transform.matrix), [x.load(at) for x in pixels])
+        for place, value in zip(places, values, strict=True):
+            place.store(at, value)
+
+
+def _write_collect(code: loops.Loop, transform: _Transform) -> None:
+    with _tiles(code, transform) as (pixels, places, at):
+        values = _both_ways(code, np.array(transform.matrix).T, [x.load(at) for x in places])
+        for pixel, value in zip(pixels, values, strict=True):
+            pixel.store(at, code.ir.fadd(pixel.load(at), value) if transform.margin else value)
+
+
+@contextmanager
+def _tiles(
+    code: loops.Loop, transform: _Transform
+) -> Iterator[tuple[list[Buffer], list[Buffer], Int]]:
+    """Loop over each tile's pixels and places, and the offset of a vector of their channels.
+
+    A job is a sample. The scratch memory stands in for the pixels beyond its edges.
+    """
+    x, channels, height, width, places, apart = code.given(6)
+    size, down, across = channels * 4, (height + _TILE - 1) >> 2, (width + _TILE - 1) >> 2
+    with code.jobs() as sample, code.loop(0, down) as top, code.loop(0, across) as left:
+        pixels = []
+        for i, j in itertools.product(range(transform.side), repeat=2):
+            row, column = top * _TILE + i - transform.margin, left * _TILE + j - transform.margin
+            address = x + ((sample * height + row) * width + column) * size
+            if transform.margin:
+                inside = code.ir.and_(row.within(0, height), column.within(0, width))
+                address = Int(code, code.ir.select(inside, address.value, code.scratch.value))
+            pixels.append(Buffer(code, address))
+        start = places + ((sample * down + top) * across + left) * size
+        streams = [Buffer(code, start + apart * place) for place in range(_WINDOW**2)]
+        with code.loop(0, size, VECTOR_BYTES) as at:
+            for stream in streams:
+                code.prefetch(stream, at + _AHEAD)
+            yield pixels, streams, at
+
+
+def _both_ways(code: loops.Loop, matrix: np.ndarray, square: list[Any]) -> list[Any]:
+    """matrix @ square @ matrix.T, where `square` and the result are given row by row."""
+
+    def mixed(weights: np.ndarray, vectors: list[Any]) -> Any:
+        (weight, vector), *others = (p for p in zip(weights, vectors, strict=True) if p[0])
+        total = code.ir.fmul(splat(weight), vector)
+        for weight, vector in others:
+            total = code.call("fmuladd", splat(weight), vector, total)
+        return total
+
+    side = matrix.shape[1]
+    rows = [[mixed(w, square[i : i + side]) for w in matrix] for i in range(0, side**2, side)]
+    return [mixed(w, [row[j] for row in rows]) for w in matrix for j in range(len(matrix))]

@@ -1,4 +1,4 @@
-"""The options for a long run, the faster convolution, and what guards a checkpoint."""
+"""The options for a long run, and what guards a checkpoint."""
 
 from pathlib import Path
 
@@ -6,15 +6,12 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from nets import relu, run_bare, small_model
 from torch import nn
-from torch.nn import functional as F
 
 import na_compiler as na
 from na_compiler.data.augment import augment
-from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare, train, trainer, winograd
+from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare, train, trainer
 
 RNG = np.random.default_rng(0)
 LABELS = RNG.integers(0, 3, 300)
@@ -32,26 +29,6 @@ LONG = {
     "epochs": 3,
     "batch_size": 32,
 }
-
-
-@given(st.integers(1, 3), st.integers(1, 3), st.integers(1, 5), st.integers(1, 5))
-def test_winograd_s_convolution_and_its_gradients_are_pytorch_s(rows, columns, inputs, outputs):
-    torch.manual_seed(0)
-    x = torch.randn(2, inputs, 4 * rows, 4 * columns, requires_grad=True)
-    weight = torch.randn(outputs, inputs, 3, 3, requires_grad=True)
-    results = winograd.Convolve.apply(x, weight), F.conv2d(x, weight, padding=1)
-    grad = torch.randn_like(results[0])
-    ours, theirs = ((y, *torch.autograd.grad(y, (x, weight), grad)) for y in results)
-    torch.testing.assert_close(ours, theirs, atol=2e-4, rtol=1e-4)
-
-
-@pytest.mark.parametrize("settings", [{}, {"stride": 2}, {"dilation": 2}, {"groups": 2}])
-def test_only_a_plain_convolution_takes_that_path(settings):
-    conv, x = nn.Conv2d(96, 96, 3, padding=1, **settings), torch.randn(32, 96, 8, 8)
-    with winograd.FasterConvolutions():
-        y = conv(x)
-    torch.testing.assert_close(y, conv(x), atol=1e-4, rtol=0)
-    assert torch.equal(y, conv(x)) == bool(settings)
 
 
 def test_shift_flips_and_cutout_do_what_they_say():

@@ -47,7 +47,7 @@ class Int:
     def test(self, relation: str, other: Int | int) -> Any:
         return self.code.ir.icmp_signed(relation, self.value, self.code.raw(other))
 
-    def within(self, start: int, stop: int) -> Any:
+    def within(self, start: int, stop: Int | int) -> Any:
         return self.code.ir.and_(self.test(">=", start), self.test("<", stop))
 
     def at_most(self, other: Int | int) -> Int:
