@@ -1,4 +1,4 @@
-"""The quantizer and the neurons as single loops for the CPU, compiled with LLVM at first use.
+"""The quantizer and the neurons as single loops for the CPU.
 
 They compute what `gradients.py` does in about ten PyTorch operators each, and only the order in
 which the step's gradient is summed differs. Every tensor of one call has the same strides.
@@ -86,8 +86,8 @@ def _run(
     count = first.numel() // steps // LANES
     sums = first.new_empty(-(-count // _JOB), LANES, dtype=torch.float32)
     vectors = sums.new_tensor(numbers).repeat_interleave(LANES)
-    options = (writer, first.dtype == torch.bfloat16, *options)
-    loops.run(_write, options, len(sums), [count, steps, sums, vectors, *tensors, *absent])
+    kind = (writer, first.dtype == torch.bfloat16, *options)
+    loops.run(_write, kind, len(sums), [count, steps, sums, vectors, *tensors, *absent])
     return sums.sum()
 
 

@@ -31,7 +31,8 @@ from na_compiler.runtime.engines.kernels.assembler import (
 
 _NEXT_JOB, _NEXT_THREAD, _JOBS, _SCRATCH, _SCRATCH_BYTES, _ARGUMENTS = range(6)
 """The entries of the table that all threads are given."""
-_MOST_PER_THREAD = 4
+_OUTRUN = 4
+"""A loop on one thread is about as fast as PyTorch's operators on so many."""
 
 
 class Loop(Function):
@@ -40,9 +41,8 @@ class Loop(Function):
     def __init__(self) -> None:
         super().__init__(ENTRY, 1)
         self._table = Buffer(self, self.arguments[0])
-        self.scratch = self._entry(_SCRATCH) + self._take(_NEXT_THREAD) * self._entry(
-            _SCRATCH_BYTES
-        )
+        thread = self._take(_NEXT_THREAD)
+        self.scratch = self._entry(_SCRATCH) + thread * self._entry(_SCRATCH_BYTES)
 
     def given(self, count: int) -> list[Int]:
         """The arguments of `run`, with a tensor as its address."""
@@ -59,11 +59,6 @@ class Loop(Function):
         with self.repeat(any_left):
             yield taken[0]
 
-    def intrinsic(self, name: str, result: Any, *operands: Any) -> Any:
-        name, kind = f"llvm.{name}", ir.FunctionType(result, [x.type for x in operands])
-        function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
-        return self.ir.call(function, operands)
-
     def prefetch(self, buffer: Buffer, offset: Int) -> None:
         """The address need not be valid."""
         place = buffer.pointer(I8, offset)
@@ -79,7 +74,7 @@ class Loop(Function):
 
 def pay() -> bool:
     """Not if they are held to one thread while PyTorch's operators have many."""
-    return _parallel() is not None or torch.get_num_threads() <= _MOST_PER_THREAD
+    return _parallel() is not None or torch.get_num_threads() <= _OUTRUN
 
 
 def run(

@@ -154,14 +154,13 @@ class Function:
             memory = self.ir.alloca(I64, size // 8)
         return Buffer(self, Int(self, self.ir.ptrtoint(memory, I64)))
 
+    def intrinsic(self, name: str, result: Any, *operands: Any) -> Any:
+        name, kind = f"llvm.{name}", ir.FunctionType(result, [x.type for x in operands])
+        function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
+        return self.ir.call(function, operands)
+
     def call(self, intrinsic: str, *vectors: Any) -> Any:
-        name, kind = (
-            f"llvm.{intrinsic}.v{LANES}f32",
-            ir.FunctionType(VECTOR, [VECTOR] * len(vectors)),
-        )
-        return self.ir.call(
-            self.module.globals.get(name) or ir.Function(self.module, kind, name), vectors
-        )
+        return self.intrinsic(f"{intrinsic}.v{LANES}f32", VECTOR, *vectors)
 
     def spread(self, number: Any, lanes: int = LANES) -> Any:
         """A number in every lane."""
