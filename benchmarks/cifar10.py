@@ -8,7 +8,9 @@ from __future__ import annotations
 from pathlib import Path
 
 import click
-from common import cifar_file, data_option
+import numpy as np
+import onnxruntime
+from common import cifar, cifar_file, data_option
 from matplotlib.figure import Figure
 
 import na_compiler as na
@@ -19,6 +21,14 @@ PAPER = {
     "The paper, without": [91.62, 93.65, 95.18],
 }
 """Li and Rajendran's ResNet-18, after 400 epochs."""
+
+
+def in_stock_session(model: str, correction: str, steps: int, data: Path) -> float:
+    images, labels = cifar(data, "test", 10_000)
+    snn = na.compile(model, steps, correction=correction)
+    session = onnxruntime.InferenceSession(snn.SerializeToString())
+    logits = [session.run(None, {"image": batch})[0] for batch in np.array_split(images, 500)]
+    return 100 * float((np.concatenate(logits).argmax(1) == labels).mean())
 
 
 def plot(rows: dict[str, list[float]], path: Path) -> None:
@@ -36,14 +46,18 @@ def plot(rows: dict[str, list[float]], path: Path) -> None:
 @click.command(help=__doc__)
 @click.argument("rows", nargs=-1, required=True)
 @click.option("-o", "--output", type=Path, default="cifar10.png")
+@click.option("--stock", is_flag=True, help="Score in a stock ONNX Runtime session.")
 @data_option
-def main(rows: tuple[str, ...], output: Path, data: Path) -> None:
+def main(rows: tuple[str, ...], output: Path, stock: bool, data: Path) -> None:
     plain = {}
     for name, _, given in (row.rpartition("=") for row in rows):
         model, _, correction = given.partition(",")
-        snn = na.compile(model, correction=correction or "none")
-        result = na.evaluate(snn, cifar_file(data, "test"), STEPS)
-        scores = [100 * score for score in result["accuracy"].values()]
+        if stock:
+            scores = [in_stock_session(model, correction or "none", t, data) for t in STEPS]
+        else:
+            snn = na.compile(model, correction=correction or "none")
+            result = na.evaluate(snn, cifar_file(data, "test"), STEPS)
+            scores = [100 * score for score in result["accuracy"].values()]
         plain |= {} if correction else {name: scores}
         print(f"| {name} | {' | '.join(f'{score:.2f}' for score in scores)} |", flush=True)
     plot(plain, output)
