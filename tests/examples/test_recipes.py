@@ -1,4 +1,4 @@
-"""The paper's recipes, on a few random images."""
+"""The recipes, on a few random images, and the network that one of them made."""
 
 import re
 import runpy
@@ -78,11 +78,10 @@ def test_our_own_recipes_on_cifar_s_binary_batches(script, flags, made, layers, 
 def test_the_shipped_model_holds_its_accuracy_in_a_stock_session():
     path = ROOT / "examples/cifar10-qat.onnx"
     assert path.stat().st_size < 8e6
-    snn, data = na.compile(path), np.load(SHARED / "data/cifar10-test.npz")
-    images, labels = data["images"][:2000], data["labels"][:2000]
-    accuracy = na.evaluate(snn, (images, labels), [1, 2], engine="event")["accuracy"]
-    assert accuracy["1"] > 0.875 and accuracy["2"] > 0.895
-    feeds = {"image": na.Data(images[:64]).batch((3, 32, 32), 64)}
+    snn, data = na.compile(path), SHARED / "data/cifar10-test.npz"
+    accuracy = na.evaluate(snn, data, [1, 2, 4], engine="event")["accuracy"]
+    assert accuracy["1"] >= 0.91 and accuracy["2"] >= 0.92 and accuracy["4"] >= 0.925
+    feeds = {"image": na.Data(data).batch((3, 32, 32), 64)}
     assert_agree(run_bare(snn, feeds), na.Simulator(snn, "event").run(feeds))
 
 
