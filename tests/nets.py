@@ -218,3 +218,11 @@ def small_model(activation=None, **kwargs):
 
 def relu(net, x):
     return net.op("Relu", x)
+
+
+def bright_channel(count, seed=0):
+    """Images whose class is the channel that is brighter, which survives crops and flips."""
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(0, 3, count)
+    images = rng.standard_normal((count, 3, 8, 8)) + np.eye(3)[labels][..., None, None]
+    return {"x": images.astype("f"), "y": labels}

@@ -8,7 +8,7 @@ import onnx
 import pytest
 import torch
 from blocks import max_pooled
-from conftest import need
+from conftest import ROOT, need
 from nets import Net, relu
 
 import na_compiler as na
@@ -43,6 +43,15 @@ def test_both_networks_are_priced_as_the_profile_says(name, bits):
     assert cost["break_even"] == pytest.approx(
         max(ann - fixed, 0) / events * cost["spikes_per_synapse"]
     )
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("tests/released/profiles-*/*.toml")), ids=lambda path: path.stem
+)
+def test_a_copy_of_a_released_profile_still_prices_both_networks(path):
+    result = na.evaluate(*two_layers(weight_bits=8), hardware=path)
+    assert result["hardware"]["name"] == path.name
+    assert min(result["cost"]["4"]["energy_pj"], result["ann_cost"]["energy_pj"]) > 0
 
 
 def test_a_copied_profile_and_what_is_refused(cli, refuses):

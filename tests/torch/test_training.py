@@ -12,6 +12,7 @@ import torch
 from blocks import BLOCKS, stack
 from conftest import ROOT, in_ci, python
 from nets import Net, assert_agree, relu, run_bare, small_cnn
+from nets import bright_channel as task
 
 import na_compiler as na
 from na_compiler.graphs.modelfile import read_model
@@ -22,18 +23,6 @@ from na_compiler.torch.onnx_module import OnnxModule
 from na_compiler.torch.trainer import split
 
 TRAIN = ["train", "float.onnx", "data.npz", "--batch-size", 32, "--threads", 1]
-
-
-def task(count, seed=0):
-    """The class is the channel that is brighter, which survives crops and flips."""
-    rng = np.random.default_rng(seed)
-    labels = rng.integers(0, 3, count)
-    return {
-        "x": (rng.standard_normal((count, 3, 8, 8)) + np.eye(3)[labels][..., None, None]).astype(
-            "f"
-        ),
-        "y": labels,
-    }
 
 
 def float_model():
