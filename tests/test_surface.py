@@ -1,6 +1,7 @@
 """Every public name, argument and flag of a release is still there, and means the same."""
 
 import json
+import re
 
 import pytest
 from conftest import ROOT
@@ -12,12 +13,17 @@ WIDENED = {("na_compiler.compile", "timesteps"): "8", ("na_compiler.compile", "m
 """Defaults that are now None, which means this value unless the model says better."""
 
 
+def _without_address(default):
+    """The text of a function, as a default, says where it lay in memory."""
+    return default and re.sub(" at 0x[0-9a-f]+", "", default)
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_released_call_still_binds_with_the_same_defaults(release):
     today = python_surface()
     for name, given in release["python"].items():
         now, released = (
-            [[*p[:2], WIDENED.get((name, p[0]), p[2])] for p in each]
+            [[*p[:2], WIDENED.get((name, p[0]), _without_address(p[2]))] for p in each]
             for each in (today[name], given)
         )
         positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
