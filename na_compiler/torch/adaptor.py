@@ -67,6 +67,18 @@ class NoiseAdaptor(nn.Module):
         return f"levels={self.levels}, noise={self.noise}, amplitude={self.amplitude}"
 
 
+class ChannelAdaptor(NoiseAdaptor):
+    """A NoiseAdaptor whose channels were rescaled in the weights around it, to suit one step.
+
+    Its input and output, times `scale`, are the float model's.
+    """
+
+    def __init__(self, levels: int, step: float, noise: str | None, amplitude: float) -> None:
+        super().__init__(levels, step, noise, amplitude)
+        self.scale: Tensor
+        self.register_buffer("scale", torch.ones(()))
+
+
 @contextmanager
 def spiking(
     adaptors: Sequence[NoiseAdaptor], timesteps: int | None, resets: bool = False

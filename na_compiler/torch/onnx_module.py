@@ -7,7 +7,8 @@ weights are written into the same graph, which keeps the source's inputs, output
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -50,13 +51,16 @@ from na_compiler.passes.analysis.graph import (
 )
 from na_compiler.passes.analysis.phases import Order
 from na_compiler.passes.pipeline import FRONT_END, NORMALISE, front
+from na_compiler.passes.stages.binary.fold_thresholds import fold_thresholds
 from na_compiler.passes.stages.front.fold_affine import fold_affine
 from na_compiler.spiking.options import Options
-from na_compiler.torch.adaptor import NoiseAdaptor
+from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
+from na_compiler.torch.graph_roles import channel_axes, front_end
+from na_compiler.torch.hidden_loss import Twin
 from na_compiler.torch.layers import LAYERS, Elementwise
 from na_compiler.torch.resizing import Resizes
-from na_compiler.torch.steps import best_step
-from na_compiler.torch.trained_layer import Layer
+from na_compiler.torch.steps import best_step, channel_steps
+from na_compiler.torch.trained_layer import Activation, Affine, Layer
 
 
 class OnnxModule(nn.Module):
@@ -72,10 +76,12 @@ class OnnxModule(nn.Module):
         *,
         swaps: bool = False,
         teaches: Sequence[int] | None = None,
+        keeps_front: bool = False,
     ) -> None:
         """A teacher is the source as it is, so nothing in it has to be able to spike.
 
-        It `teaches` the first output and these further ones.
+        It `teaches` the first output and these further ones. With `keeps_front`, what lies before
+        the layer that feeds the first neurons is not trained.
         """
         super().__init__()
         request = Request(
@@ -86,6 +92,16 @@ class OnnxModule(nn.Module):
         )
         self.classifies = True
         """If not, it gives the first output itself, in its own shape."""
+        self.exact: set[str] = front_end(c) if keeps_front else set()
+        """The nodes that are not trained, and that always run in float32."""
+        self.taps: dict[str, nn.Module] = {}
+        """By a tensor's name, a module that is shown that tensor, for the sake of its hooks."""
+        self._batch = fixed_batch(c.inputs)
+        self._resizes = Resizes(c.opset)
+        self._read_graph(teaches)
+
+    def _read_graph(self, teaches: Sequence[int] | None, learns_affine: bool = False) -> None:
+        c = self.compilation
         self.graph = c.snapshot()
         self.logits, *others = (
             find_logits(self.graph.ops, name, self.graph.constants) for name in self.graph.outputs
@@ -101,14 +117,13 @@ class OnnxModule(nn.Module):
         )
         self._head = needed(self.graph.ops, self.graph.outputs[:1], [self.logits])
         self._spent = last_uses(self.ops)
-        self._batch = fixed_batch(c.inputs)
         self._shapes = {
             t.name: t.shape for node in c.graph.nodes for t in (*node.inputs, *node.outputs)
         }
         self._constants: dict[tuple[str, torch.device], Tensor] = {}
-        self._resizes = Resizes(c.opset)
         nodes = {node.name: node for node in c.graph.nodes}
         self._hidden = upstream(c.graph.nodes, is_neurons)
+        trained = downstream(c.graph.nodes, lambda n: is_layer(n) and n.name not in self.exact)
         self.parts = nn.ModuleDict()
         if missed := [n.name for n in c.neurons() if n.name not in {op.name for op in self.ops}]:
             raise ModelError(
@@ -116,14 +131,17 @@ class OnnxModule(nn.Module):
                 "trained here; train this model in PyTorch with na_compiler.torch.prepare"
             )
         for i, op in enumerate(self.ops):
+            constant, bias = map(self.graph.constants.get, [*op.inputs, "", ""][1:3])
             if op.type == NEURONS:
-                self.parts[str(i)] = _Activation(
-                    op.attrs["layer"].ceiling, op.output not in self._hidden
-                )
+                last = op.output not in self._hidden
+                self.parts[str(i)] = Activation(op.attrs["layer"].ceiling, last)
+            elif op.name in self.exact or constant is None:
+                continue
             elif is_layer(nodes[op.name]):
-                bias = self.graph.constants.get([*op.inputs, ""][2])
                 channels = self._shapes[op.output][-1 if op.type == "MatMul" else 1]
-                self.parts[str(i)] = Layer(op, self.graph.constants[op.inputs[1]], bias, channels)
+                self.parts[str(i)] = Layer(op, constant, bias, channels)
+            elif learns_affine and op.output in trained & self._hidden and _is_affine(op, constant):
+                self.parts[str(i)] = Affine(op, constant)
 
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         values = deque(self._steps(inputs), 1)[0][1]
@@ -151,17 +169,25 @@ class OnnxModule(nn.Module):
         """Yield each op once it has run, with the tensors that are live."""
         values = {port.name: x for port, x in zip(self.compilation.inputs, inputs, strict=True)}
         for i, (op, spent) in enumerate(zip(self.ops, self._spent, strict=True)):
-            if str(i) in self.parts:
-                results = self.parts[str(i)](values[op.inputs[0]])
+            if op.name in self.exact:
+                with torch.autocast(inputs[0].device.type, enabled=False):
+                    results = self._run(i, values, inputs[0].device)
             else:
-                arguments = [self._fetch(name, values, inputs[0].device) for name in op.inputs]
-                results = self._apply_op(op, arguments)
+                results = self._run(i, values, inputs[0].device)
             results = (results,) if isinstance(results, Tensor) else results
             values.update(zip(op.outputs, results, strict=True))
+            if op.output in self.taps:
+                self.taps[op.output](results[0])
             yield op, values
             for name in spent:
                 if name != self.logits and name not in self.further.values():
                     values.pop(name, None)
+
+    def _run(self, index: int, values: dict[str, Tensor], device: torch.device) -> Any:
+        op = self.ops[index]
+        if str(index) in self.parts:
+            return self.parts[str(index)](values[op.inputs[0]])
+        return self._apply_op(op, [self._fetch(name, values, device) for name in op.inputs])
 
     @torch.no_grad()
     def check(self, samples: Arrays) -> None:
@@ -188,18 +214,93 @@ class OnnxModule(nn.Module):
     def prepare(self, batch: Sequence[Tensor], levels: int, noise: str, amplitude: float) -> None:
         """In one pass, in data-flow order: put BatchNorm back, and set each quantizer's step."""
 
-        def visit(part: nn.Module, arguments: tuple[Tensor, ...]) -> None:
-            if isinstance(part, _Activation):
-                step = best_step(part.forward(arguments[0]), levels)
+        def visit(op: Op, part: nn.Module, x: Tensor) -> None:
+            if isinstance(part, Activation):
+                step = best_step(part.forward(x), levels)
                 part.adaptor = NoiseAdaptor(levels, step, noise, amplitude).eval()
-            elif part.op.type in ("Conv", "Gemm") and part.op.output in self._hidden:
-                part.add_batch_norm(arguments[0])
+            elif self._gets_batch_norm(op):
+                part.add_batch_norm(x)
 
-        self.eval()
-        hooks = [part.register_forward_pre_hook(visit) for part in self.parts.values()]
-        self(*batch)
-        for hook in hooks:
-            hook.remove()
+        self._visit(batch, visit)
+
+    @torch.no_grad()
+    def prepare_channels(
+        self, batch: Sequence[Tensor], levels: int, noise: str, amplitude: float
+    ) -> None:
+        """Give each channel a step of its own, and fold it into the weights around the quantizer.
+
+        Where no weights can take it, as on a shortcut, it becomes a gain that is learned. BatchNorm
+        is put back so that each layer's output has the mean and the variance that it has in the
+        source, whatever the quantizers and the swapped pools before it do.
+        """
+        c, scales = self.compilation, {}
+        axes = channel_axes(c)
+
+        def set_step(op: Op, part: nn.Module, x: Tensor) -> None:
+            if isinstance(part, Activation):
+                step, layer = (
+                    channel_steps(x, part.forward(x), axes.get(op.inputs[0]), levels),
+                    op.attrs["layer"],
+                )
+                # `fold_thresholds` folds levels times step, so that each step becomes 1.
+                layer.levels, layer.step = 1, step.numpy()[None] if step.ndim else step.numpy()
+                layer.ceiling, scales[op.name] = (
+                    layer.ceiling / layer.step,
+                    step * torch.tensor(layer.gain),
+                )
+
+        def add_batch_norm(op: Op, part: nn.Module, x: Tensor) -> None:
+            if self._gets_batch_norm(op):
+                part.add_batch_norm(x)
+
+        def quantize(op: Op, part: nn.Module, x: Tensor) -> None:
+            if isinstance(part, Activation):
+                part.adaptor = ChannelAdaptor(levels, 1.0, noise, amplitude).eval()
+                part.adaptor.scale = scales[op.name]
+                part.adaptor.step.requires_grad_(False)  # The layer before it learns the scale.
+            elif self._gets_batch_norm(op):
+                part.measure(x)
+
+        self._visit(batch, set_step, as_source=True)
+        fold_thresholds(c)
+        self._read_graph(list(self.further), learns_affine=True)
+        self._visit(batch, add_batch_norm, as_source=True)
+        self._visit(batch, quantize)
+
+    def twins_in(self, teacher: OnnxModule) -> dict[ChannelAdaptor, Twin]:
+        """Where the teacher has each quantizer's activation."""
+        twins = {}
+        for i, part in self.parts.items():
+            if isinstance(part, Activation) and isinstance(part.adaptor, ChannelAdaptor):
+                layer = self.ops[int(i)].attrs["layer"]
+                ceiling = float((layer.ceiling * layer.step * layer.gain).max())
+                tap = teacher.taps.setdefault(layer.exit, nn.Identity())
+                twins[part.adaptor] = Twin(tap, ceiling if np.isfinite(ceiling) else None)
+        return twins
+
+    def _gets_batch_norm(self, op: Op) -> bool:
+        return op.type in ("Conv", "Gemm") and op.output in self._hidden
+
+    def _visit(
+        self,
+        batch: Sequence[Tensor],
+        visit: Callable[[Op, nn.Module, Tensor], None],
+        as_source: bool = False,
+    ) -> None:
+        """Run the batch, and show `visit` each part with its input just before the part runs.
+
+        With `as_source`, the pools that were swapped are max-pools again meanwhile.
+        """
+        ops, swapped = self.ops, self.compilation.reference.swapped if as_source else {}
+        with ExitStack() as undo:
+            for i, part in self.parts.items():
+                hook = part.register_forward_pre_hook(
+                    lambda m, x, op=ops[int(i)]: visit(op, m, x[0])
+                )
+                undo.enter_context(hook)
+            undo.callback(setattr, self, "ops", ops)
+            self.ops = [replace(op, type=swapped.get(op.name, op).type) for op in ops]
+            self.eval()(*batch)
 
     def round_weights(self, bits: int | None) -> None:
         for part in self.parts.values():
@@ -219,10 +320,13 @@ class OnnxModule(nn.Module):
         ops: list[Op] = []
         for op in self.graph.ops:
             part, chain = parts.get(op.name), []
-            if isinstance(part, _Activation) and part.adaptor is not None:
+            if isinstance(part, Activation) and part.adaptor is not None:
                 step = constant(f"{op.name}/step", part.adaptor.step.item())
                 bounds = [constant(f"{op.name}/bound", n) for n in (0, part.adaptor.levels)]
                 chain = [("Div", [step]), ("Clip", bounds), ("Round", []), ("Mul", [step])]
+            elif isinstance(part, Affine):
+                learned = part.vector.detach().cpu().view(part.shape).numpy()
+                op = replace(op, inputs=[op.inputs[0], constant(f"{op.name}/by", learned)])
             elif isinstance(part, Layer):
                 weight, bias = map(
                     constant, (f"{op.name}/weight", f"{op.name}/bias"), part.folded()
@@ -282,6 +386,12 @@ class OnnxModule(nn.Module):
         )
 
 
+def _is_affine(op: Op, constant: np.ndarray) -> bool:
+    """Whether the op scales or shifts by one float, or by one for each channel."""
+    vector = constant.dtype == np.float32 and constant.size == max(constant.shape, default=1)
+    return op.type in ("Mul", "Add") and vector
+
+
 def _can_train(c: Compilation, graph: Snapshot, name: str) -> bool:
     """Whether the tensor has a row of floats for each sample, and a gradient reaches it."""
     tensor = next((t for node in c.graph.nodes for t in node.outputs if t.name == name), None)
@@ -292,24 +402,6 @@ def _can_train(c: Compilation, graph: Snapshot, name: str) -> bool:
     known = (*LAYERS, NEURONS, "Resize", "Shape", "Size")
     passes = all(op.type in known or operator(op.type).elementwise for op in late)
     return passes and name in hidden and (tensor.shape or ())[:1] == c.graph.inputs[0].shape[:1]
-
-
-class _Activation(nn.Module):
-    """The source's ReLU until `prepare`, and a NoiseAdaptor after it."""
-
-    def __init__(self, ceiling: np.ndarray, last: bool) -> None:
-        super().__init__()
-        self.last = last
-        self.ceiling = torch.tensor(ceiling) if np.isfinite(ceiling).any() else None
-        self.adaptor: NoiseAdaptor | None = None
-
-    def forward(self, x: Tensor) -> Tensor:
-        if self.adaptor is not None:
-            y, steps = self.adaptor(x), self.adaptor._timesteps
-            if self.last and steps:  # What follows the last neurons sees their rates.
-                return torch.cat([torch.stack(y.chunk(steps)).mean(0)] * steps)
-            return y
-        return x.relu() if self.ceiling is None else x.relu().minimum(self.ceiling.to(x))
 
 
 def _to_numpy(tensor: Tensor) -> np.ndarray:

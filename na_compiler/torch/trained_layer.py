@@ -1,4 +1,4 @@
-"""A layer of weights of an ONNX model, as a PyTorch module."""
+"""The parts of an ONNX model that have parameters, as PyTorch modules."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from na_compiler.graphs.oplist import (
-    Op,
-)
+from na_compiler.graphs.oplist import Op
+from na_compiler.torch.adaptor import NoiseAdaptor
 from na_compiler.torch.gradients import rounded_weights
 from na_compiler.torch.layers import LAYERS
 
@@ -48,12 +47,16 @@ class Layer(nn.Module):
         """
         norm = self.weight.flatten(1).norm(dim=1).clamp_min(1e-12)
         self.weight /= self._per_filter(norm)
+        self.measure(x)
+        self.gamma = nn.Parameter(norm * (self.variance + _EPSILON).sqrt())
+        self.bias += norm * self.mean
+
+    def measure(self, x: Tensor) -> None:
+        """Set BatchNorm's statistics to those of this input."""
         y = LAYERS[self.op.type](self.op.attrs, x, self.weight)
         variance, mean = torch.var_mean(y, [0, *range(2, y.ndim)], correction=0)
         self.register_buffer("mean", mean)
         self.register_buffer("variance", variance)
-        self.gamma = nn.Parameter(norm * (variance + _EPSILON).sqrt())
-        self.bias += norm * mean
 
     def folded(self) -> tuple[np.ndarray, np.ndarray]:
         weight, bias = self._used().detach(), self.bias.detach()
@@ -69,3 +72,34 @@ class Layer(nn.Module):
 
     def _per_filter(self, vector: Tensor) -> Tensor:
         return vector.reshape(-1, *[1] * (self.weight.ndim - 1))
+
+
+class Affine(nn.Module):
+    """A Mul or an Add with a constant that is learned, such as the weight of a shortcut."""
+
+    def __init__(self, op: Op, constant: np.ndarray) -> None:
+        super().__init__()
+        self.multiplies, self.shape = op.type == "Mul", constant.shape
+        self.vector = nn.Parameter(torch.tensor(constant).flatten())
+
+    def forward(self, x: Tensor) -> Tensor:
+        constant = self.vector.view(self.shape).to(x.dtype)
+        return x * constant if self.multiplies else x + constant
+
+
+class Activation(nn.Module):
+    """The source's ReLU until the model is prepared, and a NoiseAdaptor after that."""
+
+    def __init__(self, ceiling: np.ndarray, last: bool) -> None:
+        super().__init__()
+        self.last = last
+        self.ceiling = torch.tensor(ceiling) if np.isfinite(ceiling).any() else None
+        self.adaptor: NoiseAdaptor | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.adaptor is not None:
+            y, steps = self.adaptor(x), self.adaptor._timesteps
+            if self.last and steps:  # What follows the last neurons sees their rates.
+                return torch.cat([torch.stack(y.chunk(steps)).mean(0)] * steps)
+            return y
+        return x.relu() if self.ceiling is None else x.relu().minimum(self.ceiling.to(x))
