@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import inspect
 from collections.abc import Callable
@@ -10,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 from torch.nn import functional as F
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from na_compiler.choices import MAXPOOLS, check_choice
 from na_compiler.errors import ModelError, brief
-from na_compiler.torch.adaptor import NoiseAdaptor
+from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
 from na_compiler.torch.exporting import Batch, as_arguments
+from na_compiler.torch.hidden_loss import Twin
 from na_compiler.torch.layers import LAYERS
-from na_compiler.torch.steps import best_step
+from na_compiler.torch.traced_steps import refusing_hidden_relus, set_channel_steps, set_layer_steps
 
 _RELUS = (F.relu, F.relu_, F.relu6, torch.relu, torch.relu_, "relu", "relu_")
 _CLAMPS = (
@@ -50,34 +51,79 @@ def prepare(
     noise: str | None = "uniform",
     amplitude: float = 1.0,
     maxpool: str = "avg",
+    per_channel: bool = True,
 ) -> nn.Module:
     """A copy of `model` in which each use of a ReLU is a NoiseAdaptor, and max-pools average.
 
-    Each step is set on `calibration_batch` to the one closest to the float activation, with the
-    quantizers before it already in place.
+    Each step is set on `calibration_batch` to the one closest to the float activation. With
+    `per_channel`, the weights around a quantizer are then rescaled so that this step suits each of
+    its channels, and each shortcut gets a learned weight for each channel.
     """
     check_choice("maxpool", maxpool, MAXPOOLS)
     NoiseAdaptor(levels, 1.0, noise, amplitude)  # Checks the arguments before any work is done.
     batch = as_arguments(model, calibration_batch)
-    traced = _trace(model, len(batch))
-    ceilings: dict[nn.Module, float] = {}
+    kind = ChannelAdaptor if per_channel else NoiseAdaptor
+    traced, ceilings = _replace_relus(
+        model, len(batch), lambda _: kind(levels, 1.0, noise, amplitude).to(batch[0].device)
+    )
+    # In training, BatchNorm will undo what the swap of the pools does to the activations' sizes.
+    swaps_last = per_channel and any("BatchNorm" in type(m).__name__ for m in traced.modules())
+    if maxpool == "avg" and not swaps_last:
+        _replace_pools(traced)
+    with refusing_hidden_relus(traced), torch.no_grad():
+        (set_channel_steps if per_channel else set_layer_steps)(traced.eval(), batch, ceilings)
+    if maxpool == "avg" and swaps_last:
+        _replace_pools(traced)
+    if not any(isinstance(module, NoiseAdaptor) for module in traced.modules()):
+        raise ModelError(f"{type(model).__name__}: has no ReLU to replace; use ReLU activations")
+    return traced.train()
+
+
+def with_twins(
+    teacher: nn.Module, model: nn.Module
+) -> tuple[nn.Module, dict[ChannelAdaptor, Twin]]:
+    """The teacher with a module for each use of a ReLU, and which quantizer took the place of each.
+
+    They are matched by the names that tracing gives. A teacher that cannot be traced has none.
+    """
+    adaptors = {name: m for name, m in model.named_children() if isinstance(m, ChannelAdaptor)}
+    if adaptors:
+        with contextlib.suppress(ModelError):
+            traced, ceilings = _replace_relus(
+                teacher, 1, lambda top: nn.ReLU() if top == torch.inf else nn.Hardtanh(0, top)
+            )
+            return traced, {
+                adaptors[name]: Twin(relu, None if ceilings[relu] == torch.inf else ceilings[relu])
+                for name, relu in traced.named_children()
+                if name in adaptors and relu in ceilings
+            }
+    return teacher, {}
+
+
+def _replace_relus(
+    model: nn.Module, inputs: int, make: Callable[[float], nn.Module]
+) -> tuple[fx.GraphModule, dict[nn.Module, float]]:
+    """A traced copy with `make(ceiling)` for each use of a ReLU, and those modules' ceilings."""
+    traced, ceilings = _trace(model, inputs), {}
     for node in list(traced.graph.nodes):
         module = traced.get_submodule(node.target) if node.op == "call_module" else None
         if (ceiling := _ceiling(node, module)) is not None:
-            adaptor = NoiseAdaptor(levels, 1.0, noise, amplitude).to(batch[0].device)
-            ceilings[adaptor] = ceiling
-            _swap(traced, node, adaptor, "quantizer", _in_place(node, module))
-        elif maxpool == "avg" and (pool := _average_pool(node, module)) is not None:
-            _swap(traced, node, pool, "average", in_place=False)
+            ceilings[replacement := make(ceiling)] = ceiling
+            _swap(traced, node, replacement, "quantizer", _in_place(node, module))
     for name, module in list(traced.named_modules()):
         called = any(n.op == "call_module" and n.target == name for n in traced.graph.nodes)
         if isinstance(module, (nn.ReLU, nn.Hardtanh)) and not called:
             traced.delete_submodule(name)
     traced.recompile()
-    _set_steps(traced, batch, ceilings)
-    if not any(isinstance(module, NoiseAdaptor) for module in traced.modules()):
-        raise ModelError(f"{type(model).__name__}: has no ReLU to replace; use ReLU activations")
-    return traced.train()
+    return traced, ceilings
+
+
+def _replace_pools(traced: fx.GraphModule) -> None:
+    for node in list(traced.graph.nodes):
+        module = traced.get_submodule(node.target) if node.op == "call_module" else None
+        if (pool := _average_pool(node, module)) is not None:
+            _swap(traced, node, pool, "average", in_place=False)
+    traced.recompile()
 
 
 class _Tracer(fx.Tracer):
@@ -241,49 +287,3 @@ def _average_pool(node: fx.Node, module: nn.Module | None) -> nn.Module | None:
             "ceil_mode": ceil,
         }
     )
-
-
-class _Watch(TorchDispatchMode):
-    """Notices a ReLU that runs inside something that tracing could not open."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.inside = "a function wrapped with torch.fx.wrap"
-
-    def __torch_dispatch__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        name = function.overloadpacket.__name__.rstrip("_")
-        fused = name == "_transformer_encoder_layer_fwd" or name.startswith("rnn_relu")
-        if fused or name in ("relu", "relu6") or (name == "hardtanh" and tuple(args[1:2]) == (0,)):
-            raise ModelError(
-                f"a ReLU inside {self.inside} cannot be reached; "
-                "write that part from plain layers, or put NoiseAdaptor in by hand"
-            )
-        return function(*args, **(kwargs or {}))
-
-
-@torch.no_grad()
-def _set_steps(
-    traced: fx.GraphModule, batch: tuple[Tensor, ...], ceilings: dict[nn.Module, float]
-) -> None:
-    watch, hooks = _Watch(), []
-    outside = watch.inside
-
-    def enter(module: nn.Module, arguments: tuple[Tensor, ...]) -> None:
-        watch.inside = f"'{names[module]}' ({type(module).__name__})"
-        if module in ceilings:
-            module.step.fill_(best_step(arguments[0].clamp(0, ceilings[module]), module.levels))
-
-    names = {
-        traced.get_submodule(n.target): n.target
-        for n in traced.graph.nodes
-        if n.op == "call_module"
-    }
-    for module in names:
-        hooks.append(module.register_forward_pre_hook(enter))
-        hooks.append(module.register_forward_hook(lambda *_: setattr(watch, "inside", outside)))
-    with watch:
-        traced.eval()(*batch)
-    for hook in hooks:
-        hook.remove()
