@@ -57,7 +57,16 @@ def main(data: str, output: Path, float_epochs: int, epochs: int, limit: int | N
     export(model, torch.zeros(2, 3, 32, 32), floats, input_names=["image"], output_names=["logits"])
     for name, noise in (("noisy", "uniform"), ("plain", "none")):
         path = output / f"resnet20-qat-{name}.onnx"
-        train(floats, data, path, epochs=epochs, noise=noise, limit=limit, progress=True)
+        train(
+            floats,
+            data,
+            path,
+            epochs=epochs,
+            optimizer="sgd",
+            noise=noise,
+            limit=limit,
+            progress=True,
+        )
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_weight_bits
@@ -14,6 +15,15 @@ OPTIMIZERS = ("sgd", "muon", "muon-adam")
 SCHEDULES = ("cosine", "linear")
 PRECISIONS = ("auto", "float32", "bf16")
 _QUIET_FROM = 8
+_FEW_SAMPLES = 8000
+_ASK_FOR_PLAIN = ("lr", "optimizer", "schedule")
+FOR_PRETRAINED: dict[str, Any] = {
+    "optimizer": "muon-adam",
+    "schedule": "linear",
+    "lr": 0.02,
+    "hidden_loss": 1.0,
+}
+"""The defaults. Those of `Recipe` itself are the plain recipe's."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +69,35 @@ class Recipe:
     """In the epochs on spikes, the share of the loss that is taken after the first step."""
     spike_penalty: float = 0.0
     """Its weight in the loss: the synaptic operations for each synapse and step."""
+    hidden_loss: float = 0.0
+    """Multiplies the weight of the hidden activations' error against the float model's."""
+    plain: bool = True
+    """Whether this is the paper's recipe, with one step for a layer and one learning rate for
+    tensors of any size. It is no setting: `Recipe.of` decides it."""
+
+    @staticmethod
+    def of(
+        settings: Mapping[str, Any],
+        resumed: Mapping[str, Any] | None = None,
+        pretrained: bool = True,
+    ) -> Recipe:
+        """The user's settings, with defaults for the rest.
+
+        Naming the learning rate, the optimizer or the schedule asks for the plain recipe. A model
+        that is not `pretrained` gets it too, since it has nothing to keep. Where a default depends
+        on the release or on T, a run that is `resumed` keeps the one that it began with.
+        """
+        plain = any(key in settings for key in _ASK_FOR_PLAIN)
+        if plain and settings.get("hidden_loss"):
+            raise OptionError(
+                "--hidden-loss belongs to the default recipe; "
+                "leave out --lr, --optimizer and --schedule"
+            )
+        plain |= not pretrained if resumed is None else resumed.get("plain", True)
+        chosen = {} if plain else dict(FOR_PRETRAINED)
+        chosen |= Recipe(**settings).suited_to_timesteps()
+        chosen = {key: (resumed or {}).get(key, value) for key, value in chosen.items()}
+        return Recipe(**chosen | dict(settings), plain=plain)
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, NOISES)
@@ -98,12 +137,19 @@ class Recipe:
                 0 <= self.first_step_loss <= bool(self.timesteps)
             ),
             "the spike penalty must be 0 or more": 0 <= self.spike_penalty < float("inf"),
+            "the hidden loss must be 0 or more": 0 <= self.hidden_loss < float("inf"),
             "training on spikes (-T) needs --maxpool avg": not self.timesteps
             or self.maxpool == "avg",
         }
         for rule, holds in rules.items():
             if not holds:
                 raise OptionError(rule)
+
+    def suited_to_samples(self, count: int, settings: Mapping[str, Any]) -> Recipe:
+        """A small data set gets a smaller batch, and so more steps, unless the user set one."""
+        if self.plain or "batch_size" in settings or count >= _FEW_SAMPLES:
+            return self
+        return replace(self, batch_size=self.batch_size // 2)
 
     def suited_to_timesteps(self) -> dict[str, Any]:
         """The p and the noise to train with, where the user names a T and leaves these open.
@@ -122,6 +168,11 @@ class Recipe:
     def all_epochs(self) -> int:
         spiking = self.spiking_epochs or max(1, self.epochs // 3)
         return self.epochs + (spiking if self.timesteps else 0)
+
+    @property
+    def suited_timesteps(self) -> int:
+        """The T to compile for: the one that was trained for, or else two steps for each level."""
+        return self.timesteps or 2 * self.levels
 
     @property
     def trained_for(self) -> dict[str, object]:

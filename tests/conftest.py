@@ -61,9 +61,8 @@ def refuses(cli, tmp_path):
         (tmp_path / "out").write_bytes(b"earlier")
         before = set(tmp_path.iterdir())
         result = cli(*args, status=1)
-        errors = [
-            line for line in result.stderr.splitlines() if not line.startswith(("warn", "from"))
-        ]
+        notes = ("warn", "from", "augmentation", "the float model does not fit")
+        errors = [line for line in result.stderr.splitlines() if not line.startswith(notes)]
         assert len(errors) == 1 and errors[0].startswith("error: "), result.stderr
         assert saying in errors[0] and "unexpected" not in errors[0]
         assert (tmp_path / "out").read_bytes() == b"earlier"

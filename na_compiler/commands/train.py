@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import os
+import shlex
+import time
 from typing import Any
 
 import click
 
 from na_compiler.commands import flags
 from na_compiler.commands.printing import show
-from na_compiler.files import check_writable
+from na_compiler.files import check_writable, guarding_inputs
 from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SCHEDULES, Recipe
 
 
@@ -25,7 +26,13 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
     type=int,
     help="Levels above zero of each quantizer.  [default: 2, or what suits -T]",
 )
-@click.option("--epochs", default=Recipe.epochs, help="Passes over the data.")
+@click.option("--epochs", type=int, help=f"Passes over the data.  [default: {Recipe.epochs}]")
+@click.option(
+    "--minutes",
+    type=float,
+    metavar="N",
+    help="Fit the whole run into this time, with as many epochs as fit, up to any --epochs.",
+)
 @click.option(
     "--noise",
     type=click.Choice(NOISES),
@@ -43,15 +50,13 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
 @click.option(
     "--optimizer",
     type=click.Choice(OPTIMIZERS),
-    default=Recipe.optimizer,
-    help="`muon` orthogonalises the steps of convolutions, so that they learn faster. "
-    "`muon-adam` takes larger steps, for a model that has far to go.",
+    help="This, --lr and --schedule each ask for the plain recipe, whose default is `sgd`. `muon` "
+    "orthogonalises the steps of convolutions, and `muon-adam` takes larger ones.",
 )
 @click.option(
     "--schedule",
     type=click.Choice(SCHEDULES),
-    default=Recipe.schedule,
-    help="How the learning rate falls to zero.",
+    help=f"How the plain recipe's learning rate falls to zero.  [default: {Recipe.schedule}]",
 )
 @click.option(
     "--float-epochs",
@@ -69,15 +74,27 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
     metavar="W",
     help="Add W times the spikes for each synapse and step to the loss.",
 )
-@click.option("--lr", default=Recipe.lr, help="The peak learning rate.")
+@click.option(
+    "--lr", type=float, help=f"The plain recipe's peak learning rate.  [default: {Recipe.lr}]"
+)
 @click.option("--weight-decay", default=Recipe.weight_decay, help="On weights only.")
-@click.option("--batch-size", default=Recipe.batch_size, help="Over all processes together.")
+@click.option(
+    "--batch-size",
+    type=int,
+    help=f"Over all processes together.  [default: {Recipe.batch_size}, less for few samples]",
+)
 @click.option("--validation", default=Recipe.validation, help="The share of DATA that is held out.")
 @click.option(
     "--distill",
     type=float,
     metavar="WEIGHT",
     help="The float model's share of the loss.  [default: 0.5, or 1 without labels]",
+)
+@click.option(
+    "--hidden-loss",
+    type=float,
+    metavar="W",
+    help="Multiplies the loss on hidden activations, against the float model's.  [default: 1]",
 )
 @click.option("--start-levels", type=int, help="A higher p for the first fifth of the run.")
 @click.option(
@@ -93,7 +110,8 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
     "--augment",
     type=click.Choice(AUGMENTATIONS),
     default=Recipe.augment,
-    help="`auto` crops and flips images. `crop-alternate` flips each in every other epoch.",
+    help="`auto` takes the crops and flips that the float model's answers survive. "
+    "`crop-alternate` flips each image in every other epoch.",
 )
 @click.option("--shift", type=int, help="How far crops move, in pixels.  [default: an eighth]")
 @click.option(
@@ -113,13 +131,21 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
 @flags.reading
 def train_command(model: str, data: str, output: str, **options: Any) -> None:
     """Fine-tune a float model with the Noise Adaptor method."""
+    started = time.monotonic()
     check_writable(output, model, data)
     samples = flags.take_data(data, options)
-    given = {key: value for key, value in options.items() if value is not None}
-    from na_compiler.torch import train
+    resume, device, threads, minutes = map(options.pop, ("resume", "device", "threads", "minutes"))
+    settings = {key: value for key, value in options.items() if value is not None}
+    from na_compiler.torch.cluster import is_first_process
+    from na_compiler.torch.entry_points import time_limit, train_onnx
+    from na_compiler.torch.standing import standing
 
-    train(model, samples, output, progress=True, **given)
-    if os.environ.get("RANK", "0") == "0":
-        steps = f" -T {options['timesteps']}" if options["timesteps"] else ""
-        steps += " --maxpool max" * (options["maxpool"] == "max")
-        show(f"wrote {output}; compile it with: na-compile {output} -o snn.onnx{steps}")
+    limit = time_limit(minutes, settings, started)
+    with guarding_inputs():
+        trained = train_onnx(model, samples, output, resume, device, threads, True, limit, settings)
+    if is_first_process():
+        command = (
+            f"na-compile {shlex.quote(output)} -o snn.onnx -T {trained.recipe.suited_timesteps}"
+        )
+        command += " --maxpool max" * (trained.recipe.maxpool == "max")
+        show(*standing(trained, threads), f"wrote {output}; compile it with: {command}")

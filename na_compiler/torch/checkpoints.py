@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError
@@ -27,6 +28,8 @@ _ADDED = (
     "cutout",
     "first_step_loss",
     "spike_penalty",
+    "hidden_loss",
+    "plain",
 )
 """Settings that older checkpoints lack, because their runs had the defaults."""
 _STATES = {
@@ -37,6 +40,23 @@ _STATES = {
 }
 """What an optimizer keeps for a parameter, and the prefix under which it is stored."""
 _AGAIN = "delete it, or leave out --resume, to start again"
+_DIGESTS = {
+    "model": "another model",
+    "weights": "other weights in the model",
+    "teacher": "another float model as teacher",
+    "inputs": "other samples in the data",
+    "targets": "other labels",
+    "plain": "another recipe, which --lr, --optimizer and --schedule choose",
+}
+"""How to say that one of these entries of a run differs, where its values would say nothing."""
+
+
+class Checkpoint(NamedTuple):
+    tensors: dict[str, torch.Tensor]
+    run: dict[str, Any]
+    """What is trained, on what and how."""
+    history: list[dict[str, Any]]
+    path: Path
 
 
 def write(
@@ -55,8 +75,16 @@ def write(
         k: t.detach().cpu().clone(memory_format=torch.contiguous_format) for k, t in tensors.items()
     }
     header = {"format_version": FORMAT_VERSION, "run": run, "history": history}
+    header["sha256"] = _checksum(plain, run, history)
     with replacing(path) as scratch:
         scratch.write_bytes(save(plain, {_KEY: json.dumps(header)}))
+
+
+def _checksum(tensors: dict[str, torch.Tensor], *described: Any) -> str:
+    digest = hashlib.sha256(json.dumps(described).encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
 
 
 def set_aside(path: Path) -> None:
@@ -67,15 +95,18 @@ def set_aside(path: Path) -> None:
         warn(f"the checkpoint of an earlier run is now {kept}; --resume would have gone on from it")
 
 
-def fetch(path: Path, cluster: Cluster) -> bytes | None:
+def fetch(path: Path | None, cluster: Cluster) -> Checkpoint | None:
     """Only the first process writes checkpoints, and the others may not share its disk."""
-    return cluster.from_first(path.read_bytes() if cluster.rank == 0 and path.exists() else None)
+    if path is None:
+        return None
+    content = cluster.from_first(path.read_bytes() if cluster.rank == 0 and path.exists() else None)
+    if content is None:
+        warn(f"there is no checkpoint {path} to resume from; starting from the beginning")
+        return None
+    return parse(path, content)
 
 
-def parse(
-    path: Path, content: bytes
-) -> tuple[dict[str, torch.Tensor], dict[str, Any], list[dict[str, Any]]]:
-    """The tensors, and the `run` and `history` that were written with them."""
+def parse(path: Path, content: bytes) -> Checkpoint:
     try:
         tensors = load(content)
         described = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
@@ -85,32 +116,40 @@ def parse(
         raise Error(f"{path}: is not a whole checkpoint ({brief(error)}); {_AGAIN}") from error
     if version > FORMAT_VERSION:
         raise Error(f"{path}: has the newer checkpoint format {version}; upgrade na-compile")
-    return tensors, run, history
+    # The first checkpoints have no checksum. In those, only impossible values show damage.
+    if "sha256" in header:
+        sound = header["sha256"] == _checksum(tensors, run, history)
+    else:
+        sound = all(tensor.isfinite().all() for tensor in tensors.values())
+    if not sound:
+        raise Error(f"{path}: is damaged, since it is not as it was written; {_AGAIN}")
+    return Checkpoint(tensors, run, history, path)
+
+
+def check_same_run(stored: Checkpoint, run: dict[str, Any]) -> None:
+    """Refuse a checkpoint of another model, other data or other settings, and say which."""
+    # Until the epochs on spikes begin, their settings have had no effect.
+    free = _OF_SPIKES if epochs_done(stored.history) <= run["epochs"] else ()
+    earlier = {name: getattr(Recipe, name) for name in _ADDED} | stored.run
+    for key, value in json.loads(json.dumps(run)).items():
+        if key not in free and earlier.get(key, value) != value:
+            other = _DIGESTS.get(key, f"{key} = {earlier[key]}, not {value}")
+            raise Error(f"{stored.path}: is of a run with {other}; use the same, or {_AGAIN}")
+
+
+def epochs_done(history: list[dict[str, Any]]) -> float:
+    """How many of the recipe's epochs are done. Under `--minutes` the clock counts them."""
+    return history[-1].get("position", len(history)) if history else 0
 
 
 def restore(
-    path: Path,
-    content: bytes,
-    model: torch.nn.Module,
-    optimizer: torch.optim.Optimizer,
-    run: dict[str, Any],
-) -> list[dict[str, Any]]:
-    """Load the checkpoint into `model` and `optimizer`, and return its history."""
-    tensors, earlier, history = parse(path, content)
-    # Until the epochs on spikes begin, their settings have had no effect.
-    free = _OF_SPIKES if len(history) <= run["epochs"] else ()
-    earlier = {name: getattr(Recipe, name) for name in _ADDED} | earlier
-    for key, value in run.items():
-        if key not in free and earlier.get(key, value) != value:
-            raise Error(
-                f"{path}: is of a run with {key} = {earlier[key]}, not {value}; use the same, "
-                f"or {_AGAIN}"
-            )
+    stored: Checkpoint, model: torch.nn.Module, optimizer: torch.optim.Optimizer, further: int
+) -> None:
+    """Load the checkpoint into `model`, which has so many `further` outputs, and `optimizer`."""
+    tensors, earlier, _, path = stored
     try:
         # Earlier releases trained the first output alone, so they lack the other ones' layers.
-        fresh = (
-            model.state_dict() if run["further_outputs"] > earlier.get("further_outputs", 0) else {}
-        )
+        fresh = model.state_dict() if further > earlier.get("further_outputs", 0) else {}
         model.load_state_dict(
             dict(fresh) | {k[6:]: t for k, t in tensors.items() if k.startswith("model.")}
         )
@@ -121,4 +160,3 @@ def restore(
             if (state := tensors.get(f"{prefix}.{name}")) is not None:
                 laid_out = state if key == "step" else parameter
                 optimizer.state[parameter][key] = torch.empty_like(laid_out).copy_(state)
-    return list(history)

@@ -80,3 +80,7 @@ def join(device: str, threads: int | None = None) -> Iterator[Cluster]:
         torch.set_num_threads(earlier)
         if ours:
             distributed.destroy_process_group()
+
+
+def is_first_process() -> bool:
+    return os.environ.get("RANK", "0") == "0"

@@ -12,6 +12,8 @@ from na_compiler.data import Dataset
 from na_compiler.evaluation.tasks import NEXT_TOKEN, TOKENS, Task, interval
 
 _TEMPERATURE = 4.0
+_BETTER_THAN_CHANCE = 0.15
+"""The share of the way from chance to perfect from which a model counts as trained."""
 
 
 class Classify:
@@ -20,6 +22,9 @@ class Classify:
     augments = True
     """Whether a label still holds when its image is shifted or mirrored."""
     smooths = True
+    hidden_weight = 120.0
+    """Of the hidden loss, beside this one."""
+    labels: np.ndarray | None = None
 
     def __init__(self, labels: np.ndarray | None) -> None:
         self.labels, self.labelled = labels, labels is not None
@@ -48,6 +53,13 @@ class Classify:
 
     def score(self, above: float, below: float) -> float:
         return above / max(below, 1)
+
+    def beats_guessing(self, output: Tensor, truth: Tensor) -> bool:
+        """Whether each class, on average, is found clearly more often than by chance."""
+        guesses, classes = self.as_truth(output), truth[truth >= 0].unique()
+        found = [float((guesses[truth == label] == label).float().mean()) for label in classes]
+        chance = 1 / self.rows(output).shape[1]
+        return bool(found) and np.mean(found).item() > chance + (1 - chance) * _BETTER_THAN_CHANCE
 
     def describe(self, above: float, below: float, where: str) -> str:
         low, high = interval(above, max(below, 1))
@@ -88,6 +100,7 @@ class Regress(Classify):
     """Numbers, or whole images or sequences of them. Errors are in units of the outputs' spread."""
 
     augments = smooths = False
+    hidden_weight = 0.75
 
     def __init__(self, data: Dataset, outputs: np.ndarray) -> None:
         self.data, self.labelled = data, data.truth is not None
@@ -113,6 +126,10 @@ class Regress(Classify):
 
     def score(self, above: float, below: float) -> float:
         return (above / max(below, 1)) ** 0.5
+
+    def beats_guessing(self, output: Tensor, truth: Tensor) -> bool:
+        """The loss of always giving the mean is 1."""
+        return float(self.loss(output, truth)) < 1
 
     def describe(self, above: float, below: float, where: str) -> str:
         what = "validation RMS error" if self.labelled else "RMS error against the float model"

@@ -18,6 +18,10 @@ from na_compiler.recipe import Recipe
 _MOMENTUM, _BRISK_MOMENTUM = 0.9, 0.7
 _RATES = {"sgd": (1.0, 1.0, 0.0), "muon": (3.0, 3.0, 0.25), "muon-adam": (0.15, 0.3, 1.0)}
 """The learning rates of matrices, vectors and filters, as multiples of the recipe's."""
+_ADAM_RATE = 0.5
+"""In the default recipe, the multiple for a tensor whose elements are about 1 in size."""
+_FEWEST_FILTERS = 16
+"""There, a narrower convolution is left to Adam. It is usually an output, whose norm must move."""
 
 
 def optimizer_for(model: nn.Module, recipe: Recipe, bf16: bool = False) -> torch.optim.Optimizer:
@@ -25,6 +29,16 @@ def optimizer_for(model: nn.Module, recipe: Recipe, bf16: bool = False) -> torch
 
     With `bf16`, Muon orthogonalises in that precision, which is all that a direction needs.
     """
+    groups = _plain_groups(model, recipe) if recipe.plain else _relative_groups(model, recipe)
+    if brisk := recipe.optimizer == "muon-adam":
+        optimizer = torch.optim.AdamW(groups, recipe.lr, betas=(0.8, 0.99))
+    else:
+        optimizer = torch.optim.SGD(groups, recipe.lr, momentum=_MOMENTUM, nesterov=True)
+    optimizer.register_step_pre_hook(functools.partial(_turn_filters, brisk, bf16))
+    return optimizer
+
+
+def _plain_groups(model: nn.Module, recipe: Recipe) -> list[dict[str, Any]]:
     groups: list[dict[str, Any]] = [{"params": [], "rate": r} for r in _RATES[recipe.optimizer]]
     weights, vectors, filters = groups
     weights["weight_decay"], vectors["weight_decay"] = recipe.weight_decay, 0
@@ -33,12 +47,31 @@ def optimizer_for(model: nn.Module, recipe: Recipe, bf16: bool = False) -> torch
             # Muon keeps a tensor's norm, so one of zeros would stay that.
             turned = filters["rate"] and p.ndim > 2 and bool(p.any())
             (filters if turned else weights if p.ndim > 1 else vectors)["params"].append(p)
-    if brisk := recipe.optimizer == "muon-adam":
-        optimizer = torch.optim.AdamW(groups, recipe.lr, betas=(0.8, 0.99))
-    else:
-        optimizer = torch.optim.SGD(groups, recipe.lr, momentum=_MOMENTUM, nesterov=True)
-    optimizer.register_step_pre_hook(functools.partial(_turn_filters, brisk, bf16))
-    return optimizer
+    return groups
+
+
+def _relative_groups(model: nn.Module, recipe: Recipe) -> list[dict[str, Any]]:
+    """Adam's steps do not depend on the size of a tensor, so each gets a rate that does.
+
+    A pretrained model's tensors may be of any size. A bias may well be zero, so it moves as fast
+    as the largest tensor of its module.
+    """
+    groups: dict[tuple[float, bool], dict[str, Any]] = {}
+    filters = []
+    for module in model.modules():
+        own = [p for p in module.parameters(recurse=False) if p.requires_grad]
+        sizes = [float(p.detach().abs().median()) for p in own]
+        for p, size in zip(own, sizes, strict=True):
+            if p.ndim > 2 and size and len(p) >= _FEWEST_FILTERS:
+                filters.append(p)
+                continue
+            size = (size if p.ndim > 1 else max(sizes)) or 0.1
+            # Rounded to a power of two, so that tensors share groups and any CPU finds the same.
+            rate = _ADAM_RATE * 2.0 ** round(math.log2(size))
+            decay = recipe.weight_decay if p.ndim > 1 else 0
+            group = {"params": [], "rate": rate, "weight_decay": decay}
+            groups.setdefault((rate, p.ndim > 1), group)["params"].append(p)
+    return [*groups.values(), {"params": filters, "rate": 1.0}]
 
 
 @torch.no_grad()

@@ -7,42 +7,45 @@ from a checkpoint ends exactly where an unbroken one does.
 from __future__ import annotations
 
 import contextlib
+import json
 import math
-import sys
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from na_compiler.data import Dataset
 from na_compiler.data.augment import augment
-from na_compiler.errors import DataError, Error, OptionError, warn
+from na_compiler.errors import DataError, Error, OptionError
 from na_compiler.recipe import Recipe
-from na_compiler.torch import checkpoints
-from na_compiler.torch.adaptor import NoiseAdaptor, clipping, spiking
+from na_compiler.torch import augmentation, checkpoints, identity
+from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor, clipping, spiking
+from na_compiler.torch.augmentation import Augmentation
+from na_compiler.torch.checkpoints import Checkpoint
 from na_compiler.torch.cluster import Cluster
+from na_compiler.torch.hidden_loss import HiddenLoss, Twin
 from na_compiler.torch.objectives import Classify, SquaredError
 from na_compiler.torch.optimizers import optimizer_for
 from na_compiler.torch.penalty import SpikePenalty
+from na_compiler.torch.progress import Progress
+from na_compiler.torch.schedule import Schedule, TimeLimit
 
 try:
     from na_compiler.torch.winograd import FasterConvolutions
 except ImportError:  # Without llvmlite, training only takes longer.
     FasterConvolutions = contextlib.nullcontext  # type: ignore[assignment,misc]
 
-_WARM_UP = 0.02
-_HIGH_LEVELS = 0.2
-"""The shares of all steps in which the learning rate rises, and in which `start_levels` holds."""
-_SPIKING_RATE = 0.5
-"""The epochs on spikes have a schedule of their own. A cosine one starts at this share of the
-learning rate, and a linear one where a single line over all the epochs would be."""
 _FURTHER = 4.0
 """What a further output's squared error counts. Distillation weighs the first one's about so."""
+_HIDDEN_HALF_LIFE = 1500
+"""After so many steps the hidden loss counts half, and after twice as many a third. It speeds the
+start, but a long run ends better if it may find activations that suit its few levels."""
+_TRIED_VALUES, _FEWEST_TRIED, _MOST_TRIED = 2**23, 64, 512
+"""How much of the data `--augment auto` tries its changes on."""
 
 
 def _all(outputs: Tensor | Sequence[Tensor]) -> list[Tensor]:
@@ -58,25 +61,32 @@ def split(data: Dataset, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
     return order[held:], order[:held]
 
 
+@dataclass(frozen=True)
+class Teacher:
+    """The float model, and what is learned from it besides its first output."""
+
+    module: nn.Module
+    twins: Mapping[ChannelAdaptor, Twin] = field(default_factory=dict)
+    further: Sequence[SquaredError] = ()
+    """The losses of the outputs after the first."""
+
+
 class Trainer:
     def __init__(
         self,
         model: nn.Module,
-        teacher: nn.Module | None,
+        teacher: Teacher | None,
         data: Dataset,
         recipe: Recipe,
         cluster: Cluster,
         progress: bool,
         objective: Classify | None = None,
-        further: Sequence[SquaredError] = (),
     ) -> None:
-        """Without an `objective`, the model gives one row of logits for each sample.
-
-        `further` are the losses of the outputs after the first, which follow the teacher's.
-        """
-        self.further = further
-        self.model, self.teacher, self.data, self.recipe = model, teacher, data, recipe
-        self.cluster, self.progress = cluster, progress and cluster.rank == 0
+        """Without an `objective`, the model gives one row of logits for each sample."""
+        self.teacher = teacher.module if teacher else None
+        self.further = teacher.further if teacher else []
+        self.model, self.data, self.recipe = model, data, recipe
+        self.cluster, self.progress = cluster, Progress(progress and cluster.rank == 0)
         self.training, self.validation = split(data, recipe)
         self.batch = min(recipe.batch_size, len(self.training))
         if self.batch < cluster.size:
@@ -95,7 +105,7 @@ class Trainer:
             recipe.precision == "auto" and cluster.has_bf16()
         )
         self.convolutions = FasterConvolutions(recipe.precision == "float32")
-        for module in filter(None, (model, teacher)):
+        for module in [model] if teacher is None else [model, teacher.module]:
             module.to(cluster.device).eval()
             for parameter in module.parameters():
                 if parameter.ndim == 4:
@@ -115,12 +125,30 @@ class Trainer:
             raise OptionError("label smoothing needs labels that are classes; leave it out")
         penalised = self.adaptors if recipe.spike_penalty else []
         self.penalty = SpikePenalty(model, penalised, self._inputs(self.training[:2]))
+        twins = teacher.twins if teacher and recipe.hidden_loss and self.distill else {}
+        self.hidden = HiddenLoss(model, self.teacher, twins, self._inputs(self.training[:16]))
         self.optimizer = optimizer_for(model, recipe, self.bf16)
 
-    def fit(self, checkpoint: Path | None, resume: bool, identity: str) -> list[dict[str, Any]]:
-        history: list[dict[str, Any]] = []
+    def fit(
+        self,
+        checkpoint: Path | None,
+        resumed: Checkpoint | None,
+        source: dict[str, Any],
+        limit: TimeLimit | None = None,
+    ) -> list[dict[str, Any]]:
+        """`source` has the entries of a checkpoint's run that say which model is trained."""
+        history = list(resumed.history) if resumed else []
+        self.augmentation = self._augmentation(resumed)
+        run = self._run(source) if checkpoint else {}
+        if resumed:
+            checkpoints.check_same_run(resumed, run)
+            checkpoints.restore(resumed, self.model, self.optimizer, len(self.further))
+        run["augmentation"] = self.augmentation[:2]
+        self.progress.say(str(self.augmentation))
+        self.schedule = Schedule(self.recipe, self.steps, checkpoints.epochs_done(history), limit)
+        self.schedule.steps_taken = len(history) * self.steps
         try:
-            self._fit(history, checkpoint, resume, identity)
+            self._fit(history, checkpoint, run)
         except KeyboardInterrupt as interrupt:
             if checkpoint and history:
                 interrupt.add_note(
@@ -130,53 +158,78 @@ class Trainer:
             raise
         return history
 
-    def _fit(
-        self, history: list[dict[str, Any]], checkpoint: Path | None, resume: bool, identity: str
-    ) -> None:
-        run = {
+    def _run(self, source: dict[str, Any]) -> dict[str, Any]:
+        """All that a resumed run must share with its checkpoint."""
+        return {
+            **source,
+            **identity.of_data(self.data, self.objective.labels),
+            "plain": self.recipe.plain,
             **asdict(self.recipe),
-            "model": identity,
-            "samples": len(self.data),
             "processes": self.cluster.size,
             "further_outputs": len(self.further),
         }
-        stored = checkpoints.fetch(checkpoint, self.cluster) if checkpoint and resume else None
-        if checkpoint and stored is not None:
-            history += checkpoints.restore(checkpoint, stored, self.model, self.optimizer, run)
-        elif resume:
-            warn(f"there is no checkpoint {checkpoint} to resume from; starting from the beginning")
-        parallel = self.model
+
+    def _augmentation(self, resumed: Checkpoint | None) -> Augmentation:
+        recipe = self.recipe
+        if recipe.augment != "auto":
+            return Augmentation(recipe.augment, recipe.shift)
+        if len(self.data.ports) > 1:
+            return Augmentation("none", None, "several inputs may be aligned with each other")
+        if not self.objective.augments:
+            return Augmentation("none", None, "a crop or a flip would change the targets")
+        if resumed:  # Before `auto` looked at the model, it always cropped and flipped.
+            mode, shift = resumed.run.get("augmentation", ("crop-flip", recipe.shift))
+            return Augmentation(mode, shift, "as the run began")
+        count = _TRIED_VALUES // max(self.data.values_per_sample, 1)
+        tried = self.training[: min(max(count, _FEWEST_TRIED), _MOST_TRIED)]
+        (images,), labels = self.data.read(tried).values(), self.objective.labels
+        # A module that has neither a teacher nor been prepared is about to learn from nothing.
+        knows = self.teacher is not None or any(
+            isinstance(a, ChannelAdaptor) for a in self.adaptors
+        )
+        chosen = augmentation.choose(
+            recipe,
+            images,
+            None if labels is None else labels[tried],
+            self._float_classes if knows else None,
+        )
+        return Augmentation(*json.loads(self.cluster.from_first(json.dumps(chosen).encode()) or ""))
+
+    @torch.no_grad()
+    def _float_classes(self, images: np.ndarray) -> np.ndarray:
+        """By the teacher, or else by the model itself without its rounding."""
+        model = self.model if self.teacher is None else self.teacher
+        batches = torch.from_numpy(images).to(self.cluster.device).split(self.batch)
+        with clipping(self.adaptors):
+            return torch.cat([_all(model(x))[0].argmax(1) for x in batches]).cpu().numpy()
+
+    def _fit(
+        self, history: list[dict[str, Any]], checkpoint: Path | None, run: dict[str, Any]
+    ) -> None:
+        parallel, schedule = self.model, self.schedule
         if self.cluster.size > 1:
             parallel = nn.parallel.DistributedDataParallel(self.model, find_unused_parameters=True)
         for adaptor in self.adaptors:
-            adaptor.levels = self._levels(len(history) * self.steps - 1)
-        for epoch in range(len(history), self.recipe.all_epochs):
-            self.timesteps = self.recipe.timesteps if epoch >= self.recipe.epochs else None
-            clips = epoch < self.recipe.float_epochs
+            adaptor.levels = schedule.levels(steps_ago=1)
+        while not schedule.finished:
+            epoch, self.timesteps, clips = len(history), schedule.timesteps, schedule.clips
             with clipping(self.adaptors if clips else []):
                 loss = self._train_epoch(parallel, epoch)
                 self.cluster.share_buffers(self.model)
                 above, below = self._validate()
             accuracy = self.objective.score(above, below) if len(self.validation) else None
             entry = {"epoch": epoch + 1, "loss": loss, "validation": accuracy}
+            if schedule.position != (epoch + 1) * self.steps:
+                entry["position"] = schedule.position / self.steps
             if checkpoint and self.cluster.rank == 0:
                 if not history:
                     checkpoints.set_aside(checkpoint)
                 checkpoints.write(checkpoint, self.model, self.optimizer, run, [*history, entry])
             history.append(entry)
-            if self.progress:
-                where = f" at T = {self.timesteps}" if self.timesteps else " in float" * clips
-                score = self.objective.describe(above, below, where)
-                score = "" if accuracy is None else f", {score} on {len(self.validation)} samples"
-                print(
-                    f"epoch {epoch + 1}/{self.recipe.all_epochs}: loss {loss:.4f}{score}",
-                    file=sys.stderr,
-                    flush=True,
-                )
-
-    def _levels(self, step: int) -> int:
-        early = step < int(_HIGH_LEVELS * self.steps * self.recipe.epochs)
-        return (early and self.recipe.start_levels) or self.recipe.levels
+            where = f" at T = {self.timesteps}" if self.timesteps else " in float" * clips
+            score = self.objective.describe(above, below, where)
+            score = "" if accuracy is None else f", {score} on {len(self.validation)} samples"
+            self.progress.end_epoch(schedule, epoch, f"loss {loss:.4f}{score}")
 
     def _train_epoch(self, model: nn.Module, epoch: int) -> float:
         recipe, cluster = self.recipe, self.cluster
@@ -184,15 +237,9 @@ class Trainer:
         rng = np.random.default_rng([recipe.seed, epoch, cluster.rank + 1])
         torch.manual_seed(int(rng.integers(2**62)))
         model.train()
-        total = 0.0
-        bar = tqdm(
-            range(self.steps),
-            f"epoch {epoch + 1}/{recipe.all_epochs}",
-            leave=False,
-            disable=None if self.progress else True,
-        )
-        for i in bar:
-            self._schedule(epoch * self.steps + i)
+        total, i = 0.0, 0
+        for i in self.progress.steps(self.schedule, epoch, self.schedule.epoch(cluster)):
+            self._follow_schedule()
             batch = order[i * self.batch : (i + 1) * self.batch][cluster.rank :: cluster.size]
             loss = self._loss(model, batch, self._inputs(batch, rng, epoch))
             self.optimizer.zero_grad()
@@ -212,24 +259,16 @@ class Trainer:
             self.optimizer.step()
             for adaptor, step in zip(self.adaptors, before, strict=True):
                 adaptor.step.data.clamp_(min=step / 2)  # So it can never reach zero.
-            bar.set_postfix_str(f"loss {total / (i + 1):.3f}", refresh=False)
-        return cluster.total(total)[0] / self.steps / cluster.size
+            self.progress.loss = total / (i + 1)
+        return cluster.total(total)[0] / (i + 1) / cluster.size
 
-    def _schedule(self, step: int) -> None:
-        done, steps, peak = step, self.steps * self.recipe.epochs, self.recipe.lr
-        linear = self.recipe.schedule == "linear"
-        if self.timesteps:
-            done, steps = step - steps, self.steps * self.recipe.all_epochs - steps
-            peak *= steps / (self.steps * self.recipe.all_epochs) if linear else _SPIKING_RATE
-        warmth = min(1.0, (done + 1) / (_WARM_UP * steps))
-        left = 1 - done / steps if linear else (1 + math.cos(math.pi * done / steps)) / 2
-        rate = peak * warmth * left
+    def _follow_schedule(self) -> None:
+        rate, levels = self.schedule.learning_rate(), self.schedule.levels()
         for group in self.optimizer.param_groups:
             group["lr"] = rate * group["rate"]
-        levels = self._levels(step)
         for adaptor, first in zip(self.adaptors, self.amplitudes, strict=True):
             if (final := self.recipe.final_amplitude) is not None and not self.timesteps:
-                adaptor.amplitude = first + (final - first) * done / steps
+                adaptor.amplitude = first + (final - first) * self.schedule.quantized_share
             if adaptor.levels != levels:
                 # The best step of a half-normal activation goes about as p ** -0.7.
                 adaptor.step.data *= (adaptor.levels / levels) ** 0.7
@@ -238,18 +277,14 @@ class Trainer:
     def _inputs(
         self, batch: np.ndarray, rng: np.random.Generator | None = None, epoch: int = 0
     ) -> list[Tensor]:
+        """With a generator, they are augmented."""
         arrays = list(self.data.read(batch).values())
-        mode = self.recipe.augment
-        # Several inputs may be aligned with each other, so `auto` leaves them alone.
-        if (
-            rng is not None
-            and mode != "none"
-            and (mode != "auto" or (len(arrays) == 1 and self.objective.augments))
-        ):
+        if rng is not None and (mode := self.augmentation.mode) != "none":
             flip = (
                 self._mirrored[batch] ^ (epoch % 2) if mode == "crop-alternate" else mode != "crop"
             )
-            arrays = [augment(x, flip, rng, self.recipe.shift, self.recipe.cutout) for x in arrays]
+            shift, cutout = self.augmentation.shift, self.recipe.cutout
+            arrays = [augment(x, flip, rng, shift, cutout) for x in arrays]
         return [torch.from_numpy(array).to(self.cluster.device) for array in arrays]
 
     def _outputs(self, model: nn.Module, inputs: list[Tensor]) -> list[Tensor]:
@@ -262,13 +297,16 @@ class Trainer:
     def _loss(self, model: nn.Module, batch: np.ndarray, inputs: list[Tensor]) -> Tensor:
         taught: list[Tensor] = []
         with torch.autocast(self.cluster.device.type, torch.bfloat16, enabled=self.bf16):
-            with self.penalty.watching() as spikes:
+            with self.penalty.watching() as spikes, self.hidden.watching():
                 steps, *further = self._outputs(model, inputs)
-            if self.teacher and (self.distill or self.further):
-                with torch.no_grad(), self.convolutions:
+            if self.teacher is not None and (self.distill or self.further):
+                with torch.no_grad(), self.convolutions, self.hidden.watching():
                     taught = _all(self.teacher(*inputs))
         early = self.recipe.first_step_loss if self.timesteps else 0
         loss = self.recipe.spike_penalty * sum(spikes, steps.new_zeros(()))
+        fading = 1 + self.schedule.steps_taken / _HIDDEN_HALF_LIFE
+        weight = self.recipe.hidden_loss * self.objective.hidden_weight * self.hidden.depth / fading
+        loss = loss + weight * self.hidden()
         for share, logits in [(1 - early, steps.mean(0)), (early, steps[0])][: 1 + bool(early)]:
             if self.distill < 1:
                 truth = self.objective.truth(batch, inputs)

@@ -156,8 +156,11 @@ def test_a_resumed_run_keeps_the_levels_and_noise_that_it_began_with(cli, files)
     assert Path("out").read_bytes() == Path("whole.onnx").read_bytes()
 
 
-@pytest.mark.parametrize("optimizer", ["sgd", "muon"])
-def test_two_processes_train_one_model(optimizer, files):
+@pytest.mark.parametrize("flags", ["--optimizer sgd", "--optimizer muon", "--minutes 30 -T 2"])
+def test_two_processes_train_one_model(flags, files):
+    default = "--optimizer" not in flags
+    if default:  # Its source must know the task.
+        onnx.save(train(float_model(), task(400), epochs=3, distill=0, levels=255), "float.onnx")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -178,15 +181,15 @@ def test_two_processes_train_one_model(optimizer, files):
         "--epochs",
         3,
         "--distill",
-        0,
-        "--optimizer",
-        optimizer,
+        0.5 * default,
+        *flags.split(),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         env={"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},
     )
     out, errors = process.communicate(timeout=240)
-    assert (process.returncode, out.count("wrote"), errors.count("epoch 3/3")) == (0, 1, 1), errors
+    assert (process.returncode, out.count("wrote"), errors.count("epoch 3")) == (0, 1, 1), errors
+    assert checkpoints.parse(Path(), Path("qat.onnx.ckpt").read_bytes()).run["plain"] != default
     assert b'processes\\": 2' in Path("qat.onnx.ckpt").read_bytes()
     assert na.evaluate(na.compile("qat.onnx", 4), task(200, 1))["accuracy"]["4"] > 0.9
 

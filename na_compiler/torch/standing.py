@@ -1,0 +1,63 @@
+"""Where a fine-tuned model stands: its spiking network beside its source, on held-out samples."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import onnx
+
+from na_compiler.compiler.compile import compile
+from na_compiler.data import Dataset
+from na_compiler.errors import Error
+from na_compiler.evaluation.runner import Runner, Settings
+from na_compiler.evaluation.scoring import measure
+from na_compiler.graphs.modelfile import ModelFile, read_model
+from na_compiler.recipe import Recipe
+
+_STEPS = (1, 2, 4)
+
+
+@dataclass(frozen=True)
+class Trained:
+    model: onnx.ModelProto
+    source: ModelFile
+    recipe: Recipe
+    held_out: Dataset
+
+
+def standing(trained: Trained, threads: int | None) -> list[str]:
+    """A small table. The model is compiled and run as the user will, so these are its scores."""
+    if not len(trained.held_out):
+        return ["no samples were held out, so there is no score; see --validation"]
+    steps = sorted({*_STEPS, trained.recipe.suited_timesteps})
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The user's own compile gives them.
+            snn = read_model(compile(trained.model, steps[-1], threads=threads))
+            runner = Runner(snn, Settings(steps, threads=threads, count_spikes=True))
+            result = measure(runner, trained.held_out, trained.source, progress=False)
+    except Error as error:
+        return [f"the spiking network could not be scored: {error}"]
+    title, cells = _scores(result)
+    columns = {"source": cells.get("ann", ""), **{f"T = {t}": cells[str(t)] for t in steps}}
+    return [
+        f"{title} on {result['samples']} held-out samples:",
+        *("".join(f"{cell:>10}" for cell in row) for row in (columns, columns.values())),
+    ]
+
+
+def _scores(result: dict[str, Any]) -> tuple[str, dict[str, str]]:
+    """By T, and under "ann" for the source. Without labels, the source is the measure."""
+    if "perplexity" in result:
+        return "perplexity", {key: f"{x:.4g}" for key, x in result["perplexity"].items()}
+    if result["accuracy"]:
+        return "top-1", {key: f"{share:.1%}" for key, share in result["accuracy"].items()}
+    if "error" in result:
+        return "RMS error", {key: f"{x['rmse']:.4g}" for key, x in result["error"].items()}
+    if "agreement" in result:
+        shares = {"ann": 1} | result["agreement"]
+        return "the source's class", {key: f"{share:.1%}" for key, share in shares.items()}
+    errors = {"ann": 0} | result["relative_error"]
+    return "relative error against the source", {key: f"{x:.3g}" for key, x in errors.items()}
