@@ -2,21 +2,28 @@
 
 First ResNet-20 with the noisy quantizer, against the same step with ReLU. Then the CIFAR-10
 recipe's `wide8` with our convolutions at each precision, against the same step with PyTorch's.
+Last, whole epochs of ResNet-20 in the default recipe, against those of the plain one.
 """
 
 from __future__ import annotations
 
 import sys
+import time
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from unittest import mock
 
 import click
+import numpy as np
 import torch
 from common import cifar, data_option, models_option, race, resnet20
 
 from na_compiler.graphs.modelfile import read_model
+from na_compiler.torch import train
 from na_compiler.torch.onnx_module import OnnxModule
+from na_compiler.torch.trainer import Trainer
 from na_compiler.torch.winograd import FasterConvolutions
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
@@ -45,6 +52,24 @@ def compare(entrants: dict[str, Callable[[], None]], rounds: int) -> None:
         print(f"{name:9}{seconds * 1e3:6.0f} ms  {seconds / next(iter(times.values())):.2f} x")
 
 
+def compare_epochs(source: Path, samples: tuple[np.ndarray, np.ndarray], batch: int) -> None:
+    """The best of two epochs with quantizers, and of two on spikes at T = 2."""
+    real, seconds = Trainer._train_epoch, defaultdict(list)
+
+    def timed(trainer: Trainer, model: torch.nn.Module, epoch: int) -> float:
+        start, loss = time.perf_counter(), real(trainer, model, epoch)
+        seconds[trainer.timesteps, trainer.recipe.plain].append(time.perf_counter() - start)
+        return loss
+
+    settings = {"epochs": 2, "timesteps": 2, "spiking_epochs": 2, "batch_size": batch}
+    with mock.patch.object(Trainer, "_train_epoch", timed):
+        for recipe in ({}, {"optimizer": "sgd"}):
+            train(source, samples, **settings | recipe)
+    for steps, title in ((None, "with quantizers"), (2, "on spikes")):
+        ours, plain = (min(seconds[steps, is_plain]) for is_plain in (False, True))
+        print(f"an epoch {title}, in batches of {batch}: {ours / plain:.2f} x the plain recipe's")
+
+
 @click.command(help=__doc__)
 @data_option
 @models_option
@@ -70,6 +95,8 @@ def main(data: Path, models: Path) -> None:
     }
     wide = network("wide8", x, None, "uniform")
     compare({name: step(wide, x, y, mode) for name, mode in modes.items()}, 4)
+    for batch in (64, 128):
+        compare_epochs(resnet20(models, "float"), cifar(data, "train", 2560), batch)
 
 
 if __name__ == "__main__":
