@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_weight_bits
@@ -15,12 +15,12 @@ OPTIMIZERS = ("sgd", "muon", "muon-adam")
 SCHEDULES = ("cosine", "linear")
 PRECISIONS = ("auto", "float32", "bf16")
 _QUIET_FROM = 8
-_FEW_SAMPLES = 8000
 _ASK_FOR_PLAIN = ("lr", "optimizer", "schedule")
 FOR_PRETRAINED: dict[str, Any] = {
     "optimizer": "muon-adam",
     "schedule": "linear",
     "lr": 0.02,
+    "batch_size": 64,
     "hidden_loss": 1.0,
 }
 """The defaults. Those of `Recipe` itself are the plain recipe's."""
@@ -144,12 +144,6 @@ class Recipe:
         for rule, holds in rules.items():
             if not holds:
                 raise OptionError(rule)
-
-    def suited_to_samples(self, count: int, settings: Mapping[str, Any]) -> Recipe:
-        """A small data set gets a smaller batch, and so more steps, unless the user set one."""
-        if self.plain or "batch_size" in settings or count >= _FEW_SAMPLES:
-            return self
-        return replace(self, batch_size=self.batch_size // 2)
 
     def suited_to_timesteps(self) -> dict[str, Any]:
         """The p and the noise to train with, where the user names a T and leaves these open.

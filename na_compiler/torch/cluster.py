@@ -82,5 +82,19 @@ def join(device: str, threads: int | None = None) -> Iterator[Cluster]:
             distributed.destroy_process_group()
 
 
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """By default, cuDNN keeps only 10 bits of each float32 that it multiplies."""
+    backends = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)
+    earlier = [backend.fp32_precision for backend in backends]
+    try:
+        for backend in backends:
+            backend.fp32_precision = "ieee"
+        yield
+    finally:
+        for backend, precision in zip(backends, earlier, strict=True):
+            backend.fp32_precision = precision
+
+
 def is_first_process() -> bool:
     return os.environ.get("RANK", "0") == "0"

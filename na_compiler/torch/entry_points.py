@@ -119,7 +119,6 @@ def train_onnx(
         teacher = _teacher(source, student, inputs := [torch.from_numpy(x) for x in batch.values()])
         pretrained = _is_pretrained(teacher.module, objective, first, inputs)
         recipe = Recipe.of(settings, resumed and resumed.run, pretrained)
-        recipe = recipe.suited_to_samples(len(dataset), settings)
         if progress and cluster.rank == 0:
             _say_choices(recipe, settings, student, pretrained)
         (student.prepare if recipe.plain else student.prepare_channels)(
@@ -191,7 +190,6 @@ def fine_tune(
             teacher.to(cluster.device)
             pretrained = _is_pretrained(teacher, Classify(dataset.labels), index, [samples_there])
         recipe = Recipe.of(settings, resumed and resumed.run, pretrained)
-        recipe = recipe.suited_to_samples(len(dataset), settings)
         described = {"model": type(model).__name__, "teacher": identity.of_module(teacher)}
         taught = None
         if teacher is not None:

@@ -26,7 +26,7 @@ from na_compiler.torch import augmentation, checkpoints, identity
 from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor, clipping, spiking
 from na_compiler.torch.augmentation import Augmentation
 from na_compiler.torch.checkpoints import Checkpoint
-from na_compiler.torch.cluster import Cluster
+from na_compiler.torch.cluster import Cluster, without_tf32
 from na_compiler.torch.hidden_loss import HiddenLoss, Twin
 from na_compiler.torch.objectives import Classify, SquaredError
 from na_compiler.torch.optimizers import optimizer_for
@@ -41,8 +41,8 @@ except ImportError:  # Without llvmlite, training only takes longer.
 
 _FURTHER = 4.0
 """What a further output's squared error counts. Distillation weighs the first one's about so."""
-_HIDDEN_HALF_LIFE = 1500
-"""After so many steps the hidden loss counts half, and after twice as many a third. It speeds the
+_HIDDEN_HALF_LIFE = 700
+"""After so many steps the hidden loss counts half, and after twice as many a fifth. It speeds the
 start, but a long run ends better if it may find activations that suit its few levels."""
 _TRIED_VALUES, _FEWEST_TRIED, _MOST_TRIED = 2**23, 64, 512
 """How much of the data `--augment auto` tries its changes on."""
@@ -148,7 +148,8 @@ class Trainer:
         self.schedule = Schedule(self.recipe, self.steps, checkpoints.epochs_done(history), limit)
         self.schedule.steps_taken = len(history) * self.steps
         try:
-            self._fit(history, checkpoint, run)
+            with without_tf32() if self.recipe.precision == "float32" else contextlib.nullcontext():
+                self._fit(history, checkpoint, run)
         except KeyboardInterrupt as interrupt:
             if checkpoint and history:
                 interrupt.add_note(
@@ -304,7 +305,7 @@ class Trainer:
                     taught = _all(self.teacher(*inputs))
         early = self.recipe.first_step_loss if self.timesteps else 0
         loss = self.recipe.spike_penalty * sum(spikes, steps.new_zeros(()))
-        fading = 1 + self.schedule.steps_taken / _HIDDEN_HALF_LIFE
+        fading = 1 + (self.schedule.steps_taken / _HIDDEN_HALF_LIFE) ** 2
         weight = self.recipe.hidden_loss * self.objective.hidden_weight * self.hidden.depth / fading
         loss = loss + weight * self.hidden()
         for share, logits in [(1 - early, steps.mean(0)), (early, steps[0])][: 1 + bool(early)]:

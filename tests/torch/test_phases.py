@@ -90,3 +90,11 @@ def test_a_loader_s_batch_and_a_compact_export(tmp_path):
     plain, compact = (run_bare(na.compile(path), {"x": IMAGES[:8]})[0] for path in paths)
     assert 0 < np.abs(plain - compact).max() < 0.05 * plain.std()
     assert na.inspect(paths[1])["spiking_layers"][0]["levels"] == 2
+
+
+@pytest.mark.parametrize(("precision", "inside"), [("float32", "ieee"), ("auto", "tf32")])
+def test_float32_turns_tf32_off_for_the_run(precision, inside):
+    model, seen = nn.Sequential(nn.Conv2d(3, 3, 8), NoiseAdaptor(), nn.Flatten()), []
+    model.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.conv.fp32_precision))
+    fine_tune(model, (IMAGES, LABELS), (3, 8, 8), epochs=1, precision=precision)
+    assert (seen[-1], torch.backends.cudnn.conv.fp32_precision) == (inside, "tf32")
