@@ -46,12 +46,12 @@ class Simulator:
         check_threads(threads)
         self._network = network = read_network(read_model(model))
         self._threads = threads or usable_cores()
-        self.engine = engine
-        """The engine in use. With `auto` it is known after the first run."""
         self.timesteps = network.timesteps
         self._fixed = fixed_batch(network.inputs)
         self._probes: dict[tuple, Probe] = {}
         self._engines = Engines(network, engine, self._device)
+        self.engine = self._engines.name
+        """The engine in use. It is certain after the first run."""
         self._pool = Pool(self._threads)
         self._stepping: list[tuple[Run, int]] = []
         self._stepped_shapes: list[tuple[int, ...]] = []
@@ -120,10 +120,10 @@ class Simulator:
                 ]
             return until_sure(self._network, run, *tile, stops, early_exit, job)
 
-        try:
-            merged = merge((map if alone else self._pool.map)(work, tiles))
-        finally:
-            job.abandoned.set()  # After Ctrl-C, the other threads stop within a few steps.
+        # After an error or Ctrl-C, the other threads stop within a few steps.
+        merged = merge(
+            map(work, tiles) if alone else self._pool.map(work, tiles, job.abandoned.set)
+        )
         return dict(zip(stops, merged, strict=True))
 
     def step(self, inputs: Inputs) -> list[np.ndarray]:

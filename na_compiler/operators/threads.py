@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 _A = TypeVar("_A")
@@ -24,19 +24,33 @@ class Pool:
         )
         return pool.submit(work, *arguments)
 
-    def map(self, work: Callable[[_A], _B], items: Iterable[_A]) -> Iterator[_B]:
-        """Only a few items are under way at a time, so that memory does not grow with them."""
+    def map(
+        self, work: Callable[[_A], _B], items: Iterable[_A], stop: Callable[[], None] | None = None
+    ) -> Iterator[_B]:
+        """Only a few items are under way at a time, so that memory does not grow with them.
+
+        No work outlives the iteration. If it ends early, `stop` tells the running work to hurry.
+        """
         pending = deque[Future[_B]]()
         try:
             for item in items:
                 pending.append(self.submit(work, item))
                 if len(pending) > 2 * (self._threads or usable_cores()):
-                    yield pending.popleft().result()
+                    yield _first_result(pending)
             while pending:
-                yield pending.popleft().result()
+                yield _first_result(pending)
         finally:
-            for future in pending:
-                future.cancel()
+            running = [future for future in pending if not future.cancel()]
+            if stop is not None:
+                stop()
+            wait(running)
+
+
+def _first_result(pending: deque[Future[_B]]) -> _B:
+    """The future stays pending if the wait for it is interrupted."""
+    result = pending[0].result()
+    pending.popleft()
+    return result
 
 
 def usable_cores() -> int:

@@ -28,7 +28,9 @@ class Engines:
     """The engines of one network. `auto` may move on to `event`, but never back."""
 
     def __init__(self, network: Network, asked: str, device: Device) -> None:
-        self.network, self.device, self.name = network, device, asked
+        self.network, self.device, self._chosen = network, device, asked
+        self.name = "ort" if asked == "event" and network.single_pass else asked
+        """Of the engine that ran last. `ort` stands in where `event` has no kernels at all."""
         self._settled = asked != "auto"
         self._work = 0
         self._made: dict[tuple[str, int], Engine] = {}
@@ -37,9 +39,11 @@ class Engines:
         """The engine for `work` sample-steps on inputs like `feeds`."""
         if not self._settled:
             self._work = work + self._work * self.network.neuron.on_totals
-            self.name = self._choose(probe, feeds)
-            self._settled |= self.name == "event"
-        return self._engine(self.name, probe)
+            self._chosen = self._choose(probe, feeds)
+            self._settled |= self._chosen == "event"
+        engine = self._engine(self._chosen, probe)
+        self.name = "ort" if isinstance(engine, OrtEngine) else self._chosen
+        return engine
 
     def _choose(self, probe: Probe, feeds: Arrays) -> str:
         network = self.network
