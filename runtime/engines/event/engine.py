@@ -53,6 +53,7 @@ class EventEngine:
         self.once = bind([*network.once, *turns], [self.turned.get(t, t) for t in statics])
         ops, self.read_out = rate_ops(network)
         self.readout = bind(ops, list(network.readouts.values()))
+        self.readout_reads_input = bool(statics_of(network, ops))
         self.dense: dict[str, Bound] = {}
         dense = Plan(network, probe).dense_ops
         shaped = any(probe.dtypes[name] != np.float32 for name in statics_of(network, dense))
@@ -179,6 +180,8 @@ class _EventRun(Run):
         self.lead = 0
         """How many steps the state is ahead of `steps`. `ahead` ends with their spikes."""
         self.ahead: Arrays = {}
+        self.earlier_inputs: Arrays = {}
+        """What each readout's sum over the steps lacks if it is computed with the latest input."""
         self.feed(feeds)
         self.fresh = program.holds_starts
         if not self.fresh:
@@ -189,8 +192,14 @@ class _EventRun(Run):
                 self._write("membrane", op.output, np.broadcast_to(start, self._shape(op.output)))
 
     def feed(self, feeds: Arrays) -> None:
+        """The readouts come from spike counts, so the steps so far are settled at the old input."""
+        settles = self.steps and self.engine.readout_reads_input
+        before = self._means() if settles else {}
         self.statics = self.engine.statics(feeds)
         self._write_statics()
+        for name, mean in (self._means() if settles else {}).items():
+            lacking = (before[name] - mean) * np.float32(self.steps)
+            self.earlier_inputs[name] = self.earlier_inputs.get(name, 0) + lacking
 
     def _write_statics(self) -> None:
         for (kind, name), slot in self.program.slots.items():
@@ -226,6 +235,14 @@ class _EventRun(Run):
         else:
             self._work_ahead()
         self.steps += steps
+        means = self._means()
+        return means | {
+            name: means[name] + lacking / np.float32(self.steps)
+            for name, lacking in self.earlier_inputs.items()
+        }
+
+    def _means(self) -> Arrays:
+        """The readouts' means, if the latest input had been given at every step."""
         rates = {}
         for name in self.engine.read_out:
             total = self._read("total", name)
@@ -350,6 +367,7 @@ class _EventRun(Run):
         self.live = self.live[rows]
         self.ahead = {name: packed[rows] for name, packed in self.ahead.items()}
         self.dense_state = {name: state[rows] for name, state in self.dense_state.items()}
+        self.earlier_inputs = {name: x[rows] for name, x in self.earlier_inputs.items()}
         if self.engine.reads_statics:
             self.statics = self.engine.statics(feeds)
 

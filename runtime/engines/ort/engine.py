@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from na_compiler.graphs.oplist import Arrays, Op, length
+from na_compiler.graphs.oplist import Arrays, Names, Op, length
 from na_compiler.operators.sessions import Device
 from na_compiler.runtime.engines.ort.device_session import Bound, Values, to_device
+from na_compiler.runtime.engines.ort.exact_sums import with_rounded_sums
 from na_compiler.runtime.engines.ort.step_graph import StepGraph
 from na_compiler.runtime.protocol import (
     Job,
@@ -36,6 +37,8 @@ _SMALL_BYTES = 2**26
 
 class OrtEngine:
     def __init__(self, network: Network, probe: Probe, device: Device) -> None:
+        if device.kind == "cuda":
+            network = with_rounded_sums(network, Names(probe.shapes))
         self.network, self.probe, self.device = network, probe, device
         self.blocked = device.kind == "cpu"
         self.small = sum(array.nbytes for array in network.constants.values()) < _SMALL_BYTES
