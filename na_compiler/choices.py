@@ -11,6 +11,8 @@ from na_compiler.errors import LimitError, OptionError
 MAXPOOLS = ("avg", "max")
 RESETS = ("subtract", "zero")
 ORDERS = ("text", "number")
+AUTO = "auto"
+"""In place of the steps for each frame of a stream."""
 ENGINES = ("auto", "ort", "numpy", "event")
 
 

@@ -9,10 +9,21 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from na_compiler.errors import Error
+from na_compiler.errors import Error, OptionError
 
 PathLike = str | os.PathLike[str]
 _INPUTS: ContextVar[list[Path] | None] = ContextVar("inputs", default=None)
+_ENDINGS = {
+    "an ONNX model": ".onnx .pb",
+    "a NIR graph": ".nir .h5 .hdf5 .hdf",
+    "a shared library": ".so .dll .dylib .pyd",
+    "arrays or a table": ".npz .csv .tsv",
+    "a web page": ".html .htm",
+    "source code": ".c .h .cc .cpp .hpp .py .js .v",
+    "an object file": ".o .obj .a .lib .exe .elf .hex .wasm",
+    "a model of another tool": ".tflite .pt .pth .keras .safetensors .ort .mlmodel .engine",
+    "a file of another format": ".json .xml .yaml .yml .toml .pkl .parquet .xlsx .mat .pdf .png",
+}
 
 
 @contextmanager
@@ -29,6 +40,17 @@ def note_input(path: Path) -> Path:
     if (inputs := _INPUTS.get()) is not None:
         inputs.append(path)
     return path
+
+
+def check_ending(path: PathLike, written: str) -> None:
+    """Refuse a name that promises another format. An ending that is not known promises nothing."""
+    ending = Path(path).suffix.lower()
+    promised = [name for name, endings in _ENDINGS.items() if ending in endings.split()]
+    if promised and written not in promised:
+        raise OptionError(
+            f"{path}: is named like {promised[0]}, but what is written here is {written}; "
+            f"end the name with {_ENDINGS[written].split()[0]}"
+        )
 
 
 def check_writable(path: PathLike, *inputs: object) -> None:

@@ -10,6 +10,7 @@ from na_compiler.commands import flags
 from na_compiler.commands.printing import (
     describe_fidelity,
     describe_snn,
+    keeping_stdout,
     show,
     show_json,
     show_layers,
@@ -21,7 +22,7 @@ from na_compiler.errors import Error, ModelError
 from na_compiler.exports.golden import compare_golden
 from na_compiler.exports.library import export_library
 from na_compiler.exports.nir import export_nir
-from na_compiler.files import check_writable
+from na_compiler.files import check_ending, check_writable
 from na_compiler.graphs.modelfile import graph_alone, read_model, save
 from na_compiler.spiking.neurons import CORRECTIONS
 from na_compiler.spiking.options import (
@@ -112,6 +113,7 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 @flags.reading
 def compile_command(model: str, output: str, external_data: bool, **options: Any) -> None:
     """Compile a model into a spiking network (the default command)."""
+    check_ending(output, "an ONNX model")
     check_writable(
         output, model, *(options[key] for key in ("calibrate", "tune", "labels", "classes"))
     )
@@ -146,7 +148,8 @@ def inspect_command(
             raise Error(f"{model}: differs from {golden}; if that is meant, add --update")
         show(f"wrote {golden}" if update else f"{model} matches {golden}")
         return
-    info = inspect(read_model(model), **{k: v for k, v in options.items() if v is not None})
+    with keeping_stdout():
+        info = inspect(read_model(model), **{k: v for k, v in options.items() if v is not None})
     if as_json:
         show_json(info)
     else:

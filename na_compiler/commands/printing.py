@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 from typing import Any
 
 import click
 import numpy as np
 
+from na_compiler.choices import AUTO
 from na_compiler.data.classes import describe_classes
 from na_compiler.errors import printable
 from na_compiler.evaluation.comparison import Fidelity
@@ -28,6 +31,11 @@ _NEEDS = {
 def show(*lines: str) -> None:
     for line in lines:
         click.echo(printable(line))
+
+
+def keeping_stdout() -> AbstractContextManager[Any]:
+    """Around the work of a command. Whatever a library prints there goes to standard error."""
+    return redirect_stdout(sys.stderr)
 
 
 def show_json(result: dict[str, Any]) -> None:
@@ -165,7 +173,7 @@ def _score_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
     def column(key: str, form: Callable[[Any], str]) -> dict[str, str]:
         return {steps: form(value) for steps, value in result.get(key, {}).items()}
 
-    late = any(str(steps) != key for key, steps in result.get("latency", {}).items())
+    late = any(key not in (str(n), AUTO) for key, n in result.get("latency", {}).items())
     several = any(len(outputs) > 1 for outputs in result.get("outputs", {}).values())
     columns = {
         "latency": column("latency", str) if late else {},

@@ -10,8 +10,16 @@ import click
 
 from na_compiler.commands import flags
 from na_compiler.commands.printing import show
-from na_compiler.files import check_writable, guarding_inputs
-from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SCHEDULES, Recipe
+from na_compiler.files import check_ending, check_writable, guarding_inputs
+from na_compiler.recipe import (
+    AUGMENTATIONS,
+    FOR_PRETRAINED,
+    NOISES,
+    OPTIMIZERS,
+    PRECISIONS,
+    SCHEDULES,
+    Recipe,
+)
 
 
 @click.command(
@@ -81,7 +89,8 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
 @click.option(
     "--batch-size",
     type=int,
-    help=f"Over all processes together.  [default: {Recipe.batch_size}, less for few samples]",
+    help=f"Over all processes together.  [default: {FOR_PRETRAINED['batch_size']}, or "
+    f"{Recipe.batch_size} in the plain recipe]",
 )
 @click.option("--validation", default=Recipe.validation, help="The share of DATA that is held out.")
 @click.option(
@@ -132,6 +141,7 @@ from na_compiler.recipe import AUGMENTATIONS, NOISES, OPTIMIZERS, PRECISIONS, SC
 def train_command(model: str, data: str, output: str, **options: Any) -> None:
     """Fine-tune a float model with the Noise Adaptor method."""
     started = time.monotonic()
+    check_ending(output, "an ONNX model")
     check_writable(output, model, data)
     samples = flags.take_data(data, options)
     resume, device, threads, minutes = map(options.pop, ("resume", "device", "threads", "minutes"))

@@ -12,7 +12,7 @@ import numpy as np
 
 from na_compiler.errors import ModelError, OptionError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
-from na_compiler.graphs.oplist import Port, fixed_batch
+from na_compiler.graphs.oplist import Port, batched_inputs, fixed_batch
 from na_compiler.operators.work import hides_weights, is_product
 from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.phases import Order, describe_layer
@@ -101,14 +101,17 @@ def summary(source: ModelFile) -> dict[str, Any]:
 def probe_of(network: Network) -> Probe | None:
     """The network's shapes, if its inputs' are fixed apart from the batch."""
     if not all(
-        port.shape and all(isinstance(d, int) for d in port.shape[1:]) for port in network.inputs
+        port.shape is not None and all(isinstance(d, int) for d in port.shape[1:])
+        for port in network.inputs
     ):
         return None
-    batch = fixed_batch(network.inputs) or 1
-    shapes: list[Any] = [(batch, *(port.shape or ())[1:]) for port in network.inputs]
-    return Probe(
-        network, {p.name: np.zeros(s, p.dtype) for p, s in zip(network.inputs, shapes, strict=True)}
-    )
+    batched = batched_inputs(network.inputs)
+    batch, feeds = fixed_batch(batched) or 1, {}
+    for port in (*batched, *network.inputs):  # The first one gives the probe its batch.
+        feeds[port.name] = np.zeros(
+            [d if isinstance(d, int) else batch for d in port.shape or ()], port.dtype
+        )
+    return Probe(network, feeds)
 
 
 def with_sizes(network: Network, sizes: Mapping[str, Sequence[int]]) -> Network:

@@ -7,7 +7,7 @@ import io
 from na_compiler.compiler.inspection import probe_of
 from na_compiler.errors import ModelError, require, warn
 from na_compiler.exports.nir_graph import Builder
-from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
+from na_compiler.files import PathLike, check_ending, check_writable, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelLike, read_model
 from na_compiler.graphs.oplist import Op
 from na_compiler.operators.entry import Kind
@@ -21,6 +21,7 @@ from na_compiler.version import __version__
 def export_nir(model: ModelLike, path: PathLike) -> None:
     """Write the network as one timestep of a NIR graph, and warn of what a reader must honour."""
     nir = require("nir", "nir", "NIR export")
+    check_ending(path, "a NIR graph")
     check_writable(path)
     source = read_model(model)
     network = read_network(source)

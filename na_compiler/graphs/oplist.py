@@ -95,9 +95,16 @@ def fixed_batch(inputs: Sequence[Port]) -> int | None:
     return next((size for size in sizes if isinstance(size, int)), None)
 
 
+def batched_inputs(inputs: Sequence[Port]) -> list[Port]:
+    """Those whose first axis holds the samples, as a temperature's does not."""
+    shaped = [port for port in inputs if port.shape]
+    free = [port for port in shaped if not isinstance((port.shape or ())[0], int)]
+    return free or sorted(shaped, key=lambda port: -len(port.shape or ()))
+
+
 def length(feeds: Mapping[str, np.ndarray]) -> int:
     """The number of samples."""
-    return len(next(iter(feeds.values())))
+    return next((len(x) for x in feeds.values() if np.ndim(x)), 1)
 
 
 def padded_batches(feeds: Arrays, size: int, fixed: int | None) -> Iterator[tuple[Arrays, int]]:

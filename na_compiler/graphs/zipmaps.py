@@ -11,6 +11,8 @@ import copy
 import onnx
 from onnx import helper
 
+from na_compiler.graphs.oplist import Names
+
 ZipMaps = list[tuple[onnx.NodeProto, onnx.ValueInfoProto]]
 _DOMAIN = "ai.onnx.ml"
 
@@ -31,13 +33,17 @@ def take_out(graph: onnx.GraphProto) -> ZipMaps:
 
 def put_back(model: onnx.ModelProto, maps: ZipMaps, prefix: str) -> None:
     for original, info in maps:
-        scores = f"{info.name}/scores"
+        taken = Names(name for node in model.graph.node for name in node.output)
+        scores = taken(f"{info.name}/scores")
         for node in model.graph.node:
             for names in (node.input, node.output):
                 names[:] = [scores if name == info.name else name for name in names]
         node = model.graph.node.add()
         node.CopyFrom(original)
-        node.input[0], node.name = scores, f"{prefix}{info.name}/map"
+        node.input[0], node.name = (
+            scores,
+            Names(n.name for n in model.graph.node)(f"{prefix}{info.name}/map"),
+        )
         next(output for output in model.graph.output if output.name == info.name).CopyFrom(info)
     if maps and all(entry.domain != _DOMAIN for entry in model.opset_import):
         model.opset_import.append(helper.make_opsetid(_DOMAIN, 1))

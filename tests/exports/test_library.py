@@ -205,3 +205,105 @@ def test_our_declarations_are_those_of_the_real_header(tmp_path):
     Path(source := tmp_path / "check.c").write_text(DECLARATIONS)
     folders = (f"-I{folder}" for folder in (headers, ROOT / "na_compiler/exports/library"))
     subprocess.run(["cc", "-fsyntax-only", *folders, source], check=True)
+
+
+def test_two_libraries_serve_their_own_models_from_one_set_of_options(tmp_path):
+    net, y = stack(["transposed"])  # Its library has a second part.
+    networks = [na.compile(model, 4, weight_bits=8) for model in (small_model(), net.model(y))] * 2
+    options = ort.SessionOptions()
+    for i, snn in enumerate(networks[:2]):
+        na.export_library(snn, tmp_path / f"{i}.onnx", tmp_path / f"{i}.so")
+        options.register_custom_ops_library(str(tmp_path / f"{i}.so"))
+    options.optimized_model_filepath = str(tmp_path / "optimised.onnx")
+    for i, snn in enumerate(networks):
+        session = ort.InferenceSession(tmp_path / f"{i % 2}.onnx", options)
+        assert_agree(session.run(None, net.feeds()), run_bare(snn, net.feeds()), 1)
+        assert "Steps" in {
+            node.op_type for node in onnx.load(tmp_path / "optimised.onnx").graph.node
+        }
+
+
+def test_any_edited_constant_is_refused_and_the_plain_run_uses_the_edit(tmp_path):
+    snn, feeds = na.compile(small_model(), 4), Net().feeds()
+    na.export_library(snn, fast := tmp_path / "fast.onnx", library := tmp_path / "snn.so")
+    (steps,) = (node for node in onnx.load(fast).graph.node if node.op_type == "Steps")
+    places = [i for i, attribute in enumerate(steps.attribute) if attribute.t.raw_data]
+    assert len(places) > 2
+    for i in places:
+        edited = onnx.load(fast)
+        tensor = next(n for n in edited.graph.node if n.op_type == "Steps").attribute[i].t
+        array = onnx.numpy_helper.to_array(tensor)
+        swapped = np.flip(array) if np.ptp(array) else array + 0.25
+        tensor.CopyFrom(onnx.numpy_helper.from_array(np.array(swapped)))
+        assert not np.array_equal(run_bare(edited, feeds), run_bare(snn, feeds))
+        with pytest.raises(Exception, match="weights were changed"):
+            opened(edited.SerializeToString(), library)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (1, 4)])
+def test_an_input_without_a_batch_axis(shape, exported):
+    net = Net((6,))
+    net.inputs = {"temperature": shape} | net.inputs
+    y = net.dense(net.quant(net.dense(net.quant(net.dense("x", 6, 8)), 8, 8)), 8, 4)
+    feeds = {"temperature": np.full(shape, 2, "f"), "x": net.random(5, 6)}
+    exported(na.compile(net.model(net.op("Div", y, "temperature")), 4), feeds)
+
+
+def test_an_input_without_a_batch_axis_that_feeds_neurons_is_refused_by_name(exported):
+    net = Net((6,))
+    net.inputs["offset"] = (1, 8)
+    x = net.op("Add", net.dense(net.quant(net.dense("x", 6, 8)), 8, 8), "offset")
+    with pytest.raises(na.ModelError, match="'offset' has no batch axis"):
+        exported(na.compile(net.model(net.dense(net.quant(x), 8, 4)), 4))
+
+
+def test_a_nan_pixel_silences_the_same_integer_neurons_as_in_the_file(exported):
+    feeds = Net().feeds()
+    feeds["x"][:, 1, 3, 3] = np.nan
+    exported(na.compile(small_model(), 4, weight_bits=8), feeds, share=1)
+
+
+def test_a_zipmap_is_kept(tmp_path):
+    net, helper = Net((6,)), onnx.helper
+    scores = net.op("Softmax", net.dense(net.quant(net.dense("x", 6, 8)), 8, 2))
+    model = net.model(scores)
+    node = helper.make_node(
+        "ZipMap", [scores], ["p"], domain="ai.onnx.ml", classlabels_int64s=[0, 1]
+    )
+    row = helper.make_map_type_proto(7, helper.make_tensor_type_proto(1, []))
+    model.graph.node.append(node)
+    model.graph.output.append(helper.make_value_info("p", helper.make_sequence_type_proto(row)))
+    model.opset_import.append(helper.make_opsetid("ai.onnx.ml", 1))
+    na.export_library(snn := na.compile(model, 4), fast := tmp_path / "f.onnx", tmp_path / "f.so")
+    got = opened(fast, tmp_path / "f.so").run(["p"], net.feeds())[0]
+    assert_agree([np.array([list(row.values()) for row in got])], run_bare(snn, net.feeds())[:1])
+
+
+def test_a_compiler_that_adds_exe_to_a_bare_name(tmp_path, monkeypatch):
+    compiler = tmp_path / "mingw"
+    compiler.write_text(
+        '#!/bin/sh\ncase "$*" in *"-o "*.*" operator.c"*) exec cc "$@" ;; esac\ntouch library.exe\n'
+    )
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CC", str(compiler))
+    na.export_library(na.compile(small_model()), tmp_path / "f.onnx", tmp_path / "snn.dll")
+    assert b"RegisterCustomOps" in (tmp_path / "snn.dll").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "export snn.onnx -o x.c",
+        "export snn.onnx -o x.TFLITE",
+        "export snn.onnx -o x.nir --library x.so",
+        "export snn.onnx -o x.onnx --library x.h",
+        "snn.onnx -o x.nir",
+        "run snn.onnx data.npz -o x.json",
+        "report snn.onnx data.npz -o x.pdf",
+        "train snn.onnx data.npz -o x.pt",
+    ],
+)
+def test_an_ending_of_another_format_is_refused(command, cli, tmp_path):
+    onnx.save(na.compile(small_model()), "snn.onnx")
+    assert "end the name with" in cli(*command.split(), status=2).stderr
+    assert not list(tmp_path.glob("x.*"))

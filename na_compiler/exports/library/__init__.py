@@ -14,10 +14,10 @@ from onnx import helper
 
 from na_compiler.compiler.inspection import probe_of, with_sizes
 from na_compiler.errors import ModelError, OptionError, require, warn
-from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
+from na_compiler.files import PathLike, check_ending, check_writable, guarding_inputs, replacing
 from na_compiler.graphs import zipmaps
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, save
-from na_compiler.graphs.oplist import Port
+from na_compiler.graphs.oplist import Port, batched_inputs, free_inputs, needed
 from na_compiler.runtime.engines.event.plan import Plan
 from na_compiler.runtime.protocol import Probe, rate_ops, statics_of
 from na_compiler.spiking.network import METADATA, TAIL, TIMESTEPS, Network
@@ -48,7 +48,8 @@ def export_library(
     from na_compiler.runtime.engines.event.program import Program
 
     source = read_model(model)
-    for output in (path, library):
+    for output, kind in ((path, "an ONNX model"), (library, "a shared library")):
+        check_ending(output, kind)
         check_writable(output)
     if Path(path).resolve() == Path(library).resolve():
         raise OptionError(f"{path}: cannot be both the model and the library; give two names")
@@ -59,12 +60,12 @@ def export_library(
     ends = [(part.inputs, part.outputs) for part in parts]
     digest = hashlib.sha256(repr((source.sha256, inputs, ends, __version__)).encode())
     identity = int(digest.hexdigest()[:15], 16)
-    fast = fast_model(program, probe, parts, inputs, identity)
+    fast, constants = fast_model(program, probe, parts, inputs, identity)
     zipmaps.put_back(fast, source.maps, TAIL)
     fast.producer_name, fast.producer_version = "na-compile", __version__
     helper.set_model_props(fast, source.metadata | {METADATA + "library": str(identity)})
     with tempfile.TemporaryDirectory() as name, replacing(library) as scratch:
-        files = write_sources(Path(name), program, parts, identity, machine)
+        files = write_sources(Path(name), program, parts, constants, identity, machine)
         shutil.copyfile(link(linker, Path(name), files), scratch)
         save(fast, path)
     return {"target": str(machine), "dense": [str(op) for op in program.plan.dense_ops]}
@@ -89,6 +90,7 @@ def _prepared(
             f"{source.label}: the event engine has no plan for this network, since it mixes the "
             "samples of a batch or rounds on the way to its outputs; run the file as it is"
         )
+    _check_unbatched_inputs(source, network, probe)
     inputs = list(network.inputs)
     if options.form == "step":
         warn(f"the export runs all {network.timesteps} steps in one call, and keeps no state")
@@ -105,3 +107,15 @@ def _prepared(
         ]
         network = replace(network, inputs=[], once=[], step=[*network.once, *network.step])
     return network, probe, inputs
+
+
+def _check_unbatched_inputs(source: ModelFile, network: Network, probe: Probe) -> None:
+    """The kernels take a row of each current for each sample."""
+    batched = {port.name for port in batched_inputs(network.inputs)}
+    for name in statics_of(network, needed(network.step, [op.output for op in network.neurons])):
+        read = {name, *free_inputs(needed(network.once, [name]))} - set(network.constants)
+        if len(probe.shapes[name]) > 1 and read.isdisjoint(batched):
+            raise ModelError(
+                f"{source.label}: the input '{min(read & {p.name for p in network.inputs})}' "
+                "has no batch axis, and feeds neurons; give it one, or run the file as it is"
+            )

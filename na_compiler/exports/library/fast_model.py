@@ -14,9 +14,18 @@ import numpy as np
 import onnx
 from onnx import helper
 
-from na_compiler.exports.library.parts import DOMAIN, End, Part, reads
-from na_compiler.graphs.modelfile import TIME_LOOP, store_weights
-from na_compiler.graphs.oplist import Arrays, Names, Op, Port, free_inputs, make_model, needed
+from na_compiler.exports.library.parts import CONSTANT, OPERATOR, End, Part, reads
+from na_compiler.graphs.modelfile import TIME_LOOP, store_weights, subgraphs
+from na_compiler.graphs.oplist import (
+    Arrays,
+    Names,
+    Op,
+    Port,
+    batched_inputs,
+    free_inputs,
+    make_model,
+    needed,
+)
 from na_compiler.graphs.unroll import prefixed
 from na_compiler.runtime.engines.event.plan import Dense
 from na_compiler.runtime.engines.event.program import Program
@@ -25,7 +34,9 @@ from na_compiler.runtime.protocol import Probe, rate_ops
 from na_compiler.spiking.network import ONCE, START_UP, STEP, TAIL, TIMESTEPS, Network, carried
 from na_compiler.spiking.neurons import functions_for
 
-_FLOAT = onnx.TensorProto.FLOAT
+_FLOAT, _TENSOR = onnx.TensorProto.FLOAT, onnx.AttributeProto.TENSOR
+_FROM = "from_attribute"
+"""Marks a Constant that takes its value from an attribute of the function."""
 
 
 class _Graph:
@@ -120,8 +131,11 @@ def _array(given: Any) -> np.ndarray:
 
 def fast_model(
     program: Program, probe: Probe, parts: Sequence[Part], inputs: Sequence[Port], identity: int
-) -> onnx.ModelProto:
-    """A network without inputs of its own takes a frame of `inputs` at each step."""
+) -> tuple[onnx.ModelProto, list[list[np.ndarray]]]:
+    """The model, and each part's constants, which the library holds its own copy against.
+
+    A network without inputs of its own takes a frame of `inputs` at each step.
+    """
     network, names = program.network, Names([*probe.shapes, *(port.name for port in inputs)])
     graph, constants = _Graph(network, probe, names), dict(network.constants)
     graph.ops += prefixed(ONCE, network.once)
@@ -132,12 +146,12 @@ def fast_model(
         graph.steps = graph.add("Gather", graph.add("Shape", inputs[0].name), 1)
     elif inputs[-1].name != TIMESTEPS:
         constants[TIMESTEPS] = np.array(network.timesteps, np.int64)
-    batch = graph.add("Shape", inputs[0].name, end=1)
+    batch = graph.add("Shape", batched_inputs(inputs)[0].name, end=1)
     sizes = graph.add("Concat", graph.add("Reshape", graph.steps, [1]), batch, axis=0)
     starts = {op.output: op.inputs[1] for op in network.neurons}
     read = {name for stage in program.stages for name in reads(stage)}
     functions, totals, waiting = [], dict[str, str](), iter(parts)
-    own: Arrays = {}
+    held: list[list[np.ndarray]] = []
 
     def given(end: End) -> str:
         if end.kind != "membrane":
@@ -151,12 +165,13 @@ def fast_model(
             results = graph.loop(stage.ops, ends, names("fast/dense"))
         else:
             part = next(waiting)
-            functions.append(_function(_Graph(network, probe, names), part, starts, own))
+            function, own = _function(_Graph(network, probe, names), part, starts)
+            functions.append(function)
+            held.append(list(own.values()))
             fed = [graph.for_kernels(given(end), end) for end in part.inputs]
             ends, made = part.outputs, [names(f"{part.name}/output") for _ in part.outputs]
-            graph.ops.append(
-                Op(part.name, [sizes, *fed], made, {"network": identity}, part.name, DOMAIN)
-            )
+            attrs = {"network": identity, **own}
+            graph.ops.append(Op(OPERATOR, [sizes, *fed], made, attrs, part.name, part.domain))
             results = [graph.from_kernels(*pair) for pair in zip(made, ends, strict=True)]
         for end, result in zip(ends, results, strict=True):
             (graph.stepped if end.kind == "step" else totals)[end.tensor] = result
@@ -166,14 +181,17 @@ def fast_model(
     used = {*free_inputs(ops), *free_inputs(dense), *(port.name for port in network.outputs)}
     functions = [*functions_for(network.ops, network.opset), *functions]
     model = make_model(ops, inputs, network.outputs, {}, network.opset, functions, "fast")
-    store_weights(model, {name: x for name, x in constants.items() if name in used} | own)
-    return model
+    store_weights(model, {name: x for name, x in constants.items() if name in used})
+    return model, held
 
 
 def _function(
-    graph: _Graph, part: Part, starts: Mapping[str, str], own: Arrays
-) -> onnx.FunctionProto:
-    """The part in plain ONNX. It cannot see the main graph, so its weights are added to `own`."""
+    graph: _Graph, part: Part, starts: Mapping[str, str]
+) -> tuple[onnx.FunctionProto, Arrays]:
+    """The part in plain ONNX, and its constants by the name of the attribute that holds each.
+
+    As attributes of the calling node they reach both this function and the library.
+    """
     network, names = graph.network, graph.names
     inputs = [names(f"{part.name}/input") for _ in range(len(part.inputs) + 1)]
     graph.steps, renames = graph.add("Gather", inputs[0], 0), dict[str, str]()
@@ -182,18 +200,27 @@ def _function(
         (graph.stepped if end.kind == "step" else renames)[name] = graph.from_kernels(x, end)
     known = [end.tensor for end in part.inputs if end.kind != "membrane"]
     ops = needed(network.step, [end.tensor for end in part.outputs], known)
-    state = carried(ops)
+    state, own, inside = carried(ops), dict[str, np.ndarray](), list[Op]()
     for name in (t for t in free_inputs(ops) if t in network.constants and t not in renames):
-        if name in state:
-            renames[name] = graph.add("Identity", network.constants[name])
-        else:
-            renames[name] = names(f"{part.name}/{name}")
-            own[renames[name]] = network.constants[name]
-    results = graph.loop([op.renamed(renames) for op in ops], part.outputs, TIME_LOOP)
+        renames[name], key = names(f"{part.name}/{name}"), f"{CONSTANT}{len(own)}"
+        own[key] = network.constants[name]
+        # In the loop's own graph, ONNX Runtime can give a Conv its fast layout.
+        (graph.ops if name in state else inside).append(
+            Op("Constant", [], [renames[name]], {_FROM: key}, renames[name])
+        )
+    results = graph.loop([*inside, *(op.renamed(renames) for op in ops)], part.outputs, TIME_LOOP)
     outputs = [graph.for_kernels(*pair) for pair in zip(results, part.outputs, strict=True)]
     opsets = [("", network.opset), *((d, 1) for d in sorted({op.domain for op in ops} - {""}))]
     nodes, imports = [op.to_proto() for op in graph.ops], [helper.make_opsetid(*o) for o in opsets]
-    return helper.make_function(DOMAIN, part.name, inputs, outputs, nodes, imports, ["network"])
+    for node in (*nodes, *(node for body in subgraphs(nodes) for node in body.node)):
+        for attribute in (a for a in node.attribute if a.name == _FROM):
+            key = attribute.s.decode()
+            attribute.CopyFrom(onnx.AttributeProto(name="value", type=_TENSOR, ref_attr_name=key))
+    attributes = ["network", *own]
+    function = helper.make_function(
+        part.domain, OPERATOR, inputs, outputs, nodes, imports, attributes
+    )
+    return function, own
 
 
 def _read_out(graph: _Graph, totals: Mapping[str, str]) -> None:

@@ -18,6 +18,9 @@ static const struct OrtApi *api;
 #define OTHER_FILE                                                                                 \
     "this library was not built for this model; use the library that was exported with it, or "    \
     "export both again"
+#define EDITED                                                                                     \
+    "this model's weights were changed after its library was built; make the change in the "       \
+    "source, and compile and export it again"
 
 #if defined(__APPLE__)
 #define DATA_SECTION ".const_data\n"
@@ -51,29 +54,80 @@ static int cpu_level(void) {
 static int cpu_level(void) { return 1; }
 #endif
 
-static CustomOp operators[PART_COUNT];
-static const Part *part_of(Op op) { return &parts[(const CustomOp *)op - operators]; }
-
-static Status create(Op op, const struct OrtApi *unused, const struct OrtKernelInfo *info,
-                     void **kernel) {
+/* A part that a library offers to the sessions of one SessionOptions. Those take an operator only
+ * once, so the first library's offer is the operator, and later ones hang on its list. They find it
+ * through an entry of the options, whose name changes if this layout does. */
+#define OFFERS ".offers.1"
+typedef struct Offer {
+    CustomOp op;
+    struct Offer *next;
     int64_t network;
-    TRY(ORT(KernelInfoGetAttribute_int64)(info, "network", &network));
-    if (network != NETWORK) return REFUSE(OTHER_FILE);
-    const Part *part = part_of(op);
+    Status (*create)(const struct Offer *, const struct OrtKernelInfo *, void **);
+    Status (*compute)(void *, struct OrtKernelContext *);
+    void (*destroy)(void *);
+    const Part *part;
+} Offer;
+
+static Status described(const struct OrtValue *value, size_t *count, unsigned *type) {
+    struct OrtTensorTypeAndShapeInfo *info;
+    TRY(ORT(GetTensorTypeAndShape)(value, &info));
+    Status failed = ORT(GetTensorShapeElementCount)(info, count);
+    failed = failed ? failed : ORT(GetTensorElementType)(info, type);
+    ORT(ReleaseTensorTypeAndShapeInfo)(info);
+    return failed;
+}
+
+static Status check_constant(struct OrtValue *value, const Constant *wanted) {
+    size_t count;
+    unsigned type;
+    unsigned char *data;
+    uint64_t sum = 0, mixed = 0;
+    TRY(described(value, &count, &type));
+    if ((int64_t)count != wanted->count || type != wanted->type) return REFUSE(EDITED);
+    TRY(ORT(GetTensorMutableData)(value, (void **)&data));
+    for (int64_t i = 0; i < wanted->bytes; i++) mixed += MIXER, sum += data[i] * (mixed ^ mixed >> 29);
+    return sum == wanted->checksum ? NULL : REFUSE(EDITED);
+}
+
+/* Writes `text`, and then `number` in decimal. */
+static char *joined(char *to, const char *text, uint64_t number) {
+    size_t end = strlen(strcpy(to, text)) + 1;
+    for (uint64_t rest = number; rest > 9; rest /= 10) end++;
+    for (to[end] = 0; end > strlen(text); number /= 10) to[--end] = '0' + number % 10;
+    return to;
+}
+
+/* The library runs its own copy of the weights, so the model's must still be the same. */
+static Status check_constants(const Part *part, const struct OrtKernelInfo *info) {
+    struct OrtAllocator *allocator;
+    TRY(ORT(GetAllocatorWithDefaultOptions)(&allocator));
+    for (int64_t i = 0; part->constants[i].count >= 0; i++) {
+        char name[64];
+        struct OrtValue *value;
+        TRY(ORT(KernelInfoGetAttribute_tensor)(info, joined(name, CONSTANT, i), allocator, &value));
+        Status differs = check_constant(value, &part->constants[i]);
+        ORT(ReleaseValue)(value);
+        TRY(differs);
+    }
+    return NULL;
+}
+
+static Status create(const Offer *offer, const struct OrtKernelInfo *info, void **kernel) {
+    const Part *part = offer->part;
+    TRY(check_constants(part, info));
     Instance *instance = calloc(1, sizeof(Instance));
     if (!instance || !(instance->weights = allocate(part->weight_bytes, &instance->block))) {
         free(instance);
         return REFUSE("out of memory for the weights");
     }
     memcpy(instance->weights, weights + part->first_weight, part->weight_bytes);
-    instance->part = part;
+    instance->offer = offer, instance->part = part;
     *kernel = instance;
     return NULL;
 }
 
 static void destroy(void *kernel) {
     Instance *instance = kernel;
-    if (!instance) return;
     for (Space *space; (space = exchange(instance, NULL)); free(space)) free(space->block);
     free(instance->block);
     free(instance);
@@ -81,13 +135,10 @@ static void destroy(void *kernel) {
 
 static Status input(Context context, size_t index, int64_t wanted, void **data) {
     const struct OrtValue *value;
-    struct OrtTensorTypeAndShapeInfo *info;
     size_t count;
+    unsigned type;
     TRY(ORT(KernelContext_GetInput)(context, index, &value));
-    TRY(ORT(GetTensorTypeAndShape)(value, &info));
-    Status counted = ORT(GetTensorShapeElementCount)(info, &count);
-    ORT(ReleaseTensorTypeAndShapeInfo)(info);
-    TRY(counted);
+    TRY(described(value, &count, &type));
     if ((int64_t)count != wanted)
         return REFUSE("an input has another size than the library was built for; export again");
     return ORT(GetTensorMutableData)((struct OrtValue *)value, data);
@@ -134,7 +185,24 @@ static Status compute(void *kernel, struct OrtKernelContext *context) {
     return job.done == job.samples ? NULL : REFUSE("out of memory; use fewer threads");
 }
 
-static const char *name(Op op) { return part_of(op)->name; }
+static Status create_any(Op op, const struct OrtApi *unused, const struct OrtKernelInfo *info,
+                         void **kernel) {
+    int64_t network;
+    TRY(ORT(KernelInfoGetAttribute_int64)(info, "network", &network));
+    for (const Offer *offer = (const Offer *)op; offer; offer = offer->next)
+        if (offer->network == network) return offer->create(offer, info, kernel);
+    return REFUSE(OTHER_FILE);
+}
+
+static Status compute_any(void *kernel, struct OrtKernelContext *context) {
+    return (*(const Offer **)kernel)->compute(kernel, context);
+}
+
+static void destroy_any(void *kernel) {
+    if (kernel) (*(const Offer **)kernel)->destroy(kernel);
+}
+
+static const char *name(Op op) { return OPERATOR; }
 static const char *provider(Op op) { return "CPUExecutionProvider"; }
 static unsigned input_type(Op op, size_t i) { return i ? NA_FLOAT : NA_INT64; }
 static unsigned output_type(Op op, size_t i) { return NA_FLOAT; }
@@ -144,6 +212,52 @@ static size_t input_count(Op op) { return 2; }
 static size_t output_count(Op op) { return 1; }
 static int in_plain_memory(Op op, size_t i) { return 0; }
 static int one(Op op) { return 1; }
+
+static const CustomOp operator = {
+    NA_API_VERSION,
+    .GetName = name,
+    .GetExecutionProviderType = provider,
+    .GetInputType = input_type,
+    .GetInputTypeCount = input_count,
+    .GetOutputType = output_type,
+    .GetOutputTypeCount = output_count,
+    .KernelDestroy = destroy_any,
+    .GetInputCharacteristic = input_kind,
+    .GetOutputCharacteristic = output_kind,
+    .GetInputMemoryType = in_plain_memory,
+    .GetVariadicInputMinArity = one,
+    .GetVariadicInputHomogeneity = one,
+    .GetVariadicOutputMinArity = one,
+    .GetVariadicOutputHomogeneity = one,
+    .CreateKernelV2 = create_any,
+    .KernelComputeV2 = compute_any,
+    .GetStartVersion = one,
+    .GetEndVersion = one,
+};
+
+/* Sessions outlive their options, so neither the offer nor the domain is ever released. */
+static Status offer_part(struct OrtSessionOptions *options, const Part *part) {
+    char key[64], address[32];
+    size_t size = sizeof address;
+    int offered;
+    Offer *offer = malloc(sizeof(Offer));
+    if (!offer) return REFUSE("out of memory");
+    *offer = (Offer){operator, NULL, NETWORK, create, compute, destroy, part};
+    strcat(strcpy(key, part->domain), OFFERS);
+    TRY(ORT(HasSessionConfigEntry)(options, key, &offered));
+    if (offered) {
+        TRY(ORT(GetSessionConfigEntry)(options, key, address, &size));
+        uintptr_t first = 0;
+        for (const char *digit = address; *digit; digit++) first = 10 * first + (*digit - '0');
+        offer->next = ((Offer *)first)->next, ((Offer *)first)->next = offer;
+        return NULL;
+    }
+    struct OrtCustomOpDomain *domain;
+    TRY(ORT(CreateCustomOpDomain)(part->domain, &domain));
+    TRY(ORT(CustomOpDomain_Add)(domain, (Op)offer));
+    TRY(ORT(AddCustomOpDomain)(options, domain));
+    return ORT(AddSessionConfigEntry)(options, key, joined(address, "", (uintptr_t)offer));
+}
 
 #ifdef _WIN32
 __declspec(dllexport)
@@ -158,33 +272,6 @@ Status RegisterCustomOps(struct OrtSessionOptions *options, const ApiBase *base)
     if (cpu_level() < LEVEL)
         return REFUSE("this CPU lacks instructions of " LEVEL_NAME ", which the library was built "
                       "for; export it again on this machine, or with --cpu x86-64");
-    /* Sessions outlive their options, so the domain is never released. */
-    struct OrtCustomOpDomain *domain;
-    TRY(ORT(CreateCustomOpDomain)(DOMAIN, &domain));
-    for (CustomOp *op = operators; op < operators + PART_COUNT; op++) {
-        if (!op->version)
-            *op = (CustomOp){
-                NA_API_VERSION,
-                .GetName = name,
-                .GetExecutionProviderType = provider,
-                .GetInputType = input_type,
-                .GetInputTypeCount = input_count,
-                .GetOutputType = output_type,
-                .GetOutputTypeCount = output_count,
-                .KernelDestroy = destroy,
-                .GetInputCharacteristic = input_kind,
-                .GetOutputCharacteristic = output_kind,
-                .GetInputMemoryType = in_plain_memory,
-                .GetVariadicInputMinArity = one,
-                .GetVariadicInputHomogeneity = one,
-                .GetVariadicOutputMinArity = one,
-                .GetVariadicOutputHomogeneity = one,
-                .CreateKernelV2 = create,
-                .KernelComputeV2 = compute,
-                .GetStartVersion = one,
-                .GetEndVersion = one,
-            };
-        TRY(ORT(CustomOpDomain_Add)(domain, (Op)op));
-    }
-    return ORT(AddCustomOpDomain)(options, domain);
+    for (const Part *part = parts; part < parts + PART_COUNT; part++) TRY(offer_part(options, part));
+    return NULL;
 }

@@ -7,6 +7,7 @@
 #define NA_API_VERSION 17
 enum { NA_FAIL = 1, NA_FLOAT = 1, NA_INT64 = 7, NA_REQUIRED = 0, NA_VARIADIC = 2 };
 
+struct OrtAllocator;
 struct OrtApi;
 struct OrtCustomOp;
 struct OrtCustomOpDomain;
@@ -25,9 +26,11 @@ typedef const struct OrtKernelContext *Context;
     X(27, CustomOpDomain_Add, Status, struct OrtCustomOpDomain *, const struct OrtCustomOp *)      \
     X(28, AddCustomOpDomain, Status, struct OrtSessionOptions *, struct OrtCustomOpDomain *)       \
     X(51, GetTensorMutableData, Status, struct OrtValue *, void **)                                \
+    X(60, GetTensorElementType, Status, const struct OrtTensorTypeAndShapeInfo *, unsigned *)      \
     X(64, GetTensorShapeElementCount, Status, const struct OrtTensorTypeAndShapeInfo *, size_t *)  \
     X(65, GetTensorTypeAndShape, Status, const struct OrtValue *,                                  \
       struct OrtTensorTypeAndShapeInfo **)                                                         \
+    X(78, GetAllocatorWithDefaultOptions, Status, struct OrtAllocator **)                          \
     X(86, KernelInfoGetAttribute_int64, Status, const struct OrtKernelInfo *, const char *,        \
       int64_t *)                                                                                   \
     X(88, KernelContext_GetInputCount, Status, Context, size_t *)                                  \
@@ -35,7 +38,14 @@ typedef const struct OrtKernelContext *Context;
     X(90, KernelContext_GetInput, Status, Context, size_t, const struct OrtValue **)               \
     X(91, KernelContext_GetOutput, Status, struct OrtKernelContext *, size_t, const int64_t *,     \
       size_t, struct OrtValue **)                                                                  \
+    X(96, ReleaseValue, void, struct OrtValue *)                                                   \
     X(99, ReleaseTensorTypeAndShapeInfo, void, struct OrtTensorTypeAndShapeInfo *)                 \
+    X(130, AddSessionConfigEntry, Status, struct OrtSessionOptions *, const char *, const char *)  \
+    X(236, KernelInfoGetAttribute_tensor, Status, const struct OrtKernelInfo *, const char *,      \
+      struct OrtAllocator *, struct OrtValue **)                                                   \
+    X(237, HasSessionConfigEntry, Status, const struct OrtSessionOptions *, const char *, int *)   \
+    X(238, GetSessionConfigEntry, Status, const struct OrtSessionOptions *, const char *, char *,  \
+      size_t *)                                                                                    \
     X(274, KernelContext_ParallelFor, Status, Context, void (*)(void *, size_t), size_t, size_t,   \
       void *)
 

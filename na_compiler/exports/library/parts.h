@@ -23,8 +23,15 @@ typedef struct {
     int64_t bordered_width, top, left, bits; /* Of a map of spikes. */
 } Port;
 
+/* A weight tensor that the model must have, or it was edited. A count of -1 ends a list. */
 typedef struct {
-    const char *name;
+    int64_t count, bytes, type;
+    uint64_t checksum;
+} Constant;
+
+typedef struct {
+    const char *domain;
+    const Constant *constants;
     const Call *calls;
     const Buffer *buffers;
     const Port *ports; /* The inputs, and then the outputs. */

@@ -9,7 +9,9 @@ from na_compiler.runtime.engines.event.plan import Dense
 from na_compiler.runtime.engines.event.program import Kernels, Program
 from na_compiler.runtime.protocol import rate_ops
 
-DOMAIN = "na_compiler.native"
+OPERATOR, CONSTANT = "Steps", "constant"
+"""A part's op type, and the start of the names of its attributes that hold weights."""
+_DOMAIN = "na_compiler.native"
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,11 @@ class Part:
     kernels: Kernels
     inputs: list[End]
     outputs: list[End]
+
+    @property
+    def domain(self) -> str:
+        """One for each part, since a session takes a domain from only one library."""
+        return _DOMAIN + self.name.removeprefix(OPERATOR)
 
 
 def reads(stage: Kernels | Dense) -> list[str]:
@@ -52,5 +59,5 @@ def parts_of(program: Program) -> list[Part]:
         ]
         outputs = [End("step", name) for name in made if name in read]
         outputs += [End("total", name) for name in layers if name in read_out]
-        parts.append(Part(f"Steps{len(parts) + 1 if parts else ''}", stage, inputs, outputs))
+        parts.append(Part(f"{OPERATOR}{len(parts) + 1 if parts else ''}", stage, inputs, outputs))
     return parts

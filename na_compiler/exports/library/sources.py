@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from onnx.helper import np_dtype_to_tensor_dtype
 
-from na_compiler.exports.library.parts import DOMAIN, End, Part
+from na_compiler.exports.library.parts import CONSTANT, OPERATOR, End, Part
 from na_compiler.exports.library.targets import Target
 from na_compiler.runtime.engines.event.program import STEPS, Argument, Program, Scratch, Slot
 from na_compiler.runtime.engines.event.terms import padded
@@ -17,16 +18,25 @@ from na_compiler.runtime.engines.kernels.generator import generate
 from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
 from na_compiler.spiking.network import START_UP
 
+_MIXER = 0x9E3779B97F4A7C15
+
 
 def write_sources(
-    folder: Path, program: Program, parts: Sequence[Part], identity: int, target: Target
+    folder: Path,
+    program: Program,
+    parts: Sequence[Part],
+    constants: Sequence[Sequence[np.ndarray]],
+    identity: int,
+    target: Target,
 ) -> list[str]:
-    """Returns the names of the files to link."""
+    """Returns the names of the files to link. `constants` are each part's in the model."""
     specs = dict.fromkeys(call.spec for part in parts for call in part.kernels.calls)
     symbols = {spec: f"na_kernel{i}" for i, spec in enumerate(specs)}
     numbers = {
         "NETWORK": f"{identity}LL",
-        "DOMAIN": f'"{DOMAIN}"',
+        "OPERATOR": f'"{OPERATOR}"',
+        "CONSTANT": f'"{CONSTANT}"',
+        "MIXER": f"{_MIXER}ULL",
         "LEVEL": target.level,
         "LEVEL_NAME": f'"{target.instructions}"',
         "PART_COUNT": len(parts),
@@ -45,7 +55,7 @@ def write_sources(
     lines.append(f"Kernel {', '.join(symbols.values())};")
     with (folder / "weights.bin").open("wb") as weights:
         described = []
-        for part in parts:
+        for part, arrays in zip(parts, constants, strict=True):
             layout, calls, buffers = _Layout(program, weights), [], list[tuple[object, ...]]()
             for call in part.kernels.calls:
                 calls.append((symbols[call.spec], len(buffers)))
@@ -56,7 +66,8 @@ def write_sources(
             ]
             counts = len(calls), len(buffers), len(part.inputs), len(part.outputs)
             sizes = layout.scratch_bytes, layout.first, weights.tell() - layout.first
-            described.append((f'"{part.name}"', *tables, *counts, *sizes))
+            known = _table("Constant", [*map(_fingerprint, arrays), (-1,)])
+            described.append((f'"{part.domain}"', known, *tables, *counts, *sizes))
     lines.append(f"static const Part parts[] = {_rows(described)};")
     (folder / "network.h").write_text("\n".join(lines) + "\n")
     for path in Path(__file__).parent.glob("*.[ch]"):
@@ -65,6 +76,18 @@ def write_sources(
     for spec, symbol in objects.items():
         (folder / f"{symbol}.o").write_bytes(target.object_code(generate(spec), symbol))
     return ["operator.c", *(f"{symbol}.o" for symbol in objects.values())]
+
+
+def _fingerprint(array: np.ndarray) -> tuple[int, int, int, str]:
+    """A `Constant` of parts.h. Each byte is weighted by its place, so a swap shows too."""
+    data, total, piece = np.ascontiguousarray(array).reshape(-1).view(np.uint8), 0, 2**20
+    for start in range(0, len(data), piece):
+        places = np.arange(start + 1, min(start + piece, len(data)) + 1, dtype=np.uint64)
+        total += int(
+            data[start : start + piece]
+            @ ((mixed := places * np.uint64(_MIXER)) ^ mixed >> np.uint64(29))
+        )
+    return array.size, len(data), np_dtype_to_tensor_dtype(array.dtype), f"{total % 2**64}ULL"
 
 
 def _rows(rows: Iterable[Iterable[object]]) -> str:

@@ -30,6 +30,7 @@ typedef struct Space {
 
 /* A part in one session. Spaces that are not in use wait in a list. */
 typedef struct {
+    const void *offer; /* It comes first, for the library that dispatches. See operator.c. */
     const Part *part;
     void *block;
     char *weights, locked;

@@ -33,6 +33,8 @@ _LEVELS = {
     "x86-64-v4": "avx512f avx512bw avx512cd avx512dq avx512vl",
 }
 """The standard sets of instructions, and what each adds. operator.c tests the CPU for them."""
+_LINKED = "library.so"
+"""It has an ending on every system, since MinGW would add .exe to a name without one."""
 _TRIAL = """
 import sys
 from llvmlite import binding as llvm
@@ -105,7 +107,7 @@ class Target:
 
 
 def link(linker: list[str], folder: Path, files: list[str]) -> Path:
-    flags = ["-O2", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-o", "library"]
+    flags = ["-O2", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-o", _LINKED]
     done = subprocess.run(
         [*linker, *flags, *files],
         cwd=folder,
@@ -121,7 +123,7 @@ def link(linker: list[str], folder: Path, files: list[str]) -> Path:
             f"{shlex.join(linker)} could not link the library ({cause.strip()[:200]}); "
             "name a working C compiler in CC"
         )
-    return folder / "library"
+    return folder / _LINKED
 
 
 def _parsed(triple: str, strict: bool = True) -> tuple[str, tuple[str, str]]:

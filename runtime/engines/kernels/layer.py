@@ -87,8 +87,9 @@ class _Layer(Summing):
         return self._clipped(current, *self.spec.limits) if self.spec.limits else current
 
     def _clipped(self, x: Any, low: float, high: float) -> Any:
-        for relation, bound in (("<", high), (">", low)):
-            x = self.ir.select(self.test(x, relation, bound), x, splat(bound))
+        """NaN stays NaN, as it does in the file's Clip."""
+        for relation, bound in ((">", high), ("<", low)):
+            x = self.ir.select(self.test(x, relation, bound), splat(bound), x)
         return x
 
     def test(self, x: Any, relation: str, number: Any) -> Any:
