@@ -20,15 +20,16 @@ SHAPE, SPAN = (3, 224, 224), 40
 @click.command(help=__doc__)
 @click.argument("video", type=Path)
 @click.option("--timed/--whole", help="Time the first frames, or score all.")
+@click.option("-T", "steps", default="1", help="For each frame: a number, or auto.")
 @data_option
 @work_option
-def main(video: Path, timed: bool, data: Path, work: Path) -> None:
+def main(video: Path, timed: bool, steps: str, data: Path, work: Path) -> None:
     source, snn = integer_resnet18(data, work)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session, stream = (
         onnxruntime.InferenceSession(source, options),
-        na.Stream(snn, threads=1, hardware="int45"),
+        na.Stream(snn, int(steps) if steps.isdecimal() else steps, threads=1, hardware="int45"),
     )
     frames = na.Data(video, limit=SPAN if timed else None, resize=224, crop=224, **IMAGENET).batch(
         SHAPE, 10**6
@@ -68,7 +69,8 @@ def main(video: Path, timed: bool, data: Path, work: Path) -> None:
         energy = np.mean([cost.energy_pj / cost.ann_energy_pj for cost in costs])
         print(
             f"{name}: error {error:.3f}, a fresh start's {usual:.3f}; "
-            f"{energy:.3f} of the 8-bit ANN's energy"
+            f"{energy:.3f} of the 8-bit ANN's energy, "
+            f"{np.mean([results[i].timesteps for i in span]):.2f} steps"
         )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from na_compiler.choices import ENGINES, check_choice, check_threads, check_timesteps
+from na_compiler.choices import AUTO, ENGINES, check_choice, check_threads, check_timesteps
 from na_compiler.data import Data
 from na_compiler.errors import DataError, OptionError, blaming_the_data
 from na_compiler.files import PathLike
@@ -22,7 +22,7 @@ from na_compiler.runtime.engines.selection import Engines, has_jit
 from na_compiler.runtime.input_neurons import with_input_neurons, with_known_shapes
 from na_compiler.runtime.input_scale import check_input_scale
 from na_compiler.runtime.protocol import Job, Probe, Run
-from na_compiler.runtime.tiles import run_to
+from na_compiler.runtime.tiles import Result, run_to
 from na_compiler.spiking.reader import read_network
 
 _WORTH_A_JIT = 10**7
@@ -34,18 +34,21 @@ class Frame:
     outputs: list[np.ndarray]
     """In the model's order, for a batch of one."""
     cost: Cost
+    timesteps: int = 1
+    """The steps that it took."""
 
 
 class Stream:
     """Runs a graded model on frames, one at a time, with `timesteps` for each.
 
-    The first frame gets the compiled T. For another video, make another Stream.
+    With "auto", a frame gets steps until its neurons are as settled as those of a fresh start, up
+    to the compiled T. The first frame always gets that T. For another video, make another Stream.
     """
 
     def __init__(
         self,
         model: ModelLike | ModelFile,
-        timesteps: int = 1,
+        timesteps: int | str = 1,
         *,
         engine: str = "auto",
         threads: int | None = None,
@@ -55,7 +58,10 @@ class Stream:
         check_choice("engine", engine, ENGINES)
         check_threads(threads)
         source = read_model(model)
-        self._network, self._steps = read_network(source), check_timesteps(timesteps)
+        self._network = read_network(source)
+        self._steps = None if timesteps == AUTO else check_timesteps(timesteps)
+        self._settled = 0.0
+        """The spikes in the last step of the first frame."""
         if not self._network.neuron.on_totals:
             raise OptionError(
                 f"{source.label}: only graded spikes follow a stream; use --coding graded"
@@ -77,20 +83,36 @@ class Stream:
         feeds, _ = next(padded_batches(given, 1, fixed))
         shapes = [x.shape for x in feeds.values()]
         if not self._run:
-            steps, self._shapes, cost = self._network.timesteps, shapes, self._start(feeds)
+            self._shapes, cost = shapes, self._start(feeds)
+            stretches = [self._network.timesteps - 1, 1]
         elif shapes != self._shapes:
             raise DataError(
                 "the frames changed their size; bring all to one, or start a new stream"
             )
         else:
-            steps, cost = self._steps, Cost()
+            cost, stretches = (
+                Cost(),
+                [self._steps] if self._steps else [1] * self._network.timesteps,
+            )
             self._run[0].feed(feeds)
+        (run,), before, start = self._run, self._counts, self._run[0].steps
+        for steps in filter(None, stretches):
+            result, spikes = self._advance(steps)
+            if start and spikes <= self._settled:
+                break
+        self._settled = self._settled if start else spikes
+        fired, steps = [a - b for a, b in zip(self._counts, before, strict=True)], run.steps - start
+        return Frame(result.outputs, cost + self._costs.cost(fired, np.array([steps])), steps)
+
+    def _advance(self, steps: int) -> tuple[Result, float]:
+        """Also gives the number of spikes in these steps, if that decides anything."""
         (run,) = self._run
         result = run_to(self._network, run, run.steps + steps, False, 1, self._job)
         assert result.counts is not None
-        fired = [now - before for now, before in zip(result.counts, self._counts, strict=True)]
+        layers = zip(result.counts, self._counts, strict=True) if self._steps is None else ()
+        spikes = sum(float((now - before).sum()) for now, before in layers)
         self._counts = result.counts
-        return Frame(result.outputs, cost + self._costs.cost(fired, np.array([steps])))
+        return result, spikes
 
     def _start(self, feeds: Arrays) -> Cost:
         """Returns the cost of the first layers, which run in full on this frame alone."""

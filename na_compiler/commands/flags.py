@@ -8,13 +8,23 @@ from typing import Any
 
 import click
 
-from na_compiler.choices import ENGINES, MAXPOOLS, ORDERS, RESETS
+from na_compiler.choices import AUTO, ENGINES, MAXPOOLS, ORDERS, RESETS
 from na_compiler.data import READING, Data
 from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ
 from na_compiler.spiking.options import CODINGS
 
 Decorator = Callable[[Any], Any]
 POSITIVE = click.IntRange(min=1)
+
+
+class _Steps(click.IntRange):
+    """A number of timesteps, or `auto`."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value == AUTO else super().convert(value, param, ctx)
+
+
+STEPS = _Steps(min=1)
 
 
 class Numbers(click.ParamType):
@@ -32,7 +42,9 @@ class Numbers(click.ParamType):
         numbers = []
         for item in items:
             span = (
-                re.fullmatch(r"(\d{1,6})-(\d{1,6})", str(item)) if self.kind is POSITIVE else None
+                re.fullmatch(r"(\d{1,6})-(\d{1,6})", str(item))
+                if self.kind in (POSITIVE, STEPS)
+                else None
             )
             if span and int(span[1]) > int(span[2]):
                 self.fail(f"{item} runs backwards", param, ctx)
@@ -134,7 +146,7 @@ stream = click.option(
     "--stream",
     is_flag=True,
     help="The samples are frames in order, and graded neurons keep their state. "
-    "-T is then the steps for a frame, by default 1.",
+    "-T is then the steps for a frame, by default 1. `-T auto` gives more where much changes.",
 )
 energy = together(
     click.option(

@@ -8,7 +8,13 @@ import click
 
 from na_compiler import demo
 from na_compiler.commands import flags
-from na_compiler.commands.printing import show, show_evaluation, show_json, show_layers
+from na_compiler.commands.printing import (
+    keeping_stdout,
+    show,
+    show_evaluation,
+    show_json,
+    show_layers,
+)
 from na_compiler.compiler.compile import compile
 from na_compiler.compiler.inspection import inspect
 from na_compiler.data import Dataset
@@ -17,7 +23,7 @@ from na_compiler.evaluation.outputs import write_outputs
 from na_compiler.evaluation.parts import ANN
 from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.evaluation.scoring import comparable, evaluate, measure
-from na_compiler.files import check_writable
+from na_compiler.files import check_ending, check_writable
 from na_compiler.graphs.modelfile import ModelFile, read_model
 from na_compiler.report import write_report
 from na_compiler.runtime.costs.hardware import Hardware
@@ -25,7 +31,7 @@ from na_compiler.runtime.costs.hardware import Hardware
 _several_steps = click.option(
     "-T",
     "--timesteps",
-    type=flags.Numbers(flags.POSITIVE),
+    type=flags.Numbers(flags.STEPS),
     metavar="1,2,4,8",
     help="The timesteps to measure at, as a list or a range such as 1-8.",
 )
@@ -57,13 +63,16 @@ def _open(model: ModelFile, data: str, verbose: bool, **options: Any) -> tuple[R
 @click.argument("model", metavar="SNN.onnx")
 @click.argument("data")
 @flags.output("OUT.npz|OUT.csv")
-@click.option("-T", "--timesteps", type=flags.POSITIVE, help="Timesteps.  [default: as compiled]")
+@click.option("-T", "--timesteps", type=flags.STEPS, help="Timesteps.  [default: as compiled]")
 @flags.running
 @flags.reading
 @flags.sequence
 @flags.stream
-def run_command(model: str, data: str, output: str, timesteps: int | None, **options: Any) -> None:
+def run_command(
+    model: str, data: str, output: str, timesteps: int | str | None, **options: Any
+) -> None:
     """Write a model's outputs for DATA."""
+    check_ending(output, "arrays or a table")
     check_writable(output, model, data, options["labels"], options["classes"])
     runner, dataset = _open(
         read_model(model), data, timesteps=[timesteps] if timesteps else [], **options
@@ -97,7 +106,7 @@ def run_command(model: str, data: str, output: str, timesteps: int | None, **opt
 def eval_command(
     model: str,
     data: str,
-    timesteps: list[int] | None,
+    timesteps: list[int | str] | None,
     ann: str | None,
     as_json: bool,
     add_pj: float,
@@ -107,9 +116,11 @@ def eval_command(
 ) -> None:
     """Measure accuracy and cost by T (by default the compiled T), or an ANN's accuracy."""
     options |= {"timesteps": timesteps or [], "hardware": Hardware.of(hardware, add_pj, mac_pj)}
-    spiking, source = comparable(model, ann)
-    runner, dataset = _open(spiking, data, count_spikes=True, **options)
-    (show_json if as_json else show_evaluation)(measure(runner, dataset, source, progress=True))
+    with keeping_stdout():
+        spiking, source = comparable(model, ann)
+        runner, dataset = _open(spiking, data, count_spikes=True, **options)
+        result = measure(runner, dataset, source, progress=True)
+    (show_json if as_json else show_evaluation)(result)
 
 
 @click.command(
@@ -130,6 +141,7 @@ def eval_command(
 @flags.stream
 def report_command(model: str, data: str, output: str, **options: Any) -> None:
     """Write an offline HTML page on accuracy, energy and activity."""
+    check_ending(output, "a web page")
     check_writable(output, model, data, options["ann"])
     write_report(model, flags.take_data(data, options), output, progress=True, **options)
     show(f"wrote {output}")

@@ -29,7 +29,7 @@ def run(
     model: ModelLike,
     data: DataLike,
     output: PathLike,
-    timesteps: int | None = None,
+    timesteps: int | str | None = None,
     *,
     engine: str = "auto",
     threads: int | None = None,

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from na_compiler.choices import check_timesteps
+from na_compiler.choices import AUTO, check_timesteps
 from na_compiler.data import Data, Dataset
 from na_compiler.errors import OptionError, warn
 from na_compiler.evaluation.ann import Ann
@@ -32,7 +32,7 @@ from na_compiler.spiking.reader import read_network
 class Settings:
     """How to run a model. The fields mirror the flags of `run` and `eval`."""
 
-    timesteps: Sequence[int] = ()
+    timesteps: Sequence[int | str] = ()
     engine: str = "auto"
     threads: int | None = None
     device: str = "cpu"
@@ -56,6 +56,8 @@ class Settings:
         first, *others = [flag for flag, value in given.items() if value] or [""]
         if others and first in ("--stream", "--neurobench"):
             raise OptionError(f"{first} does not go with {others[0]}; leave one out")
+        if AUTO in self.timesteps and not self.stream:
+            raise OptionError("-T auto belongs to compiling and to --stream; give a number")
 
 
 class Runner:
@@ -65,7 +67,7 @@ class Runner:
         self.model, self.settings = model, settings
         self.network: Network | None = None
         self._costs: dict[tuple[tuple[int, ...], ...], CostModel] = {}
-        self._streams: dict[int, Stream] = {}
+        self._streams: dict[int | str, Stream] = {}
         self.timesteps: list[int] = []
         self.device = settings.device if settings.scheduler is None else "cpu"
         """With a cluster, only its workers need the device."""
@@ -87,15 +89,15 @@ class Runner:
             return
         self.network = network = read_network(model)
         self.simulator = Simulator(model, settings.engine, settings.threads, self.device)
-        usual = [1 if settings.stream else network.timesteps]
-        self.timesteps = sorted(set(map(check_timesteps, settings.timesteps))) or usual
+        asked = settings.timesteps or [1 if settings.stream else network.timesteps]
+        self.timesteps = sorted({check_timesteps(steps) for steps in asked if steps != AUTO})
         if settings.neurobench and network.neuron.waits:
             raise OptionError(
                 f"NeuroBench cannot count {network.neuron.title}; leave out --neurobench"
             )
         if not settings.stream:
             check_fit(network, settings.hardware, model.label)
-        for steps in self.timesteps if settings.stream else ():
+        for steps in self.keys if settings.stream else ():
             self._streams[steps] = Stream(
                 model,
                 steps,
@@ -104,6 +106,11 @@ class Runner:
                 device=self.device,
                 hardware=settings.hardware,
             )
+
+    @property
+    def keys(self) -> list[int | str]:
+        """Those of the results: each T, and "auto" if a stream is to choose its own."""
+        return [*self.timesteps, *[AUTO] * (AUTO in self.settings.timesteps)]
 
     @property
     def engine(self) -> str:
@@ -204,4 +211,5 @@ def _streamed(stream: Stream, feeds: Arrays) -> Part:
         zip(*(frame.outputs for frame in frames), strict=True),
         [f.cost for f in frames],
     )
-    return Part(list(map(joined, outputs)), cost=sum(costs, Cost()), frames=costs)
+    steps = sum(frame.timesteps for frame in frames)
+    return Part(list(map(joined, outputs)), steps, sum(costs, Cost()), costs)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.choices import AUTO
 from na_compiler.closeness.points import stand_ins, with_outputs
 from na_compiler.data import Data, DataLike, Dataset
 from na_compiler.errors import DataError, ModelError
@@ -28,7 +29,7 @@ _COUNTS = ("spikes", "synaptic_operations", "neuron_updates", "multiply_accumula
 def evaluate(
     model: ModelLike,
     data: DataLike,
-    timesteps: int | Sequence[int] = (),
+    timesteps: int | str | Sequence[int | str] = (),
     *,
     ann: ModelLike | None = None,
     engine: str = "auto",
@@ -49,7 +50,10 @@ def evaluate(
     With `ann`, the outputs are also compared with that model's, which needs no labels. `reading`
     takes the fields of `Data`, such as `labels`.
     """
-    steps, prices = np.atleast_1d(timesteps).tolist(), Hardware.of(hardware, add_pj, mac_pj)
+    steps, prices = (
+        np.atleast_1d(np.array(timesteps, object)).tolist(),
+        Hardware.of(hardware, add_pj, mac_pj),
+    )
     settings = Settings(
         steps,
         engine,
@@ -108,11 +112,11 @@ def measure(
     if network is None:
         return result
     keys, first, hardware = (
-        {str(t): t for t in runner.timesteps},
-        tally.cost(runner.timesteps[0]),
+        {str(t): t for t in runner.keys},
+        tally.cost(runner.keys[0]),
         settings.hardware,
     )
-    if settings.early_exit is not None:
+    if settings.early_exit is not None or AUTO in keys:
         result["mean_timesteps"] = {k: tally.sums[t]["steps"] / tally.done for k, t in keys.items()}
     if settings.stream:
         result["frames"] = {key: dict(tally.frames[t]) for key, t in keys.items()}
@@ -124,7 +128,10 @@ def measure(
     return result | {
         "engine": runner.engine,
         "coding": network.neuron.coding,
-        "latency": {key: latency(network, t) for key, t in keys.items()},
+        "latency": {
+            key: latency(network, t if isinstance(t, int) else network.timesteps)
+            for key, t in keys.items()
+        },
         "cost": {key: _listed(tally.cost(t)) for key, t in keys.items()},
         "ann_cost": {"multiply_accumulates": products, "energy_pj": first.ann_energy_pj},
         "int8_ann_cost": {"mac_pj": INT8_MAC_PJ, "energy_pj": products * INT8_MAC_PJ},

@@ -52,4 +52,4 @@ def _size(runner: Runner, dataset: Dataset) -> int:
     free = max(max(x.shape) for x in dataset.of_one_length().read(slice(1)).values())
     shapes = ((port.shape or ())[1:] for port in runner.outputs)
     values = sum(math.prod(d if isinstance(d, int) else free for d in shape) for shape in shapes)
-    return max(2, min(_SHARD, _OUTPUT_VALUES // (values * max(len(runner.timesteps), 1))))
+    return max(2, min(_SHARD, _OUTPUT_VALUES // (values * max(len(runner.keys), 1))))

@@ -27,7 +27,7 @@ def write_report(
     output: PathLike,
     *,
     ann: ModelLike | None = None,
-    timesteps: Sequence[int] | None = None,
+    timesteps: Sequence[int | str] | None = None,
     sample: int = 0,
     engine: str = "auto",
     threads: int | None = None,

@@ -151,9 +151,7 @@ def _stream(result: dict[str, Any]) -> Figure:
     grid = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
     for steps, frames in result["frames"].items():
         for axes, key in zip(grid, ("energy_pj", "relative_error"), strict=False):
-            axes.plot(
-                frames[key], linewidth=1.2, label=f"{steps} step{'s' * (steps != '1')} a frame"
-            )
+            axes.plot(frames[key], linewidth=1.2, label=f"T = {steps} a frame")
     grid[0].axhline(result["ann_cost"]["energy_pj"], color=_GREY, linestyle="--", label="ANN")
     grid[0].set(yscale="log", ylabel="energy of the frame")
     grid[0].yaxis.set_major_formatter(FuncFormatter(lambda x, _: energy(x)))

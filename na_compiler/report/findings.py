@@ -106,7 +106,7 @@ class Study:
         usual: Sequence[int] = _FEW_TIMESTEPS if network.neuron.coding != "rate" else _TIMESTEPS
         usual = () if network.single_pass and network.weight_bits else usual
         usual = [steps for steps in usual if steps <= self.own or not data.sequence]
-        runner.timesteps = sorted({*(settings.timesteps or usual), self.own})
+        runner.timesteps = sorted({*map(int, settings.timesteps or usual), self.own})
         runner.settings = replace(runner.settings, count_spikes=True, counts_at=self.own)
         self.info["timesteps"] = self.own
 

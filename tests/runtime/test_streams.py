@@ -90,3 +90,38 @@ def test_run_eval_and_report(cli):
         cli("eval", *stream, *flags.split(), status=2)
     onnx.save(na.compile(small_model()), "snn.onnx")
     assert "--coding graded" in cli("eval", "snn.onnx", "x.npy", "--stream", status=2).stderr
+
+
+@pytest.mark.parametrize("engine", ["numpy", "ort", "event"])
+def test_auto_gives_a_cut_more_steps_and_counts_them(engine):
+    (net, model), frames = detector(), np.concatenate([scene(8, 0), scene(4, 1)])
+    snn = na.compile(model, 4, coding="graded", calibrate=net.feeds(64))
+    (wanted,), (fresh,) = run_bare(model, {"x": frames}), na.Simulator(snn).run(frames)
+    auto, one, four = (
+        list(map(na.Stream(snn, steps, engine=engine).push, frames)) for steps in ("auto", 1, 4)
+    )
+    steps = [frame.timesteps for frame in auto]
+    assert steps[0] == 4 and steps[8] > 2 and np.mean(steps[1:8]) < steps[8]
+    ours, single, usual = (
+        np.linalg.norm(y - wanted[8]) for y in (auto[8].outputs[0], one[8].outputs[0], fresh[8])
+    )
+    assert ours < 1.5 * usual < single
+    assert auto[8].cost.neuron_updates == four[8].cost.neuron_updates * steps[8] / 4
+    assert auto[8].cost.energy_pj > one[8].cost.energy_pj
+
+
+def test_auto_on_the_command_line(cli):
+    (net, model), frames = detector(), np.concatenate([scene(8, 0), scene(4, 1)])
+    onnx.save(model, "a.onnx"), np.save("x.npy", frames)
+    onnx.save(na.compile(model, 4, coding="graded", calibrate=net.feeds(32)), "snn.onnx")
+    results = list(map(na.Stream("snn.onnx", "auto").push, frames))
+    cli("run", "snn.onnx", "x.npy", "-o", "y.npz", "--stream", "-T", "auto")
+    y, _ = np.load("y.npz").values()
+    np.testing.assert_allclose(y, np.concatenate([frame.outputs[0] for frame in results]))
+    stream = ("snn.onnx", "x.npy", "--stream", "--ann", "a.onnx", "-T", "1,auto")
+    result = json.loads(cli("eval", *stream, "--json").stdout)
+    assert result["mean_timesteps"]["auto"] == np.mean([frame.timesteps for frame in results])
+    assert result == na.evaluate("snn.onnx", "x.npy", [1, "auto"], ann="a.onnx", stream=True)
+    assert "\nauto " in cli("eval", *stream).stdout
+    cli("report", *stream, "-o", "r.html")
+    cli("eval", "snn.onnx", "x.npy", "--ann", "a.onnx", "-T", "auto", status=2)
