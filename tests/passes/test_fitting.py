@@ -1,5 +1,7 @@
 """--calibrate and --tune."""
 
+import warnings
+
 import numpy as np
 import onnx
 import pytest
@@ -117,9 +119,29 @@ def test_tuning_that_does_not_help_is_dropped(monkeypatch):
 
 @pytest.mark.parametrize("block", [*BLOCKS, "max"])
 def test_every_topology_can_be_tuned(block):
-    net, y = max_pooled("MaxPool") if block == "max" else stack([block])
-    snn = na.compile(net.model(y), 2, tune=DATA[:12], maxpool="max")
-    assert_agree(na.Simulator(snn, "numpy").run(net.feeds()), run_bare(snn, net.feeds()))
+    net, _ = max_pooled("MaxPool") if block == "max" else stack([block])
+    # Without a pool before the output, the error is the neurons' and does not average out.
+    model, feeds = net.model(net.conv(net.quantizers[-1][1], 8, 4, (1, 1))), net.feeds(32)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "--tune has no gradient|tuning did not lower")
+        tuned = na.compile(model, 2, tune=DATA[:48], maxpool="max")
+    assert_agree(na.Simulator(tuned, "numpy").run(feeds), run_bare(tuned, feeds))
+    # Tuning aims at the source with its quantizers as clips, which is the limit of a large T.
+    (aim,) = run_bare(na.compile(model, 60_000, correction="exact", maxpool="max"), feeds)
+    after, before = (
+        np.linalg.norm(run_bare(snn, feeds)[0] - aim)
+        for snn in (tuned, na.compile(model, 2, maxpool="max"))
+    )
+    assert after < 0.97 * before
+
+
+def test_a_missing_gradient_is_named():
+    net = Net((6,))
+    gate = net.op("Sigmoid", net.dense("x", 6, 8))
+    x = net.op("Mul", net.quant(net.dense("x", 6, 8)), gate, name="gated")
+    model = net.model(net.dense(net.quant(net.dense(x, 8, 8)), 8, 3))
+    with pytest.warns(na.ConversionWarning, match="no gradient through 'gated'"):
+        na.compile(model, 2, tune=net.feeds(64))
 
 
 def front_end(block, **options):
@@ -136,6 +158,9 @@ def front_end(block, **options):
         "grouped",
         "transposed",
         "nearest",
+        "bilinear",
+        "einsum",
+        "padded pool",
         "strided_shortcut",
         "channels_last",
         "norm after spikes",
