@@ -30,6 +30,7 @@ from na_compiler.passes.stages.checks.check_spiking import check_spiking
 from na_compiler.passes.stages.checks.check_totals import check_totals
 from na_compiler.passes.stages.checks.self_check import self_check
 from na_compiler.passes.stages.checks.take_reference import take_reference
+from na_compiler.passes.stages.front.find_grids import find_grids, report_grids
 from na_compiler.passes.stages.front.fold_affine import fold_affine
 from na_compiler.passes.stages.front.fold_constants import fold_constants
 from na_compiler.passes.stages.front.free_batch import free_batch
@@ -82,6 +83,7 @@ FRONT_END: list[Step] = [
 ]
 PIPELINE: list[Step] = [
     *FRONT_END,
+    integer(find_grids),  # weights that fit their bits already
     check_scale,  # is the data on the model's scale?
     rate(calibrate),  # --calibrate: thresholds for ReLUs, by simulation
     phase(choose_steps),  # the fewest that are exact
@@ -92,6 +94,7 @@ PIPELINE: list[Step] = [
     fold_thresholds,  # thresholds of 1, spikes of 0 or 1
     self_check,  # still the same function?
     integer(make_integer),  # --weight-bits
+    integer(report_grids),  # were those weights kept?
     integer(check_integer),  # still near the float network?
     split_time,  # once, every step, tail; stateful neurons
     add_offset_trials,  # --correction offset
@@ -107,10 +110,12 @@ GRADED_FRONT_END: list[Step] = [
 ]
 GRADED: list[Step] = [
     *GRADED_FRONT_END,
+    integer(find_grids),  # weights that fit their bits already
     check_scale,  # is the data on the model's scale?
     reach_ranges,  # enough sizes of spikes for the quantizers
     choose_thresholds,  # --calibrate: where no quantizer gives them
     integer(make_graded_integer),  # --weight-bits
+    integer(report_grids),  # were those weights kept?
     add_totals,  # once, every step, tail; neurons and running totals
     check_totals,  # still the same function?
     guard_domains,  # no NaN from a total that overshoots

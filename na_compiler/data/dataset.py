@@ -25,6 +25,8 @@ from na_compiler.operators.entry import along
 
 _HELD_OUT, _MOST_HELD_OUT = 8, 128
 """One sample in so many, and at most so many."""
+_HELD_TO_CHOOSE, _MOST_HELD_TO_CHOOSE = 2, 512
+"""The same where the held-out samples decide something, and do not only measure it."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ class Dataset:
         self.stored = counts.pop()
         self._layouts = {port.name: self._layout(port) for port in ports}
         self._averages, self._lengths = False, found.lengths
+        self._holding = _HELD_OUT, _MOST_HELD_OUT
         self._chosen: np.ndarray | None = None
         """The stored samples that it has, if not simply the first ones."""
         if data.shuffle is not None:
@@ -135,6 +138,12 @@ class Dataset:
         """At most."""
         return sum(math.prod(rows.shape[1:]) for rows in self._rows.values())
 
+    def for_choosing(self) -> Dataset:
+        """With more samples held out."""
+        part = copy.copy(self)
+        part._holding = _HELD_TO_CHOOSE, _MOST_HELD_TO_CHOOSE
+        return part
+
     def held_out(self) -> Dataset:
         """The samples that the compiler never fits, on which it measures its result."""
         return self.subset(self._held())
@@ -143,7 +152,8 @@ class Dataset:
         return self.subset(np.delete(np.arange(len(self)), self._held()))
 
     def _held(self) -> np.ndarray:
-        count = min(max(len(self) // _HELD_OUT, len(self) > 1), _MOST_HELD_OUT)
+        share, most = self._holding
+        count = min(max(len(self) // share, len(self) > 1), most)
         return (2 * np.arange(count) + 1) * len(self) // max(2 * count, 1)
 
     def _stored_at(self, index: slice | np.ndarray) -> slice | np.ndarray:

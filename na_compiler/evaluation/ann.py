@@ -39,7 +39,7 @@ class Ann:
                 self.session = open_model(quiet, model.weights, threads=threads, device=place)
                 return
         # ONNX Runtime cannot load it as it is, so it gets what the compiler makes of it.
-        c = front(Order(model, Request(as_written=True)), NORMALISE)
+        c = front(Order(model, Request()), NORMALISE)
         lowered, self.inputs, self.outputs = c.snapshot(), c.inputs, c.outputs
         ops = name_outputs(lowered.ops, lowered.outputs, c.outputs, c.names)
         names = [port.name for port in c.outputs]

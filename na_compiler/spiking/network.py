@@ -13,7 +13,7 @@ from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op, Port
 from na_compiler.spiking.neurons.neuron import DOMAIN, Neuron, is_ours
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest that this release reads. A file gets the oldest version that holds it."""
 METADATA = "na_compiler."
 """The prefix of our keys in `metadata_props`."""

@@ -16,6 +16,7 @@ from na_compiler.spiking.neurons.neuron import Neuron
 from na_compiler.spiking.neurons.offset import OffsetIF
 from na_compiler.spiking.neurons.phase import Phase
 from na_compiler.spiking.neurons.resetting import ResetIF
+from na_compiler.spiking.neurons.ties import FixedPointExactIF, FixedPointPhase
 
 FORMS = ("loop", "unrolled", "step")
 SEQUENCE = "sequence"
@@ -39,6 +40,8 @@ class Options:
     tolerance: float | None = None
     reset: str = "subtract"
     weight_bits: int | None = None
+    fixed_point: bool = False
+    """Whether single-pass neurons follow the source's rule at ties. The compiler sets it."""
 
     def __post_init__(self) -> None:
         check_choice("coding", self.coding, CODINGS)
@@ -123,7 +126,9 @@ class Options:
         if self.coding == "graded":
             return Graded()
         if self.coding == "phase":
-            return Phase()
+            return FixedPointPhase() if self.fixed_point else Phase()
+        if self.correction == "exact" and self.fixed_point:
+            return FixedPointExactIF()
         if self.reset == "zero":
             return ResetIF()
         kind = CORRECTIONS[self.correction]

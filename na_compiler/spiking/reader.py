@@ -27,6 +27,8 @@ from na_compiler.spiking.network import (
 from na_compiler.spiking.neurons import FUNCTIONS
 from na_compiler.spiking.options import SEQUENCE, Options
 
+_LATER_OPTIONS = ("coding", "reset", "weight_bits", "fixed_point")
+
 
 def read_network(model: ModelFile) -> Network:
     if not is_compiled(model):
@@ -63,7 +65,7 @@ def read_options(model: ModelFile) -> Options:
     stored = json.loads(model.metadata[METADATA + "options"])
     return Options(
         **{key: stored[key] for key in ("timesteps", "form", "correction", "rho")},
-        **{key: stored[key] for key in ("coding", "reset", "weight_bits") if key in stored},
+        **{key: stored[key] for key in _LATER_OPTIONS if key in stored},
     )
 
 

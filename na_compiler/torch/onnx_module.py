@@ -273,6 +273,8 @@ class OnnxModule(nn.Module):
         for i, part in self.parts.items():
             if isinstance(part, Activation) and isinstance(part.adaptor, ChannelAdaptor):
                 layer = self.ops[int(i)].attrs["layer"]
+                if layer.base.any():
+                    continue
                 ceiling = float((layer.ceiling * layer.step * layer.gain).max())
                 tap = teacher.taps.setdefault(layer.exit, nn.Identity())
                 twins[part.adaptor] = Twin(tap, ceiling if np.isfinite(ceiling) else None)

@@ -86,13 +86,10 @@ class Source:
     def __getitem__(self, name: str) -> np.ndarray:
         while name not in self.values:
             op, spent = next(self.pending)
-            if op.output in self.c.reference.bypassed:
-                results = [self.values[self.c.reference.bypassed[op.output]]]
-            else:
-                results = evaluate(self.c, op, [self.values.get(t) for t in op.inputs])
+            results = evaluate(self.c, op, [self.values.get(t) for t in op.inputs])
             self.values.update(zip(op.outputs, results, strict=True))
             for tensor in spent:
-                if tensor not in self.keep and tensor not in self.c.reference.bypassed.values():
+                if tensor not in self.keep:
                     del self.values[tensor]
         return self.values[name]
 

@@ -22,12 +22,15 @@ from na_compiler.graphs.positions import longest_sequence
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
+from na_compiler.spiking.neurons.ties import TIE_RULES
 from na_compiler.spiking.options import Options
 
 NEURONS = "<neurons>"
 """The op of a node that marks a layer of neurons, until the network is split by time."""
 FINE_LEVELS = 63
 """From here on a quantizer is integer inference, not low-bit training."""
+_MOST_SEARCHED = 2000
+"""The samples that `-T auto` draws on."""
 
 
 class Free(int):
@@ -48,7 +51,12 @@ class Activation:
     gain: np.ndarray = field(default_factory=lambda: np.ones((), np.float32))
     ceiling: np.ndarray = field(default_factory=lambda: np.full((), np.inf, np.float32))
     """Where the source's activation saturates."""
+    shift: np.ndarray = field(default_factory=lambda: np.zeros((), np.float32))
+    base: np.ndarray = field(default_factory=lambda: np.zeros((), np.float32))
+    """The source gives `base` more than this does for `shift` less. Nodes around it add these."""
+    tie: float = TIE_RULES["up"]
     calibrated: bool = False
+    """Whether its levels are ours, and not those of a quantizer in the source."""
     start: np.ndarray = field(default_factory=lambda: np.full((), 0.5, np.float32))
     """The membrane before the first step, in thresholds."""
     folded: bool = False
@@ -92,8 +100,6 @@ class Request:
     takes_float: bool = False
     """Whether activations without a quantizer become neurons too."""
     for_training: bool = False
-    as_written: bool = False
-    """Whether the graph is wanted as an ANN, with nothing left out for the sake of spikes."""
     swaps: bool = False
     """Whether activations that are only like a ReLU become neurons, to be trained as such."""
     progress: bool = False
@@ -102,6 +108,8 @@ class Request:
     """If not, a model that is calibrated keeps its function."""
     chose_steps: bool = True
     """If not, phase coding takes as many as its quantizers need."""
+    searches_steps: bool = False
+    """Whether this is a trial of `-T auto`, which measures what T is enough."""
     chose_sizes: bool = True
     """If not, graded spikes get as many sizes as the quantizers need."""
     fineness: float = 1
@@ -123,8 +131,6 @@ class Reference:
     """What the self-check holds the graph against, and where the graph leaves it on purpose."""
 
     graph: Snapshot
-    bypassed: dict[str, str] = field(default_factory=dict)
-    """The output of each requantizer that was removed, and its input."""
     swapped: dict[str, Op] = field(default_factory=dict)
     """The max-pools that became average pools, by node name."""
 
@@ -145,10 +151,14 @@ class Compilation:
     """For each tensor that was loaded, its name in the user's file."""
     modules: dict[str, str] = field(default_factory=dict)
     """By node, the path of the module that it came from."""
+    decided: dict[str, str] = field(default_factory=dict)
+    """Each If that was replaced by one of its branches, and its condition."""
     unrounded: set[str] = field(default_factory=set)
     """The nodes of the user's file whose dynamic rounding is left out."""
     saturating: set[str] = field(default_factory=set)
     """The nodes of signed quantizers whose clipping is an activation."""
+    on_grid: dict[str, bool] = field(default_factory=dict)
+    """The layers whose weights fit `--weight-bits` in the source, and whether each keeps them."""
     batch: int | None = None
     """The batch size that the graph needs, if it needs one."""
     after_mean: set[str] = field(default_factory=set)
@@ -170,6 +180,11 @@ class Compilation:
         """The calibration or tuning data. It is opened once, since an iterator is then used up."""
         if id(data) not in self.request.opened:
             opened = data.open(self.inputs, training=True, longest=self.longest_text)
+            opened = (
+                opened.evenly(_MOST_SEARCHED).for_choosing()
+                if self.request.searches_steps
+                else opened
+            )
             self.request.opened[id(data)] = opened.mean_frames()
         return self.request.opened[id(data)]
 

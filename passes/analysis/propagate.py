@@ -152,7 +152,7 @@ class _Walker:
         branch = node.attrs["then_branch" if condition else "else_branch"]
         for unused in node.attrs["else_branch" if condition else "then_branch"].nodes:
             unused.inputs.clear()
-        outputs = list(node.outputs)
+        outputs, self.c.decided[node.name] = list(node.outputs), node.inputs[0].name
         node.inputs, node.outputs = [], []
         links = [
             gs.Node("Identity", self.c.names(node.name), {}, [inner], [outer])

@@ -15,6 +15,7 @@ from na_compiler.passes.analysis.affine import (
     set_input,
 )
 from na_compiler.passes.analysis.graph import Compilation, describe, value
+from na_compiler.passes.analysis.grids import grid_units
 
 _CLIPS = np.linspace(1, 0.3, 15, dtype=np.float32)
 """Shares of a row's largest weight at which to try clipping it."""
@@ -47,6 +48,8 @@ def best_reach(rows: np.ndarray, bits: int) -> np.ndarray:
 
 def on_grid(rows: np.ndarray, bits: int) -> np.ndarray:
     """The rows as they will be once they are rounded, in their own units."""
+    if grid_units(rows, bits) is not None:
+        return rows
     top = largest_code(bits)
     step = np.maximum(best_reach(rows, bits)[:, None] / top, np.float32(1e-30))
     return np.clip(np.rint(rows / step), -top, top) * step
@@ -75,6 +78,19 @@ def _flips(error: np.ndarray, need: np.ndarray) -> np.ndarray:
     return np.sign(count) * (ranks < np.abs(count))
 
 
+def kept_units(c: Compilation, name: str, layer: gs.Node, bits: int) -> np.ndarray | None:
+    """If the source's layer `name` was on a grid and `layer` still is: one code's worth by channel.
+
+    Each is shaped to broadcast to the output, and is the coarsest that there is.
+    """
+    units = grid_units(rows_of(layer), bits) if name in c.on_grid and is_layer(layer) else None
+    if units is None:
+        return None
+    c.on_grid[name] = True
+    units = np.where(units != 0, units, np.abs(units).max() or 1)
+    return along(units, channel_axis(layer), len(layer.outputs[0].shape))
+
+
 def own_scale(node: gs.Node, bits: int) -> np.ndarray:
     """What to multiply a layer's output by, so that its weights fill their bits."""
     if not is_layer(node):
@@ -95,8 +111,13 @@ def weight_index(node: gs.Node) -> int:
     return found[0]
 
 
-def round_layer(c: Compilation, node: gs.Node, scale: np.ndarray, bits: int) -> None:
-    """Make the layer give `scale` times its output, near enough, with whole weights and bias."""
+def round_layer(
+    c: Compilation, node: gs.Node, scale: np.ndarray, bits: int, on_grid: bool = False
+) -> None:
+    """Make the layer give `scale` times its output, near enough, with whole weights and bias.
+
+    Only weights that were trained `on_grid` use the lowest integer, which has no positive twin.
+    """
     top, index = largest_code(bits), weight_index(node)
     if is_layer(node) and per_channel(scale, node.outputs[0], channel_axis(node)) is not None:
         scale_output(c, node, scale)
@@ -104,7 +125,7 @@ def round_layer(c: Compilation, node: gs.Node, scale: np.ndarray, bits: int) -> 
         for i in (index, 2):
             if value(node, i) is not None:
                 set_input(c, node, i, node.inputs[i].values * scale.item())
-    weight = np.clip(node.inputs[index].values, -top, top)
+    weight = np.clip(node.inputs[index].values, -top - on_grid, top)
     if is_layer(node) and node.op != "ConvTranspose":
         weight = balanced(weight.T).T if node.op == "MatMul" else balanced(weight)
     set_input(c, node, index, np.rint(weight))
@@ -114,13 +135,14 @@ def round_layer(c: Compilation, node: gs.Node, scale: np.ndarray, bits: int) -> 
 
 def round_alone(c: Compilation, node: gs.Node, bits: int, unit: np.ndarray | float = 1) -> None:
     """Whole weights, and then one product that brings the output back to the source's units."""
-    scale, y = own_scale(node, bits), node.outputs[0]
+    units, y = kept_units(c, node.name, node, bits), node.outputs[0]
+    scale = own_scale(node, bits) if units is None else 1 / units
     bias = (
         node.inputs.pop()
         if len(node.inputs) > 2 and is_layer(node) and node.inputs[2].name
         else None
     )
-    round_layer(c, node, scale, bits)
+    round_layer(c, node, scale, bits, units is not None)
     real = c.add("Mul", [y, c.constant(unit / scale, f"{node.name}/scale")], y, f"{node.name}/real")
     c.replace(y, real)
     if bias is not None:

@@ -17,20 +17,27 @@ from na_compiler.passes.analysis.regions import Curve, Region
 
 _FAR = 2.0**17
 """In steps: past the top of a 16-bit quantizer, yet exact enough for straight-through forms."""
-_SCALES = 2.0 ** np.arange(-32, 32, 0.25)
+SCALES = 2.0 ** np.arange(-32, 32, 0.25)
 _WITHIN_LEVEL = np.array([-0.49, -0.23, 0, 0.31, 0.49])
 _MAX_CUTS = 32
+_CHECKED_LEVELS = 1024
+"""On either side of 0, of a staircase that has no end."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Staircase:
-    """gain * step * round(clip(x / step, low, high))"""
+    """gain * step * round(clip((x - shift) / step, low, high))"""
 
     region: Region
     step: np.ndarray
     gain: np.ndarray
     low: int
     high: int
+    shift: np.ndarray
+
+    @property
+    def is_bounded(self) -> bool:
+        return max(-self.low, self.high) < _FAR * 0.75
 
 
 @dataclass
@@ -56,7 +63,7 @@ def recognise(region: Region, opset: int, swaps: bool = False) -> Iterator[Stair
         spans = [
             (first, span)
             for first in range(max(last - _MAX_CUTS, 0), last)
-            if _is_candidate(span := region.between(first, last))
+            if is_candidate(span := region.between(first, last))
         ]
         tries = ((first, measure(span, opset)) for measure in measures for first, span in spans)
         first, shape = next(((i, s) for i, s in tries if s is not None), (last - 1, None))
@@ -65,7 +72,7 @@ def recognise(region: Region, opset: int, swaps: bool = False) -> Iterator[Stair
     return reversed(found)
 
 
-def _is_candidate(span: Region) -> bool:
+def is_candidate(span: Region) -> bool:
     floats = span.cuts[0].dtype == span.cuts[-1].dtype == np.float32
     return floats and any(kind(node) is Kind.OTHER for node in span.nodes)
 
@@ -75,14 +82,14 @@ def _quantizer(span: Region, opset: int) -> Staircase | None:
     if not span.rounds():
         return None
     curve = Curve(span, opset)
-    x = curve.column(_SCALES)
+    x = curve.column(SCALES)
     y = curve(x)
     # Just past its first edge, a staircase is well above the diagonal.
     above = y > 1.2 * x
     if not above.any(0).all():
         return None
     step = curve(np.take_along_axis(y, above.argmax(0)[None], 0))[0]
-    return _verified(span, curve, step, step)
+    return verified(span, curve, step, step)
 
 
 def _scaled_quantizer(span: Region, opset: int) -> Staircase | None:
@@ -90,39 +97,51 @@ def _scaled_quantizer(span: Region, opset: int) -> Staircase | None:
     if not span.rounds():
         return None
     curve = Curve(span, opset)
-    risen = curve(curve.column(_SCALES)) > 0
+    risen = curve(curve.column(SCALES)) > 0
     if risen[0].any() or not risen.any(0).all():
         return None
-    high = _SCALES[risen.argmax(0)][None]
+    high = SCALES[risen.argmax(0)][None]
     low = high / 2**0.25
     for _ in range(22):
         middle = (low + high) / 2
         up = curve(middle) > 0
         low, high = np.where(up, low, middle), np.where(up, middle, high)
     step = (2 * high).astype(np.float32)
-    return _verified(span, curve, step[0], curve(step)[0])
+    return verified(span, curve, step[0], curve(step)[0])
 
 
-def _verified(span: Region, curve: Curve, step: np.ndarray, rise: np.ndarray) -> Staircase | None:
-    if not (np.isfinite(rise) & (rise > 0)).all():
+def verified(
+    span: Region, curve: Curve, step: np.ndarray, rise: np.ndarray, shift: np.ndarray | None = None
+) -> Staircase | None:
+    """The staircase, if the curve is one. Only with a `shift` may it lack ends, or a level 0."""
+    if not (np.isfinite(rise * step) & (rise > 0) & (step > 0)).all():
         return None
-    ends = np.rint(curve(curve.column(np.array([-_FAR, _FAR])) * step) / rise).reshape(2, -1)
-    if not (np.abs(ends) < _FAR * 0.75).all() or np.ptp(ends, axis=1).any():
+    moved = np.zeros((), np.float32) if shift is None else shift
+
+    def levels_at(positions: np.ndarray) -> np.ndarray:
+        return curve(curve.column(positions) * step + moved) / rise
+
+    ends = np.rint(levels_at(np.array([-_FAR, _FAR]))).reshape(2, -1)
+    ends = np.where(np.abs(ends) < _FAR * 0.75, ends, np.sign(ends) * _FAR)
+    if np.isnan(ends).any() or np.ptp(ends, axis=1).any() or ends[0, 0] >= ends[1, 0]:
         return None
     low, high = int(ends[0, 0]), int(ends[1, 0])
-    if not low <= 0 < high:
+    stairs = Staircase(span, _least(step), _least(rise / step), low, high, _least(moved))
+    if high <= 0 or (shift is None and not (low <= 0 and stairs.is_bounded)):
         return None
+    first, last = (int(np.sign(n)) * _CHECKED_LEVELS if abs(n) == _FAR else n for n in (low, high))
     outside = 2.0 ** np.arange(0, 15, 0.5)
-    levels = np.add.outer(np.arange(low - 2, high + 3), _WITHIN_LEVEL).ravel()
-    probes = np.concatenate([levels, high + outside, low - outside])
+    outside = outside if stairs.is_bounded else np.rint(outside)
+    levels = np.add.outer(np.arange(first - 2, last + 3), _WITHIN_LEVEL).ravel()
+    probes = np.concatenate([levels, last + outside, first - outside])
     for some in np.array_split(probes, 1 + len(probes) * step.size // 2**22):
         expected = curve.column(np.clip(np.rint(some), low, high))
         slack = 1e-3 + 1e-6 * np.abs(curve.column(some))
         # Float32 cannot place a probe this close to an edge of a 16-bit staircase.
         some = np.rint(some) + (some - np.rint(some)) * (1 - np.minimum(np.abs(some) * 2e-6, 0.5))
-        if not (np.abs(curve(curve.column(some) * step) / rise - expected) <= slack).all():
+        if not (np.abs(levels_at(some) - expected) <= slack).all():
             return None
-    return Staircase(span, _least(step), _least(rise / step), low, high)
+    return stairs
 
 
 def _ramp(span: Region, opset: int) -> Ramp | None:

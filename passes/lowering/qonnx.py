@@ -78,13 +78,6 @@ def _bipolar(b: Builder) -> gs.Tensor:
 def _trunc(b: Builder) -> gs.Tensor:
     """The second version has a sixth input, with the output's scale, and it clips."""
     x, scale, zero = _floats(b, 3)
-    if b.c.options.coding == "rate" and not b.c.request.as_written and b.constant(0) is None:
-        # It only fits a sum into fewer bits, and binary spikes carry the sum as it is.
-        b.c.changes.append(f"left out the rounding of {describe(b.node)}")
-        if len(b.node.inputs) > 5:
-            return b("Identity", x)
-        shift = 2 ** (_bits(b, 4) - _bits(b, 3))
-        return b("Add", b("Mul", x, shift), b("Mul", b("Mul", zero, scale), shift - 1))
     code = b("Round", b("Add", b("Div", x, scale), zero))
     if len(b.node.inputs) == 5:
         code = _rounded(b, b("Div", code, 2 ** (_bits(b, 3) - _bits(b, 4))), "FLOOR")

@@ -52,7 +52,7 @@ MIDDLES = {
     "division": lambda n, x: n.op("Div", 1.0, x, name="culprit"),
     "unknown": lambda n, x: n.op("Mystery", x, name="culprit", domain="elsewhere"),
     "random": lambda n, x: n.op("Mul", x, n.op("Bernoulli", np.full(8, 0.5), name="culprit")),
-    "floor": lambda n, x: n.op("Floor", n.op("Clip", x, 0.0, 3.0), name="culprit"),
+    "signed floor": lambda n, x: n.op("Floor", n.op("Clip", x, -2.0, 1.5), name="culprit"),
     "no top": lambda n, x: n.op("Round", n.op("Relu", x), name="culprit"),
     "uneven": lambda n, x: n.op(
         "Round", n.op("Clip", n.op("Mul", x, n.op("Abs", x)), 0.0, 3.0), name="x"
@@ -251,7 +251,7 @@ def test_a_newer_or_edited_compiled_file(refuses):
     snn.functions[0].node[0].attribute[0].t.float_data[0] = 2
     onnx.save(snn, "snn.onnx")
     refuses("run", "snn.onnx", "x.npy", "-o", "out", saying="changed after it was compiled")
-    next(e for e in snn.metadata_props if e.key.endswith("format_version")).value = "4"
+    next(e for e in snn.metadata_props if e.key.endswith("format_version")).value = "99"
     onnx.save(snn, "snn.onnx")
     refuses("run", "snn.onnx", "x.npy", "-o", "out", saying="upgrade")
 

@@ -16,6 +16,7 @@ from na_compiler.spiking.neurons.offset import SHIFT, TRIAL, OffsetIF
 from na_compiler.spiking.neurons.phase import Phase
 from na_compiler.spiking.neurons.plain import PlainIF
 from na_compiler.spiking.neurons.resetting import ResetIF
+from na_compiler.spiking.neurons.ties import FixedPointExactIF, FixedPointPhase
 from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
 
 CORRECTIONS: dict[str, type[Neuron]] = {
@@ -32,6 +33,8 @@ FUNCTIONS = {
         ResetIF.function,
         Graded.function,
         Phase.function,
+        FixedPointPhase.function,
+        FixedPointExactIF.function,
         WHOLE_CHANGE,
         TRIAL,
         SHIFT,

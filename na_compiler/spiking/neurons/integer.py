@@ -13,6 +13,7 @@ from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
 from na_compiler.spiking.neurons.phase import IntegerPhase, Phase
 from na_compiler.spiking.neurons.plain import PlainIF
 from na_compiler.spiking.neurons.resetting import ResetIF
+from na_compiler.spiking.neurons.ties import FixedPointIntegerPhase, FixedPointPhase
 
 EXACT = 2**24
 _CHARGE = """
@@ -93,6 +94,7 @@ class IntegerNegativeIF(_Integer, NegativeIF):
 
 INTEGER: dict[type[Neuron], type[Neuron]] = {
     Phase: IntegerPhase,
+    FixedPointPhase: FixedPointIntegerPhase,
     PlainIF: IntegerIF,
     ResetIF: IntegerResetIF,
     NegativeIF: IntegerNegativeIF,

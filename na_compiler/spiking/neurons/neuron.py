@@ -84,6 +84,8 @@ class Neuron:
     """Multiplies a calibrated threshold. Above 1, it trades clipping for rounding."""
     resets: ClassVar[bool] = False
     """Whether a spike sets the membrane to 0. Its start is then fixed too."""
+    follows_ties: ClassVar[bool] = False
+    """Whether it has an input `tie`, after its `parameters`, with the source's rule for ties."""
     integer: ClassVar[bool] = False
     """Whether it works on whole numbers, with a threshold among its `parameters`."""
 

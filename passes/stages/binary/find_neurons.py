@@ -1,24 +1,22 @@
 """x -> [any spelling of s * round(clip(x / s, 0, p))] -> y    becomes    x -> neurons -> y
 
-A quantizer becomes neurons if it is unsigned and hidden: weights come before it, and weights or a
-pool after it. Input and output quantizers stay as they are. With calibration or for training, a
-hidden ReLU becomes neurons too. Between spiking layers, a quantizer that only rounds a sum to fit
-it in integers is removed, unless it also clips that sum. So is a ReLU that changes nothing.
+A quantizer becomes neurons if it is hidden, with weights before it and weights or a pool after it,
+and if it never gives a negative level. One that rounds down, or has an offset, gets a bias before
+its neurons. Input and output quantizers stay as they are. With calibration or for training, a
+hidden ReLU becomes neurons too. A ReLU that changes nothing is removed, and so are requantizers.
 """
 
 from __future__ import annotations
 
-import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import onnx_graphsurgeon as gs
 
-from na_compiler.errors import warn
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.graph import (
-    FINE_LEVELS,
-    NEURONS,
-    Activation,
     Compilation,
     Reference,
     downstream,
@@ -30,38 +28,176 @@ from na_compiler.passes.analysis.graph import (
     value,
     variables,
 )
-from na_compiler.passes.analysis.regions import Region, RegionFinder
-from na_compiler.passes.analysis.saturation import saturating
-from na_compiler.passes.analysis.staircases import Ramp, Staircase, recognise
+from na_compiler.passes.analysis.grids import is_fixed_point
+from na_compiler.passes.analysis.ranges import Ranges
+from na_compiler.passes.analysis.shifted_staircases import narrowed, recognise_all, tie_rule
+from na_compiler.passes.analysis.spike_values import (
+    PASSING,
+    are_whole,
+    has_ties,
+    peak,
+    spacing,
+    window_size,
+)
+from na_compiler.passes.analysis.staircases import Ramp, Staircase
+from na_compiler.passes.stages.binary.marking import Marker
+from na_compiler.passes.stages.binary.requantizers import only_rounds_rates, remove_requantizers
+from na_compiler.spiking.neurons.phase import MOST_LEVELS
+from na_compiler.spiking.neurons.ties import TIE_RULES
+
+_WIDE_POOL = 16
+"""A last ReLU before a larger window than this would need a very high threshold, so it waits."""
 
 
 def find_neurons(c: Compilation) -> None:
     _join_quantize_pairs(c)
     c.reference = Reference(c.snapshot())
+    marker, fixed_point = Marker(c), c.options.neuron.single_pass and is_fixed_point(c)
+    others = _mark_quantizers(marker)
+    c.tidy()
+    ramps = [shape for shape in others if isinstance(shape, Ramp)]
+    signed = [shape for shape in others if isinstance(shape, Staircase)]
+    if not c.request.takes_float:
+        _mark_never_negative(marker, signed, ramps)
+    for ramp in ramps:
+        if marker.is_live(ramp.region):
+            _settle_relu(marker, ramp)
+    c.tidy()
+    remove_requantizers(marker, signed, keeps_all=fixed_point and c.options.coding == "phase")
+    if c.options.neuron.single_pass and (fixed_point or marker.meets_ties):
+        c.request = replace(c.request, options=replace(c.options, fixed_point=True))
+    for node in c.graph.nodes:
+        if node.op == "Identity":
+            c.replace(node.outputs[0], node.inputs[0])
+    c.tidy()
+
+
+def _mark_quantizers(marker: Marker) -> list[Staircase | Ramp]:
+    """Returns the hidden quantizers and ReLUs that are left."""
+    c, finder = marker.c, marker.finder
     after_weights = downstream(c.graph.nodes, has_weights)
     before_weights = upstream(
         c.graph.nodes, lambda n: kind(n) in (Kind.WEIGHTS, Kind.MIX, Kind.MAX)
     )
-    finder = RegionFinder(c)
     others: dict[str, Staircase | Ramp] = {}
     for end in finder.exits():
-        for shape in recognise(finder.ending_at(end), c.opset, c.request.swaps):
+        for shape in recognise_all(finder.ending_at(end), c.opset, c.request.swaps):
             entry, exit_ = shape.region.cuts[0], shape.region.cuts[-1]
             if entry.name not in after_weights or exit_.name not in before_weights:
                 continue
-            if isinstance(shape, Staircase) and shape.low == 0 and not _only_rounds_rates(shape):
-                _mark(c, shape, finder)
-            else:
+            if isinstance(shape, Ramp):
                 others[exit_.name] = shape
-    c.tidy()
-    ramps = [shape for shape in others.values() if isinstance(shape, Ramp)]
-    for ramp in ramps:
-        if _is_live(ramp.region) and not ramp.swapped and _is_redundant(c, ramp):
-            _bypass(c, ramp.region)
-        elif _is_live(ramp.region) and c.request.takes_float:
-            _mark(c, ramp, finder)
-    c.tidy()
-    _remove_requantizers(c, [s for s in others.values() if isinstance(s, Staircase)])
+            elif (stairs := _on_spikes(marker, shape)) is None:
+                continue
+            elif stairs.low >= 0 and not only_rounds_rates(stairs):
+                marker.mark(stairs)
+            else:
+                others[exit_.name] = stairs
+    return list(others.values())
+
+
+def _on_spikes(marker: Marker, stairs: Staircase) -> Staircase | None:
+    """The quantizer as it acts on pooled spikes. None if it has no top level or no effect."""
+    entry, opset = stairs.region.cuts[0], marker.c.opset
+    unbounded, unit = not stairs.is_bounded, spacing(entry)
+    if unbounded:
+        if (most := peak(entry)) is None:
+            return None
+        stairs = narrowed(stairs, opset, most)
+    if unit and unbounded and not stairs.shift.any() and are_whole(unit / stairs.step):
+        marker.unround(stairs)
+        return None
+    if (
+        unit
+        and stairs.shift.any()
+        and has_ties(stairs)
+        and tie_rule(stairs, opset) == TIE_RULES["up"]
+    ):
+        # Halfway to the next lower input, an edge takes the same inputs up, and the line through
+        # the levels is then their mean.
+        return replace(stairs, shift=stairs.shift - np.float32(unit / 2))
+    return stairs
+
+
+def _mark_never_negative(marker: Marker, signed: list[Staircase], ramps: list[Ramp]) -> None:
+    """ReLU -> Flatten or pool -> a signed quantizer, which is then an unsigned one."""
+    c, graph = marker.c, marker.c.reference.graph
+    relus = {ramp.region.cuts[-1].name for ramp in ramps if marker.is_live(ramp.region)}
+    windows = {s: window for s in signed if (window := _window_after(relus, s.region.cuts[0]))}
+    ranges = Ranges(graph.ops, graph.constants) if windows else {}
+    last_first = list(reversed(windows))  # Whether one may wait depends on those after it.
+    for stairs in sorted(last_first, key=lambda s: windows[s] > _WIDE_POOL):
+        entry, *_, exit_ = (cut.name for cut in stairs.region.cuts)
+        waits = (
+            windows[stairs] > _WIDE_POOL
+            and entry in downstream(c.graph.nodes, is_neurons)
+            and exit_ not in upstream(c.graph.nodes, is_neurons)
+        )
+        if (
+            marker.is_live(stairs.region)
+            and not waits
+            and (entry in relus or ranges[entry][0] >= 0)
+        ):
+            marker.mark(narrowed(stairs, c.opset))
+            c.tidy()
+
+
+def _window_after(relus: set[str], tensor: gs.Tensor) -> int:
+    """How many outputs of a ReLU are averaged into an element of the tensor. 0 if none are."""
+    if tensor.name in relus:
+        return 1
+    if (node := producer(tensor)) is None or kind(node) not in PASSING:
+        return 0
+    return window_size(node) * max(_window_after(relus, t) for t in variables(node))
+
+
+def _settle_relu(marker: Marker, ramp: Ramp) -> None:
+    c, (entry, *_, exit_) = marker.c, ramp.region.cuts
+    most, ceiling = peak(entry), float(ramp.ceiling.min()) * (1 + 1e-6)
+    needs = _needed_by_neurons(c, exit_)
+    does_nothing = most is not None and most <= ceiling
+    if not ramp.swapped and (
+        does_nothing or (needs and needs.window == 1 and needs.top <= ceiling)
+    ):
+        marker.bypass(ramp.region)
+    elif c.request.takes_float:
+        marker.mark(ramp)
+    elif needs and entry.name in downstream(c.graph.nodes, is_neurons):
+        # It has no quantizer of its own. But one output above `top` fills the next quantizer
+        # alone, so it can be clipped there. A pool evens out its rounding.
+        top = np.minimum(ramp.ceiling, np.float32(needs.top * needs.window))
+        layer = marker.mark(replace(ramp, ceiling=top))
+        layer.levels = min(needs.levels * math.isqrt(needs.window), MOST_LEVELS)
+        layer.step, layer.calibrated = top / np.float32(layer.levels), True
+        c.tidy()
+
+
+class _Needs(NamedTuple):
+    """Of the neurons that read a tensor through moves and pools, the most that any has."""
+
+    top: float
+    levels: int
+    window: int
+
+
+def _needed_by_neurons(c: Compilation, tensor: gs.Tensor) -> _Needs | None:
+    """None if anything but neurons reads the tensor in the end."""
+    found = [_Needs(0, 0, 1)]
+    for node in tensor.outputs:
+        reader = c.only_reader(node.outputs[0])
+        layer = (reader if node.op == "Add" and reader else node).attrs.get("layer")
+        if layer is not None and layer.entry == tensor.name and layer.shift.min() >= 0:
+            found.append(_Needs(float((layer.ceiling + layer.shift).max()), layer.levels, 1))
+            continue
+        if kind(node) not in PASSING or not (size := window_size(node)):
+            return None
+        for needs in (_needed_by_neurons(c, output) for output in node.outputs):
+            if needs is None:
+                return None
+            # A sum is not divided, but a negative term would still count in it.
+            size = max(size, 2) if node.op == "ReduceSum" else size
+            found.append(needs._replace(window=needs.window * size))
+    return None if c.is_output(tensor) else _Needs(*map(max, zip(*found, strict=True)))
 
 
 def _join_quantize_pairs(c: Compilation) -> None:
@@ -95,144 +231,3 @@ def _dequantize_alike(a: gs.Node, b: gs.Node) -> bool:
     pairs = zip(a.inputs[1:], b.inputs[1:], strict=False)
     same = (isinstance(x, gs.Constant) and np.array_equal(x.values, y.values) for x, y in pairs)
     return a.op == b.op and len(a.inputs) == len(b.inputs) and all(same)
-
-
-def _mark(c: Compilation, shape: Staircase | Ramp, finder: RegionFinder) -> None:
-    region = shape.region
-    entry, exit_ = region.cuts[0], region.cuts[-1]
-    last = exit_.inputs[0]
-    layer = Activation(_layer_name(c, region), entry.name, exit_.name)
-    layer.start = np.full((), c.options.neuron.start, np.float32)
-    if isinstance(shape, Ramp):
-        layer.ceiling = shape.ceiling
-    else:
-        layer.levels, layer.step, layer.gain = shape.high, shape.step, shape.gain
-        layer.ceiling = layer.threshold
-    twin = next(
-        (n for n in entry.outputs if is_neurons(n) and _same(n.attrs["layer"], layer)), None
-    )
-    if twin is not None:  # As when each reader of a QuantizeLinear has its own DequantizeLinear.
-        _become(last, "Identity", twin.outputs[0])
-        return
-    finder.order[layer.name] = finder.order[last.name]
-    _become(last, NEURONS, entry)
-    last.name, last.attrs["layer"] = layer.name, layer
-
-
-def _same(a: Activation, b: Activation) -> bool:
-    fields = ("levels", "step", "gain", "ceiling")
-    return all(np.array_equal(getattr(a, key), getattr(b, key)) for key in fields)
-
-
-def _become(node: gs.Node, op: str, source: gs.Tensor) -> None:
-    node.op, node.attrs, node.inputs = op, {}, [source]
-
-
-def _layer_name(c: Compilation, region: Region) -> str:
-    """The scope that the region's nodes share, as in /block1/act/Round; else its module or node."""
-    nodes = region.nodes
-    scope = "/".join(
-        parts[0]
-        for parts in itertools.takewhile(
-            lambda parts: len(set(parts)) == 1,
-            zip(*(node.name.split("/")[:-1] for node in nodes), strict=False),
-        )
-    ).strip("/")
-    if scope and len(nodes) > 1:
-        return c.names(scope)
-    module = c.modules.get(nodes[-1].name) if nodes[-1].name.startswith("node_") else None
-    return c.names(module) if module else str(nodes[-1].name)
-
-
-def _is_live(region: Region) -> bool:
-    last = region.cuts[-1].inputs[0]
-    return bool(last.inputs) and not is_neurons(last)
-
-
-def _bypass(c: Compilation, region: Region) -> None:
-    _become(producer(region.cuts[-1]), "Identity", region.cuts[0])
-
-
-def _peak(tensor: gs.Tensor, depth: int = 8) -> float | None:
-    """An upper bound for a tensor that only pools, moves or adds neurons' outputs; else None."""
-    node = producer(tensor)
-    if node is not None and is_neurons(node):
-        layer = node.attrs["layer"]
-        return float((layer.ceiling * layer.gain).max())
-    if node is None or not depth or node.op in ("Pad", "Resize", "ReduceSum"):
-        return None
-    if kind(node) in (Kind.MOVE, Kind.MIX, Kind.MAX) or node.op == "Add":
-        operands = node.inputs if node.op in ("Add", "Concat") else node.inputs[:1]
-        peaks = [peak for t in operands if (peak := _peak(t, depth - 1)) is not None]
-        if len(peaks) == len(operands):
-            return sum(peaks) if node.op == "Add" else max(peaks)
-    return None
-
-
-def _only_rounds_rates(stairs: Staircase) -> bool:
-    """Whether this is the 8-bit quantizer that integer inference puts after a pool."""
-    peak = _peak(stairs.region.cuts[0]) if stairs.high >= FINE_LEVELS else None
-    top = float((stairs.step * stairs.high).min())
-    return peak is not None and peak <= top * 1.001 and bool(np.all(stairs.gain == 1))
-
-
-def _is_redundant(c: Compilation, ramp: Ramp) -> bool:
-    """A ReLU of what is never negative, or one whose work the neurons after it do anyway."""
-    peak = _peak(ramp.region.cuts[0])
-    if peak is not None and peak <= ramp.ceiling.min():
-        return True
-    pending = [ramp.region.cuts[-1]]
-    while pending:
-        tensor = pending.pop()
-        if c.is_output(tensor):
-            return False
-        for node in tensor.outputs:
-            if is_neurons(node):
-                if node.attrs["layer"].ceiling.max() > ramp.ceiling.min():
-                    return False
-            elif kind(node) in (Kind.MOVE, Kind.MAX) and tensor.name in {
-                t.name for t in variables(node)
-            }:
-                pending.extend(node.outputs)
-            else:
-                return False
-    return True
-
-
-def _remove_requantizers(c: Compilation, candidates: list[Staircase]) -> None:
-    spiking = downstream(c.graph.nodes, is_neurons)
-    feeding = upstream(c.graph.nodes, is_neurons)
-    coarse, clipping = [], saturating(c, candidates)
-    for stairs in candidates:
-        entry, exit_ = stairs.region.cuts[0], stairs.region.cuts[-1]
-        between = entry.name in spiking and (exit_.name in feeding or stairs.low == 0)
-        if not between or not _is_live(stairs.region) or not np.allclose(stairs.gain, 1, atol=2e-3):
-            continue
-        if exit_.name in clipping:
-            c.saturating.update(node.name for node in stairs.region.nodes)
-            continue
-        span = stairs.high - stairs.low
-        if span < FINE_LEVELS:
-            # With few levels and weights after it, it is the activation itself.
-            if span < 6 or not _only_summed(exit_):
-                continue
-            coarse.append(exit_.inputs[0].name)
-        c.reference.bypassed[exit_.name] = entry.name
-        _bypass(c, stairs.region)
-    if c.reference.bypassed:
-        c.changes.append(
-            f"removed {len(c.reference.bypassed)} quantizer(s) that only requantize a sum"
-        )
-    if coarse:
-        warn(
-            f"removed the low-bit signed quantizer(s) at {', '.join(coarse)}: spikes carry the sum "
-            "without its rounding and clipping, so check the accuracy with `na-compile eval`"
-        )
-    for node in c.graph.nodes:
-        if node.op == "Identity":
-            c.replace(node.outputs[0], node.inputs[0])
-    c.tidy()
-
-
-def _only_summed(tensor: gs.Tensor) -> bool:
-    return all(is_neurons(node) or kind(node) is Kind.SUM for node in tensor.outputs)

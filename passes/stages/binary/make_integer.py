@@ -3,6 +3,9 @@
 S is one scale for each channel of neurons, as large as lets all weights into that channel fit their
 bits. A pool of spikes becomes a count, and a current from the input is rounded. Afterwards every
 tensor of a step holds whole numbers below 2^24, and each readout has its scale in the tail.
+
+Weights that the source quantized keep their codes, which fixes S. If that is too coarse for the
+threshold or for a second layer, the layer's sum is multiplied by a whole gain.
 """
 
 from __future__ import annotations
@@ -34,10 +37,13 @@ from na_compiler.passes.analysis.graph import (
     value,
     variables,
 )
+from na_compiler.passes.analysis.grids import HARMLESS_BITS
 from na_compiler.passes.analysis.lattices import shares
 from na_compiler.passes.analysis.rounding import (
     best_reach,
+    kept_units,
     largest_code,
+    own_scale,
     round_alone,
     round_layer,
     rows_of,
@@ -52,6 +58,13 @@ _HEADROOM = 3
 """In bits: a membrane holds eight thresholds either way before it saturates."""
 _FINE = 256
 """The levels of a unit, where a value has no step of its own."""
+_LEAST_THRESHOLD, _LEAST_LEVEL, _SHARING_GAIN = 32, 1024, 256
+"""With kept weights: the least threshold, the least charge of a level in phase coding, and the
+gain of narrow layers that feed the same neurons."""
+_READOUT_GAIN = 64
+"""Of kept weights that feed no neurons, so that their bias keeps its precision."""
+_GAIN_ERROR = 0.1
+"""If a whole gain moves the largest weight by more codes than this, it is rounded again instead."""
 
 
 @dataclass
@@ -109,6 +122,8 @@ class _Rounder:
         """The bound of a tensor that only counts a few neurons' spikes."""
         self.wholes: dict[str, _Whole] = {}
         self.layers: dict[str, tuple[gs.Node, _Whole]] = {}
+        self.units: dict[str, np.ndarray | None] = {}
+        """Of each layer that keeps its grid, what one code is worth."""
 
     def add(self, op: str, x: gs.Tensor, *constants: Any) -> gs.Variable:
         name = f"{x.name.removesuffix(':0')[-60:]}/{op}"
@@ -122,16 +137,41 @@ class _Rounder:
 
     def neurons(self, node: gs.Node) -> None:
         layer, x = node.attrs["layer"], node.inputs[0]
-        reach, inputs = self._reach(x)
-        layer.membrane_bits = 16 if inputs <= 4 and not self.phase else 24
+        (reach, inputs), feeding = self._reach(x), self._feeding(x)
+        keeps = self._needs_gain(feeding)
+        shared = keeps and len(feeding) > 1
+        layer.membrane_bits = 16 if inputs <= 4 and not (self.phase or shared) else 24
         most = 2.0 ** (layer.membrane_bits - 1 - _HEADROOM)
-        scale = np.clip(largest_code(self.bits) / np.maximum(reach, 1e-30), 1, most)
+        scale = largest_code(self.bits) / np.maximum(reach, 1e-30)
+        if keeps:
+            least = _LEAST_LEVEL * layer.top if self.phase else _LEAST_THRESHOLD
+            wanted = np.maximum(least / scale, _SHARING_GAIN if shared else 1)
+            doublings = np.minimum(np.ceil(np.log2(wanted) - 1e-4), np.floor(np.log2(most / scale)))
+            scale = scale * 2 ** np.maximum(doublings, 0)
+        scale = np.clip(scale, 1, most)
         if self.phase:  # Its threshold is that of one level.
-            scale = np.maximum(scale // layer.top, 1) * layer.top
+            level = np.rint(scale / layer.top) if keeps else scale // layer.top
+            if self.c.options.neuron.follows_ties:  # Half a level must be a whole number.
+                level = 2 * np.rint(level / 2) if keeps else 2 ** np.floor(np.log2(level + 0.5))
+            scale = np.maximum(level, 1 + self.c.options.neuron.follows_ties) * layer.top
         layer.whole_threshold = compact(np.rint(scale / layer.top).astype(np.float32))
         node.inputs[0], bound, _ = self._scaled(x, scale.astype(np.float32))
         if bound >= EXACT // 2:
             node.inputs[0] = self.add("Clip", node.inputs[0], -EXACT // 2, EXACT // 2 - 1)
+
+    def _feeding(self, x: gs.Tensor, root: bool = False) -> list[str]:
+        """The layers whose weights `_reach` measures."""
+        if (node := self._owned(x, root)) is None or has_weights(node):
+            return [] if node is None else [node.name]
+        return [name for tensor in variables(node) for name in self._feeding(tensor)]
+
+    def _needs_gain(self, layers: list[str]) -> bool:
+        """Whether any of these keeps a grid that may be too coarse.
+
+        Wide weights make a fine threshold as they are, and lose little if they are rounded again.
+        """
+        keeps = any(self.units[name] is not None for name in layers)
+        return keeps and (self.phase or self.bits < HARMLESS_BITS)
 
     def _owned(self, x: gs.Tensor, root: bool) -> gs.Node | None:
         """The layer, sum or gain that makes `x`, if a scale can be passed on to it."""
@@ -147,6 +187,8 @@ class _Rounder:
             return 0 * _ONE, 0
         if has_weights(node):
             layer, given = self._layer(node)
+            if (units := self.units[node.name]) is not None:
+                return np.abs(units) * largest_code(self.bits), given.bound
             if not is_layer(layer):
                 rows = layer.inputs[weight_index(layer)].values.reshape(1, -1)
                 return best_reach(rows, self.bits).reshape(()), given.bound
@@ -174,7 +216,42 @@ class _Rounder:
             if not (is_layer(layer) and scale_input(self.c, layer, given.unit)):
                 set_input(self.c, layer, index, layer.inputs[index].values * given.unit.item())
             self.layers[node.name] = layer, given
+            self.units[node.name] = units = kept_units(self.c, node.name, layer, self.bits)
+            if units is not None and not self.phase:  # Spare bits make the threshold finer.
+                codes = np.rint(np.abs(rows_of(layer)).max(1).reshape(units.shape) / np.abs(units))
+                self.units[node.name] = units / np.maximum(
+                    largest_code(self.bits) // codes.clip(1), 1
+                )
         return self.layers[node.name]
+
+    def _round(self, node: gs.Node, scale: np.ndarray) -> tuple[gs.Tensor, float, float]:
+        """The layer's output times `scale`, from whole weights, with its bound and usual size."""
+        (layer, given), gain = self._layer(node), _ONE
+        units, y, plain = self.units[node.name], layer.outputs[0], is_layer(layer)
+        inner = scale
+        if self.c.on_grid and plain:
+            gain = np.maximum(np.ceil(np.abs(scale) / own_scale(layer, self.bits) - 1e-3), 1)
+            inner = scale / gain
+        if units is not None:
+            whole = np.rint(scale * units)
+            off = np.abs(scale * units - whole) * largest_code(self.bits)
+            keeps = (off <= _GAIN_ERROR * np.abs(whole)) & (whole != 0)
+            gain, inner = np.where(keeps, whole, gain), np.where(keeps, 1 / units, inner)
+            self.c.on_grid[node.name] = bool(keeps.mean() >= 0.9)
+        bias, gained = value(layer, 2), bool((gain != 1).any())
+        if gained and bias is not None:
+            layer.inputs.pop()
+        round_layer(self.c, layer, inner.astype(np.float32), self.bits, units is not None)
+        if gained:
+            y = self.add("Mul", y, compact(gain))
+            if bias is not None:
+                y = self.add("Add", y, bias := np.rint(along(bias, 1, len(y.shape)) * scale))
+        else:
+            bias = value(layer, 2)
+        rows = rows_of(layer) if plain else layer.inputs[weight_index(layer)].values.reshape(1, -1)
+        offset = 0 if bias is None else float(np.abs(bias).max())
+        bound, usual = (np.linalg.norm(rows * gain.reshape(-1, 1), n, 1).max() for n in (1, 2))
+        return y, bound * given.bound + offset, 2 * usual * given.usual + offset
 
     def _scaled(
         self, x: gs.Tensor, scale: np.ndarray, root: bool = False
@@ -190,19 +267,11 @@ class _Rounder:
             return self.add("Clip", rounded, -most, most), most, most
         node = self._owned(x, root)
         if node is not None and has_weights(node):
-            layer, given = self._layer(node)
+            layer, _ = self._layer(node)
             if scale.size == 1 or (
                 is_layer(layer) and per_channel(scale, x, channel_axis(layer)) is not None
             ):
-                round_layer(self.c, layer, scale, self.bits)
-                rows = (
-                    rows_of(layer)
-                    if is_layer(layer)
-                    else layer.inputs[weight_index(layer)].values.reshape(1, -1)
-                )
-                bias = 0 if value(layer, 2) is None else float(np.abs(layer.inputs[2].values).max())
-                bound, usual = (np.linalg.norm(rows, n, 1).max() for n in (1, 2))
-                return layer.outputs[0], bound * given.bound + bias, 2 * usual * given.usual + bias
+                return self._round(node, scale)
         elif node is not None and _is_gain(node):
             return self._scaled(node.inputs[0], scale * node.inputs[1].values)
         elif node is not None:
@@ -238,6 +307,7 @@ class _Rounder:
             )
         if self._owned(x, root=True) is not None:
             reach, _ = self._reach(x, root=True)
+            reach = reach / _READOUT_GAIN if self._needs_gain(self._feeding(x, True)) else reach
             scale = largest_code(self.bits) / np.where(
                 reach > 0, reach, reach.max() or largest_code(self.bits) / _FINE
             )

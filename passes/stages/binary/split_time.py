@@ -84,6 +84,7 @@ def _with_state(
         layer = stateful(neuron.function, x.name, y.name, y, op.name, **state)
         levels = marked.top if neuron.integer else 0 if marked.calibrated else marked.levels
         given = neuron.parameters(levels, marked.whole_threshold, marked.membrane_bits)
+        given |= {"tie": marked.tie} if neuron.follows_ties else {}
         named = {c.names(f"{op.name}/{key}"): np.asarray(k, np.float32) for key, k in given.items()}
         constants.update(named)
         layer = replace(layer, inputs=[*layer.inputs, *named])

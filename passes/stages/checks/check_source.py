@@ -13,7 +13,7 @@ import numpy as np
 import onnx
 import onnx.inliner
 
-from na_compiler.errors import ModelError
+from na_compiler.errors import ModelError, warn
 from na_compiler.graphs.oplist import Arrays, last_uses
 from na_compiler.graphs.silence import RANDOM, all_nodes, silenced
 from na_compiler.operators.sessions import open_model
@@ -48,6 +48,10 @@ def check_source(c: Compilation) -> None:
         session = open_model(model, c.source.weights, arena=False, as_written=True)
     except ModelError:
         c.changes.append("not held against the file itself, which this ONNX Runtime cannot load")
+        warn(
+            "this ONNX Runtime cannot load the source, so the result is not held against the file "
+            "itself; check it with `na-compile eval`, or upgrade onnxruntime"
+        )
         return
     for probe in probes(c):
         try:

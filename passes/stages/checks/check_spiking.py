@@ -67,11 +67,23 @@ def check_spiking(c: Compilation) -> None:
             "a neuron that resets to zero loses charge at every spike, and this model was not made "
             "for that; add --tune DATA, or train it with --reset zero"
         )
-    finest = max(node.attrs["layer"].levels for node in c.neurons())
-    if finest >= FINE_LEVELS and not c.request.takes_float and c.options.coding == "rate":
+    if c.options.coding == "rate" and not c.request.for_training:
+        _warn_of_steps(c)
+
+
+def _warn_of_steps(c: Compilation) -> None:
+    """T spikes tell T + 1 values apart. A network that is made for its T needs no more."""
+    steps, request = c.options.nominal_timesteps, c.request
+    levels = [node.attrs["layer"].levels for node in c.neurons()]
+    finest = max((p for p in levels if p < FINE_LEVELS or not request.takes_float), default=0)
+    trained = trained_for(c.source).get("timesteps")
+    made_for_it = request.tuning is not None or (isinstance(trained, int) and trained <= steps)
+    if finest > steps and not made_for_it and not request.searches_steps:
+        fitting = _WAYS_OUT if finest >= FINE_LEVELS else "fit it to this T with --tune DATA"
         warn(
-            f"quantizers with p = {finest} need a large T, of the order of p; "
-            f"for a small T, use --coding phase or graded, or {_WAYS_OUT}"
+            f"T = {steps} carries only {steps} of the {finest} levels of its quantizers, which "
+            f"may cost accuracy; use -T {finest} or more, or --coding phase, which needs "
+            f"T = {finest.bit_length()}; or {fitting}"
         )
 
 
@@ -104,7 +116,9 @@ def _why_not(c: Compilation, offenders: list[tuple[gs.Node, str]]) -> str:
     named = ", ".join(f"{describe(node)} {reason}" for node, reason in offenders[:4])
     named += f", and {len(nodes) - 4} more" * (len(nodes) > 4)
     if any(node.name in c.saturating for node in nodes):
-        remedy = "this signed quantizer clips, so it is an activation; --coding graded takes it"
+        remedy = (
+            "this signed quantizer clips, so it is an activation; --coding graded or phase takes it"
+        )
     elif any(operator(op).rounds for op in ops):
         remedy = f"binary spikes need s * round(clip(x / s, 0, p)), but {_GRADED}"
     elif not c.request.takes_float and ops <= set(_RELUS):

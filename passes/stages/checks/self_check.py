@@ -47,7 +47,7 @@ def _compare(c: Compilation, graph: Snapshot, source: Source, probe: Arrays) -> 
 
 
 def _stand_in(layer: Activation, current: np.ndarray, source: Source) -> np.ndarray:
-    entry, wanted = source[layer.entry], source[layer.exit]
+    entry, wanted = source[layer.entry] - layer.shift, source[layer.exit] - layer.base
     if layer.pool is not None:
         (entry,), (wanted,) = (evaluate(source.c, layer.pool, [x]) for x in (entry, wanted))
     unit = layer.threshold if layer.folded else np.float32(1)

@@ -6,6 +6,8 @@ is checked against the tuned graph.
 
 from __future__ import annotations
 
+import numpy as np
+
 from na_compiler.passes.analysis.graph import Compilation, Reference
 
 
@@ -13,5 +15,6 @@ def take_reference(c: Compilation) -> None:
     for node in c.neurons():
         layer = node.attrs["layer"]
         layer.entry, layer.exit = node.inputs[0].name, node.outputs[0].name
+        layer.shift = layer.base = np.zeros((), np.float32)
         layer.ceiling, layer.pool = layer.threshold, None
     c.reference = Reference(c.snapshot())

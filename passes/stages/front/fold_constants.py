@@ -25,10 +25,12 @@ from na_compiler.passes.analysis.propagate import (
     too_large,
     unbroadcast,
 )
+from na_compiler.passes.analysis.size_tests import check_size_tests
 
 
 def fold_constants(c: Compilation) -> None:
     worlds = propagate(c)
+    check_size_tests(c, worlds)
     noise = sum(node.op in NOISE for node in c.graph.nodes)
     if noise:
         c.changes.append(f"removed {noise} noise source{'s' * (noise > 1)}")

@@ -7,7 +7,9 @@ name for every node and tensor.
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import io
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
@@ -50,7 +52,10 @@ def load(order: Order) -> Compilation:
     if TIMESTEPS in (taken := [port.name for port in (*inputs, *outputs)]):
         raise ModelError(f"has an input or output '{TIMESTEPS}', the name kept for T; rename it")
     del model.graph.value_info[:]
-    graph, names = gs.import_onnx(model), Names([TIMESTEPS, *taken])
+    with contextlib.redirect_stdout(
+        io.StringIO()
+    ):  # It prints a remark on each type that NumPy lacks.
+        graph, names = gs.import_onnx(model), Names([TIMESTEPS, *taken])
     c = Compilation(source, order.request, graph, _opset(model), inputs, outputs, names)
     c.modules = {
         node.name: path for node in c.source.proto.graph.node if (path := module_path(node))
@@ -92,7 +97,8 @@ def _standardise(source: ModelFile) -> onnx.ModelProto:
         else:
             graph.input.append(Port(name, array.dtype, array.shape).to_proto())
     graph.name = graph.name or "graph"
-    model.ir_version = min(max(model.ir_version, 8), onnx.IR_VERSION)
+    # Tools add newer types without raising this, and ONNX Runtime does not mind.
+    model.ir_version = onnx.IR_VERSION
     if _opset(model) > onnx.defs.onnx_opset_version():
         raise ModelError(f"uses opset {_opset(model)}, newer than onnx here; pip install -U onnx")
     _check_expansion(model)

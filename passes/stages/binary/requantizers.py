@@ -1,0 +1,80 @@
+"""The quantizers between spiking layers that are there only to fit a sum into a few bits.
+
+Spikes carry the sum as it is, so such a quantizer is removed. That needs evidence that it hardly
+ever clips. Without that it becomes neurons, with its lowest level as an offset on either side.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import onnx_graphsurgeon as gs
+
+from na_compiler.errors import warn
+from na_compiler.operators.entry import Kind
+from na_compiler.passes.analysis.graph import (
+    FINE_LEVELS,
+    downstream,
+    is_neurons,
+    kind,
+    upstream,
+)
+from na_compiler.passes.analysis.saturation import Role, roles
+from na_compiler.passes.analysis.spike_values import peak
+from na_compiler.passes.analysis.staircases import Staircase
+from na_compiler.passes.stages.binary.marking import Marker
+
+_FEWEST_LEVELS = 6
+
+
+def only_rounds_rates(stairs: Staircase) -> bool:
+    """Whether this is the 8-bit quantizer that integer inference puts after a pool."""
+    most = peak(stairs.region.cuts[0]) if stairs.high >= FINE_LEVELS else None
+    top = float((stairs.step * (stairs.high + stairs.shift.any())).min())
+    plain = bool(np.all(stairs.gain == 1) or stairs.shift.any())
+    return most is not None and most <= top * 1.001 and plain
+
+
+def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool) -> None:
+    """With `keeps_all`, each becomes neurons, so that phase coding is exact."""
+    c = marker.c
+    spiking, feeding = downstream(c.graph.nodes, is_neurons), upstream(c.graph.nodes, is_neurons)
+    candidates = [
+        stairs
+        for stairs in found
+        if marker.is_live(stairs.region)
+        and stairs.region.cuts[0].name in spiking
+        and (stairs.region.cuts[-1].name in feeding or stairs.low == 0)
+        and (stairs.low == 0 or np.allclose(stairs.gain, 1, atol=2e-3))
+    ]
+    known = {} if keeps_all else roles(c, candidates)
+    removed, coarse, kept = 0, [], []
+    for stairs in candidates:
+        exit_, span = stairs.region.cuts[-1], stairs.high - stairs.low
+        role = Role.CLIPS if keeps_all else known.get(exit_.name, Role.ROUNDS)
+        if role is Role.CLIPS and c.options.coding != "phase":
+            c.saturating.update(node.name for node in stairs.region.nodes)
+        elif span < FINE_LEVELS and (span < _FEWEST_LEVELS or not _only_summed(exit_)):
+            continue  # With few levels and weights after it, it is the activation itself.
+        elif role is Role.ROUNDS:
+            coarse += [exit_.inputs[0].name] * (span < FINE_LEVELS)
+            marker.unround(stairs)
+            removed += 1
+        else:
+            name = marker.mark(stairs).name
+            kept += [f"'{name}'"] * (role is Role.UNKNOWN)
+    if removed:
+        c.changes.append(f"removed {removed} quantizer(s) that only requantize a sum")
+    if kept:
+        why = (
+            "probes cannot tell whether it clips" if c.request.data is None else "it clips a little"
+        )
+        c.changes.append(f"signed quantizer {', '.join(kept)}: kept as neurons, since {why}")
+    if coarse:
+        warn(
+            f"removed the low-bit signed quantizer(s) at {', '.join(coarse)}: spikes carry the sum "
+            "without its rounding and clipping, so check the accuracy with `na-compile eval`"
+        )
+
+
+def _only_summed(tensor: gs.Tensor) -> bool:
+    return all(is_neurons(node) or kind(node) is Kind.SUM for node in tensor.outputs)
