@@ -5,6 +5,29 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from na_compiler.evaluation.comparison import Fidelity
+from na_compiler.evaluation.tasks import interval
+
+_ONE_SIDED_95 = 1.644854
+FEW_SAMPLES = 200
+"""With fewer, the allowance for chance is most of the usual 5%."""
+
+
+def upper_bound(fidelity: Fidelity) -> float:
+    """The distance that new samples will hardly pass: a share of classes has an error of chance."""
+    shares = (o["differs"] for o in fidelity.outputs.values() if "differs" in o)
+    bounds = (interval(x * fidelity.samples, fidelity.samples, _ONE_SIDED_95)[1] for x in shares)
+    return max(fidelity.distance, *bounds, 0)
+
+
+def can_show(samples: int, within: float) -> bool:
+    """Whether so many samples could show that the share is that low, if all of them agreed."""
+    return interval(0, samples, _ONE_SIDED_95)[1] <= within
+
+
+def is_hopeless(so_far: Fidelity, within: float) -> bool:
+    """Whether the first samples already rule this T out, so that the others need not run."""
+    shares = (o["differs"] for o in so_far.outputs.values() if "differs" in o)
+    return any(interval(x * so_far.samples, so_far.samples, 3)[0] > within for x in shares)
 
 
 def smallest_steps(
@@ -18,7 +41,10 @@ def smallest_steps(
 
     def enough(steps: int) -> bool:
         tried[steps] = fidelity = fidelity_at(steps)
-        return fidelity.distance <= within and not (fidelity.is_far and within < 0.2)
+        distance = (
+            upper_bound(fidelity) if can_show(fidelity.samples, within) else fidelity.distance
+        )
+        return distance <= within and not (fidelity.is_far and within < 0.2)
 
     high = 1
     while not enough(high):

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ import onnx
 
 from na_compiler.choices import check_threads
 from na_compiler.closeness.points import stand_ins, with_outputs
-from na_compiler.compiler.auto_steps import smallest_steps
+from na_compiler.compiler.auto_steps import FEW_SAMPLES, can_show, is_hopeless, smallest_steps
 from na_compiler.compiler.fidelity import advice, measure_fidelity, try_out
 from na_compiler.data import Data, DataLike
 from na_compiler.errors import DataError, ModelError, OptionError, warn
@@ -105,6 +107,7 @@ def compile(
         chose_steps=timesteps is not None,
         verbose=verbose,
         dump=None if dump_passes is None else Path(dump_passes),
+        searches_steps=steps == "auto",
         chose_sizes=spike_sizes is not None,
         deadline=math.inf if minutes is None else started + 60 * minutes,
     )
@@ -173,13 +176,18 @@ def _file(built: Emitted) -> ModelFile:
     return sharing_weights(built.model, built.network.constants)
 
 
-def _measured(built: Emitted, source: ModelFile, data: Data) -> Fidelity | None:
+def _measured(
+    built: Emitted,
+    source: ModelFile,
+    data: Data,
+    gives_up: Callable[[Fidelity], bool] | None = None,
+) -> Fidelity | None:
     c = built.compilation
     held_out = c.samples(data).held_out()
     if not len(held_out):
         warn("one sample is too few to hold any out, so the result is not measured; give more")
         return None
-    return measure_fidelity(_file(built), c.options, source, held_out, c.request.threads)
+    return measure_fidelity(_file(built), c.options, source, held_out, c.request.threads, gives_up)
 
 
 def _search(
@@ -189,7 +197,9 @@ def _search(
     graded, latest = request.options.neuron.on_totals, list[Emitted]()
     most = MOST_STEPS if request.options.coding == "phase" else _MOST_STEPS
 
-    def attempt(steps: int) -> Fidelity:
+    def attempt(steps: int, in_full: bool = False) -> Fidelity:
+        if request.progress and not in_full:
+            print(f"trying T = {steps}", file=sys.stderr, flush=True)
         if graded:
             c = latest[0].compilation
             c.request = replace(c.request, options=replace(c.options, timesteps=steps))
@@ -198,7 +208,8 @@ def _search(
         else:
             wanted = replace(request, options=replace(request.options, timesteps=steps))
             latest[:] = [build(Order(source, wanted))]
-        if (fidelity := _measured(latest[0], source, data)) is None:
+        gives_up = None if in_full else partial(is_hopeless, within=within)
+        if (fidelity := _measured(latest[0], source, data, gives_up)) is None:
             raise DataError("-T auto needs samples to hold out; give a few hundred")
         return fidelity
 
@@ -215,5 +226,12 @@ def _search(
             f"no T comes within {within:g} of the source, and T = {steps} is the closest; "
             "raise --within"
         )
-    fidelity = attempt(steps)
+    fidelity = attempt(steps, in_full=True)
+    has_classes = any("differs" in figures for figures in fidelity.outputs.values())
+    if has_classes and not (can_show(fidelity.samples, within) and fidelity.samples >= FEW_SAMPLES):
+        effect = "larger than is needed" if can_show(fidelity.samples, within) else "too small"
+        warn(
+            f"-T auto had only {fidelity.samples} held-out samples to choose on, so T = {steps} "
+            f"may be {effect}; give 1,000 samples or more"
+        )
     return latest[0], fidelity

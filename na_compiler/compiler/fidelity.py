@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -23,7 +24,7 @@ from na_compiler.runtime.simulator import Simulator
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.options import SEQUENCE, Options
 
-_TRIAL_STEPS = 2
+_TRIAL_STEPS, _LOOKS = 2, 64
 _MOST_UNROLLED = 20_000
 """Nodes. A longer file would take minutes to load, and each further step of it is a copy."""
 _APART = 0.3
@@ -31,15 +32,25 @@ _APART = 0.3
 
 
 def measure_fidelity(
-    file: ModelFile, options: Options, source: ModelFile, samples: Dataset, threads: int | None
+    file: ModelFile,
+    options: Options,
+    source: ModelFile,
+    samples: Dataset,
+    threads: int | None,
+    gives_up: Callable[[Fidelity], bool] | None = None,
 ) -> Fidelity:
-    """The file gets the samples as they are. Of a sequence, the source gets the mean frame."""
+    """The file gets the samples as they are. Of a sequence, the source gets the mean frame.
+
+    `gives_up` is shown the result so far now and then, and may end the measurement.
+    """
     ann, comparison = Ann(source, threads), None
     session = StockSession(file, options.nominal_timesteps, threads or usable_cores())
     for still, feeds in zip(samples.batches(16), samples.frames().batches(16), strict=True):
         wanted = ann.run(still)
         comparison = comparison or Comparison(source, _task(source, wanted[0], samples))
         comparison.add(in_batches(session.run, feeds, fixed_batch(ann.inputs)), wanted, still)
+        if gives_up and not comparison.samples % _LOOKS and gives_up(comparison.result()):
+            break
     assert comparison is not None
     return Fidelity(**_rounded(asdict(comparison.result())))
 

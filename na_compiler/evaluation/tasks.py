@@ -147,9 +147,9 @@ class Task:
         return Sums(count=len(labels), right=(ahead < 1).sum(), top5=(ahead < 5).sum())
 
 
-def interval(right: float, count: float) -> list[float]:
-    """Wilson's 95% interval for a share."""
-    z2, share = 1.959964**2, right / count
+def interval(right: float, count: float, deviations: float = 1.959964) -> list[float]:
+    """Wilson's interval for a share, by default the 95% one."""
+    z2, share = deviations**2, min(right / count, 1)
     middle = (share + z2 / (2 * count)) / (1 + z2 / count)
     half = math.sqrt(z2 * (share * (1 - share) / count + z2 / (4 * count**2))) / (1 + z2 / count)
     return [max(middle - half, 0.0), min(middle + half, 1.0)]
