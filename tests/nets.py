@@ -5,6 +5,9 @@ import onnx
 import onnxruntime as ort
 from onnx import TensorProto, helper, numpy_helper
 
+_FLIP = 0.15
+"""How far a flipped spike may move an output, as a share of the outputs' range."""
+
 
 class Net:
     """Builds a model. Arrays and numbers among a node's inputs become initializers."""
@@ -192,11 +195,12 @@ def run_bare(model, feeds, steps=None):
 
 
 def assert_agree(got, wanted, share=0.85):
-    """Float32 can flip a spike at a tie, so a few samples may differ."""
+    """Float32 can flip a spike at a tie, so a few samples may differ, but only by a little."""
     for a, b in zip(got, wanted, strict=True):
         assert a.shape == b.shape
         gaps = (np.abs(a - b) - 2e-7 * np.abs(b)).reshape(len(a), -1).max(1)
         assert (gaps < 1e-4).mean() >= share, gaps
+        assert gaps.max() < 1e-4 + _FLIP * np.ptp(b[np.abs(b) < 1e3]), gaps
         assert np.ptp(b) > 0, "the model is silent, so the comparison shows nothing"
 
 

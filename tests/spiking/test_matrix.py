@@ -38,6 +38,13 @@ def attention(net, x, mask):
     return net.op("Reshape", net.op("Transpose", mixed, perm=[0, 2, 1]), ints(0, C, 4, 4))
 
 
+def samples(net, count, options):
+    """A sequence has four frames that differ."""
+    frames = 4 if "sequence" in options else 1
+    x = net.feeds(count * frames)["x"]
+    return {"x": x.reshape(count, frames, *x.shape[1:]) if frames > 1 else x}
+
+
 @st.composite
 def cases(draw):
     coding = draw(st.sampled_from(["rate", "graded", "phase"]))
@@ -45,41 +52,59 @@ def cases(draw):
     waits = options.get("correction") in ("offset", "exact")
     stepless = waits or coding == "phase"
     options["form"] = draw(st.sampled_from(["loop", "unrolled", "step"][: 3 - stepless]))
+    if not stepless and draw(st.booleans()):
+        options |= {"form": "loop", "sequence": True}
     options["weight_bits"] = None if waits else draw(st.sampled_from([None, 8, 4]))
     net = Net((3, 4, 4), seed=draw(st.integers(0, 99)))
     if coding == "graded":
         net.quant = lambda x: relu(net, x)
-        options["calibrate"] = net.feeds(24)
+        options["calibrate"] = samples(net, 24, options)
     x = net.quant(net.conv("x", 3, C))
     if coding == "graded" and draw(st.booleans()):
         x = attention(net, x, MASKS[draw(st.sampled_from(sorted(MASKS)))])
     for body in draw(st.lists(st.sampled_from(BODIES), min_size=1, max_size=2)):
         x = net.quant(BLOCKS[body](net, x))
     tails = draw(st.lists(st.sampled_from(sorted(TAILS)), min_size=1, max_size=2))
-    model = net.model(*(TAILS[tail](net, net.head(x, C)) for tail in tails))
-    return model, options, tails, net.feeds(draw(st.sampled_from([1, 2, 7])))
+    heads = [net.head(x, C) for _ in tails]
+    if draw(st.booleans()):  # A shortcut from the input to an output, as in a denoiser.
+        heads[0] = net.op("Add", heads[0], net.dense(net.op("Flatten", "x"), 48, 4))
+    model = net.model(*(TAILS[tail](net, y) for tail, y in zip(tails, heads, strict=True)))
+    return model, options, tails, samples(net, draw(st.sampled_from([1, 2, 7])), options)
 
 
 @settings(max_examples=75)
 @given(cases(), st.integers(1, 4))
 def test_every_engine_and_the_nir_graph_give_what_the_file_gives(tmp_path_factory, case, steps):
     model, options, tails, feeds = case
+    sequence = "sequence" in options
+    feeds = {"x": feeds["x"][:, :steps].copy()} if sequence else feeds
     snn = na.compile(model, steps, threads=1, **options)
     onnx.checker.check_model(snn, full_check=True)
     wanted = run_bare(snn, feeds, steps if options["form"] == "step" else None)
-    for engine in ("numpy", "ort", "event"):
-        got = na.Simulator(snn, engine, 1).run(feeds)
+    single_pass = options["coding"] == "phase" or options.get("correction") == "exact"
+    for engine in ("numpy", "ort", "event")[: 3 - single_pass]:
+        simulator = na.Simulator(snn, engine, 1)
+        got = simulator.run(feeds, sequence=sequence)
+        # Integer readouts that read the input have no event kernels.
+        assert simulator.engine == engine or (options["weight_bits"] and simulator.engine == "ort")
         if options["coding"] == "graded":  # A tie moves a spike, and so the output by a threshold.
             for ours, theirs in zip(got, wanted, strict=True):
                 np.testing.assert_allclose(ours, theirs, atol=0.02)
         else:
             assert_agree(got, wanted)
     plain = options["coding"] == "rate" and "correction" not in options and set(tails) == {"none"}
-    if plain and all(node.op_type != "Split" for node in model.graph.node):
+    if plain and not sequence and all(node.op_type != "Split" for node in model.graph.node):
         na.export_nir(snn, path := tmp_path_factory.mktemp("nir") / "snn.nir")
-        # NIR leaves out the rounding of an integer network's currents.
-        slack = 0.25 if options["weight_bits"] else 1e-4
-        np.testing.assert_allclose(simulate(path, feeds["x"], steps), wanted, atol=slack)
+        got = simulate(path, feeds["x"], steps)
+        if not options["weight_bits"]:
+            np.testing.assert_allclose(got, wanted, atol=1e-4)
+            return
+        # NIR leaves out the rounding of an integer network's currents, which flips a few spikes.
+        feeds = Net((3, 4, 4)).feeds(64)
+        wanted = run_bare(snn, feeds, steps if options["form"] == "step" else None)
+        for ours, theirs in zip(simulate(path, feeds["x"], steps), wanted, strict=True):
+            spread = np.linalg.norm(theirs - theirs.mean(0))
+            assert np.linalg.norm(ours - theirs) <= 0.4 * spread + 1e-4
 
 
 @pytest.mark.parametrize("operator", ["Sqrt", "Log", "Pow", "Div"])

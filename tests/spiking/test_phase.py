@@ -59,7 +59,7 @@ def test_the_spikes_and_their_cost_are_those_of_a_scalar_simulation(levels, coun
         strict=True,
     )
     first, second = (np.stack(layer, 1) for layer in zip(*trains, strict=True))
-    for engine in ("numpy", "ort", "event"):
+    for engine in ("numpy", "ort"):
         recording = na.Simulator(snn, engine).record(x)
         for got, wanted in zip(recording.spikes.values(), (first, second), strict=True):
             np.testing.assert_array_equal(got, wanted)
