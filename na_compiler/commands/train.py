@@ -147,7 +147,8 @@ def train_command(model: str, data: str, output: str, **options: Any) -> None:
     resume, device, threads, minutes = map(options.pop, ("resume", "device", "threads", "minutes"))
     settings = {key: value for key, value in options.items() if value is not None}
     from na_compiler.torch.cluster import is_first_process
-    from na_compiler.torch.entry_points import time_limit, train_onnx
+    from na_compiler.torch.onnx_training import train_onnx
+    from na_compiler.torch.settings import time_limit
     from na_compiler.torch.standing import standing
 
     limit = time_limit(minutes, settings, started)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import json
-import math
 import sys
 import time
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,37 +13,25 @@ import onnx
 import torch
 from torch import nn
 
-from na_compiler.closeness.gaps import Gaps
-from na_compiler.data import READING, Data, DataLike, Dataset
-from na_compiler.data.classes import describe_classes
-from na_compiler.errors import OptionError, printable, warn
-from na_compiler.evaluation.ann import Ann
-from na_compiler.evaluation.doubts import review
-from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, Task
-from na_compiler.files import PathLike, check_writable, guarding_inputs
-from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, save
+from na_compiler.data import DataLike
+from na_compiler.errors import OptionError, printable
+from na_compiler.files import PathLike, guarding_inputs
+from na_compiler.graphs.modelfile import ModelLike
 from na_compiler.graphs.oplist import Port
-from na_compiler.passes.analysis.graph import has_weights, listed
-from na_compiler.passes.stages.checks.check_scale import warn_of_scale
 from na_compiler.recipe import Recipe
-from na_compiler.spiking.network import TRAINED_FOR
 from na_compiler.torch import checkpoints, identity
 from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
 from na_compiler.torch.cluster import is_first_process, join
 from na_compiler.torch.exporting import TRAINED
-from na_compiler.torch.objectives import Classify, SquaredError, objective_for
-from na_compiler.torch.onnx_module import OnnxModule
+from na_compiler.torch.objectives import Classify
+from na_compiler.torch.onnx_training import train_onnx
 from na_compiler.torch.preparing import with_twins
-from na_compiler.torch.schedule import TimeLimit
-from na_compiler.torch.standing import Trained, standing
+from na_compiler.torch.settings import is_pretrained, take_data, time_limit
+from na_compiler.torch.standing import standing
 from na_compiler.torch.trainer import Teacher, Trainer, split
 
-_CALIBRATION_VALUES = 2**20
 _JUDGED = 128
 """The samples on which `fine_tune` asks whether its teacher knows the task."""
-_SCORING_STEPS, _COMPILING = 3, 8
-"""What `--minutes` keeps for the scores at the end: so many training steps for each batch of
-held-out samples, and so many times what it took to read the model."""
 
 
 @guarding_inputs()
@@ -71,79 +57,6 @@ def train(
     if progress and is_first_process():
         print(*map(printable, standing(trained, threads)), sep="\n", file=sys.stderr)
     return trained.model
-
-
-def train_onnx(
-    model: ModelLike,
-    data: DataLike,
-    output: PathLike | None,
-    resume: bool,
-    device: str,
-    threads: int | None,
-    progress: bool,
-    limit: TimeLimit | None,
-    settings: dict[str, Any],
-) -> Trained:
-    samples = _take_data(data, settings)
-    Recipe.of(settings)  # Checks the settings before any work is done.
-    source, checkpoint = read_model(model), None
-    if output is not None:
-        checkpoint = Path(f"{output}.ckpt")
-        for path in (output, checkpoint):
-            check_writable(path, samples.source, samples.labels, samples.classes)
-    elif resume:
-        raise OptionError("resume needs an output, beside which the checkpoint lies")
-    with join(device, threads) as cluster:
-        resumed = checkpoints.fetch(checkpoint if resume else None, cluster)
-        recipe = Recipe.of(settings, resumed and resumed.run)
-        # Earlier releases trained the front end too, and their runs go on doing so.
-        trains_front = resumed is not None and resumed.run.get("trains_front", True)
-        began = time.monotonic()
-        student = OnnxModule(
-            source, recipe.maxpool, swaps=recipe.swap_activations, keeps_front=not trains_front
-        )
-        reading_seconds = time.monotonic() - began
-        dataset = samples.open(
-            student.compilation.inputs, training=True, longest=student.compilation.longest_text
-        )
-        training, held_out = split(dataset, recipe)
-        values = sum(array.size for array in dataset.read(training[:1]).values())
-        first = training[: min(256, max(16, _CALIBRATION_VALUES // values))]
-        batch = dataset.read(first)
-        student.check(batch)
-        warn_of_scale(student.compilation, batch)
-        outputs = Ann(source).run(batch)[0]
-        task = _task(source, dataset, outputs, first, progress)
-        student.classifies = task.kind in (CLASSES, BINARY)
-        objective = objective_for(task, dataset, outputs)
-        teacher = _teacher(source, student, inputs := [torch.from_numpy(x) for x in batch.values()])
-        pretrained = _is_pretrained(teacher.module, objective, first, inputs)
-        recipe = Recipe.of(settings, resumed and resumed.run, pretrained)
-        if progress and cluster.rank == 0:
-            _say_choices(recipe, settings, student, pretrained)
-        (student.prepare if recipe.plain else student.prepare_channels)(
-            inputs, recipe.start_levels or recipe.levels, recipe.noise, recipe.amplitude
-        )
-        student.round_weights(recipe.weight_bits)
-        teacher = replace(teacher, twins=student.twins_in(teacher.module))
-        trainer = Trainer(student, teacher, dataset, recipe, cluster, progress, objective)
-        if limit:
-            steps = len(held_out) / trainer.batch * (_SCORING_STEPS if progress else 1)
-            limit = replace(
-                limit, closing_seconds=_COMPILING * reading_seconds * progress, closing_steps=steps
-            )
-        weights = identity.digest(source.weights.values())
-        described = {"model": source.sha256, "weights": weights, "trains_front": trains_front}
-        trainer.fit(checkpoint, resumed, described, limit)
-    result = student.to_onnx()
-    onnx.helper.set_model_props(
-        result,
-        source.metadata
-        | {TRAINED_FOR: json.dumps(recipe.trained_for | {"maxpool": recipe.maxpool})},
-    )
-    if output is not None and cluster.rank == 0:
-        save(result, output)
-    return Trained(result, source, recipe, dataset.subset(np.sort(held_out)))
 
 
 @guarding_inputs()
@@ -174,7 +87,7 @@ def fine_tune(
         raise OptionError("fine_tune needs quantizers with one p; pass the result of prepare")
     if settings.get("weight_bits") or settings.get("swap_activations"):
         raise OptionError("weight_bits and swap_activations work on an ONNX model; use train")
-    samples = _take_data(data, settings)
+    samples = take_data(data, settings)
     settings |= {"levels": max(levels, default=1), "noise": Recipe.noise}
     recipe, path = Recipe.of(settings), Path(checkpoint) if checkpoint else None
     port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
@@ -188,7 +101,7 @@ def fine_tune(
             index = split(dataset, recipe)[0][:_JUDGED]
             samples_there = torch.from_numpy(dataset.read(index)[port.name]).to(cluster.device)
             teacher.to(cluster.device)
-            pretrained = _is_pretrained(teacher, Classify(dataset.labels), index, [samples_there])
+            pretrained = is_pretrained(teacher, Classify(dataset.labels), index, [samples_there])
         recipe = Recipe.of(settings, resumed and resumed.run, pretrained)
         described = {"model": type(model).__name__, "teacher": identity.of_module(teacher)}
         taught = None
@@ -202,78 +115,3 @@ def fine_tune(
         history = trainer.fit(path, resumed, described, limit)
     setattr(model, TRAINED, recipe.trained_for)
     return history
-
-
-def time_limit(minutes: float | None, settings: dict[str, Any], started: float) -> TimeLimit | None:
-    if minutes is not None and not 0 < minutes < math.inf:
-        raise OptionError("--minutes must be above 0")
-    return None if minutes is None else TimeLimit(started, 60 * minutes, "epochs" not in settings)
-
-
-def _take_data(data: DataLike, settings: dict[str, Any]) -> Data:
-    known = {*READING, *(field.name for field in fields(Recipe))} - {"plain"}
-    if unknown := set(settings) - known:
-        raise OptionError(f"training has no setting '{min(unknown)}'; see `na-compile help train`")
-    return Data.of(data, **{key: settings.pop(key) for key in READING if key in settings})
-
-
-def _task(
-    source: ModelFile, dataset: Dataset, outputs: np.ndarray, index: np.ndarray, progress: bool
-) -> Task:
-    task = Task.of(source, outputs, dataset)
-    _review_labels(task, dataset, outputs, index, progress)
-    guessed = task.kind == CLASSES and task.size and task.labels is None
-    return Task(VALUES) if guessed and not Gaps().add(outputs, outputs).has_classes else task
-
-
-def _teacher(source: ModelFile, student: OnnxModule, inputs: list[torch.Tensor]) -> Teacher:
-    module = OnnxModule(source, "max", teaches=list(student.further))
-    module.classifies, module.exact, further = student.classifies, student.exact, []
-    if student.further:
-        with torch.no_grad():
-            further = [SquaredError(y.numpy()) for y in module(*inputs)[1:]]
-    ports = student.compilation.outputs
-    if alone := [f"'{p.name}'" for i, p in enumerate(ports) if i and i not in student.further]:
-        warn(
-            f"output {', '.join(alone)} has no gradient here, so it is not trained and may drift; "
-            f"check it with `na-compile eval QAT.onnx DATA --ann {source.label}`"
-        )
-    return Teacher(module, {}, further)
-
-
-@torch.no_grad()
-def _is_pretrained(
-    model: nn.Module, objective: Classify, index: np.ndarray, inputs: list[torch.Tensor]
-) -> bool:
-    """Whether the float model knows the task, by its answers for the samples at `index`."""
-    if not objective.labelled:
-        return True
-    output = model.eval()(*inputs)
-    first = output if isinstance(output, torch.Tensor) else output[0]
-    return objective.beats_guessing(first.float().cpu(), objective.truth(index, inputs).cpu())
-
-
-def _say_choices(
-    recipe: Recipe, settings: dict[str, Any], student: OnnxModule, pretrained: bool
-) -> None:
-    if not pretrained and recipe.plain and not Recipe.of(settings).plain:
-        print(
-            "the float model does not fit the labels, so it gets the plain recipe", file=sys.stderr
-        )
-    if any(getattr(recipe, k) != settings.get(k, getattr(Recipe, k)) for k in ("levels", "noise")):
-        chosen = f"-p {recipe.levels} --noise {recipe.noise}"
-        print(f"for T = {recipe.timesteps}, training with {chosen}", file=sys.stderr)
-    nodes = student.compilation.graph.nodes
-    if fixed := [node for node in nodes if node.name in student.exact and has_weights(node)]:
-        print(printable(f"the front end stays as it is: {listed(fixed)}"), file=sys.stderr)
-
-
-def _review_labels(
-    task: Task, dataset: Dataset, outputs: np.ndarray, index: np.ndarray, progress: bool
-) -> None:
-    """The float model should fit the labels, unless they were misread or it is untrained."""
-    if task.labels is None or (guesses := task.guesses(outputs)) is None:
-        return
-    if progress and task.labels.names:
-        print(printable(describe_classes(task.labels.names)), file=sys.stderr)
-    review(task, dataset, guesses, index, for_training=True)

@@ -20,16 +20,12 @@ from torch.nn import functional as F
 
 from na_compiler.closeness.points import after_selection
 from na_compiler.errors import ModelError
-from na_compiler.graphs import zipmaps
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import (
     Arrays,
     Op,
     fixed_batch,
-    free_inputs,
     last_uses,
-    make_model,
-    name_outputs,
     needed,
     padded_batches,
 )
@@ -58,6 +54,7 @@ from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
 from na_compiler.torch.graph_roles import channel_axes, front_end
 from na_compiler.torch.hidden_loss import Twin
 from na_compiler.torch.layers import LAYERS, Elementwise
+from na_compiler.torch.onnx_writing import with_parts
 from na_compiler.torch.resizing import Resizes
 from na_compiler.torch.steps import best_step, channel_steps
 from na_compiler.torch.trained_layer import Activation, Affine, Layer
@@ -311,43 +308,8 @@ class OnnxModule(nn.Module):
 
     def to_onnx(self) -> onnx.ModelProto:
         """The fine-tuned model, with BatchNorm folded and its quantizers free of noise."""
-        c, constants = self.compilation, dict(self.graph.constants)
         parts = {self.ops[int(i)].name: part for i, part in self.parts.items()}
-
-        def constant(name: str, array: Any) -> str:
-            name = c.names(name)
-            constants[name] = np.asarray(array, np.float32)
-            return name
-
-        ops: list[Op] = []
-        for op in self.graph.ops:
-            part, chain = parts.get(op.name), []
-            if isinstance(part, Activation) and part.adaptor is not None:
-                step = constant(f"{op.name}/step", part.adaptor.step.item())
-                bounds = [constant(f"{op.name}/bound", n) for n in (0, part.adaptor.levels)]
-                chain = [("Div", [step]), ("Clip", bounds), ("Round", []), ("Mul", [step])]
-            elif isinstance(part, Affine):
-                learned = part.vector.detach().cpu().view(part.shape).numpy()
-                op = replace(op, inputs=[op.inputs[0], constant(f"{op.name}/by", learned)])
-            elif isinstance(part, Layer):
-                weight, bias = map(
-                    constant, (f"{op.name}/weight", f"{op.name}/bias"), part.folded()
-                )
-                if op.type == "MatMul":
-                    chain = [("MatMul", [weight]), ("Add", [bias])]
-                else:
-                    op = replace(op, inputs=[op.inputs[0], weight, bias])
-            x = op.inputs[0]
-            for k, (kind, parameters) in enumerate(chain, 1):
-                y = op.output if k == len(chain) else c.names(f"{op.name}/{kind}:0")
-                ops.append(Op(kind, [x, *parameters], [y], name=c.names(f"{op.name}/{kind}")))
-                x = y
-            ops += [] if chain else [op]
-        ops = name_outputs(ops, self.graph.outputs, c.outputs, c.names)
-        used = {name: constants[name] for name in free_inputs(ops) if name in constants}
-        model = make_model(ops, c.inputs, c.outputs, used, c.opset, name=c.graph.name)
-        zipmaps.put_back(model, c.source.maps, "")
-        return model
+        return with_parts(self.compilation, self.graph, parts)
 
     def _fetch(self, name: str, values: dict[str, Tensor], device: torch.device) -> Tensor | None:
         if not name or name in values:

@@ -155,7 +155,7 @@ def test_minutes_runs_both_stages_and_leaves_a_finished_checkpoint(cli, monkeypa
         clock.now += 1
         return real(*arguments)
 
-    for module in ("schedule", "entry_points"):
+    for module in ("schedule", "entry_points", "onnx_training"):
         monkeypatch.setattr(f"na_compiler.torch.{module}.time", clock)
     monkeypatch.setattr(trainer.Trainer, "_loss", loss)
     settings = {"minutes": 1, "timesteps": 2, "distill": 0, "batch_size": 32}
