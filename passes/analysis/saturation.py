@@ -70,10 +70,7 @@ def _on_data(c: Compilation, signed: dict[str, Staircase]) -> dict[str, Role]:
     batches = padded_batches(dataset.spread(count), 16, fixed_batch(c.inputs))
     uses = [_uses(c, signed, batch) for batch, _ in batches]
     clipped = {name: np.mean([use[name].clipped for use in uses]) for name in signed}
-    return {
-        name: Role.CLIPS if share > _OFTEN else Role.UNKNOWN if share > _RARELY else Role.ROUNDS
-        for name, share in clipped.items()
-    }
+    return {name: Role.CLIPS if share > _OFTEN else Role.ROUNDS for name, share in clipped.items()}
 
 
 def _on_probe(

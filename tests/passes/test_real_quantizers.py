@@ -344,3 +344,12 @@ def test_a_test_of_a_free_size_is_not_settled_in_silence(branches):
             na.compile(model)
     snn = na.compile(model, coding="phase", input_shape={"x": [1, 3, 70]} if branches else None)
     assert_agree(run_bare(snn, feeds), run_bare(model, feeds), 0.75)
+
+
+def test_a_last_relu_that_is_an_output_too_stays_after_the_neurons():
+    net = Net((2, 4, 4))
+    features = relu(net, net.conv(net.quant(net.conv("x", 2, 4)), 4, 4))
+    y = net.dense(qdq(net, net.op("Flatten", features), 4 / 127, np.int8(0)), 64, 3)
+    model = net.model(y, features)
+    snn = na.compile(model, coding="phase")
+    assert_agree(run_bare(snn, net.feeds()), session(model, False).run(None, net.feeds()))

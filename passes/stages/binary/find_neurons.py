@@ -46,7 +46,7 @@ from na_compiler.spiking.neurons.phase import MOST_LEVELS
 from na_compiler.spiking.neurons.ties import TIE_RULES
 
 _WIDE_POOL = 16
-"""A last ReLU before a larger window than this would need a very high threshold, so it waits."""
+"""A ReLU before a larger window than this needs a very high threshold."""
 
 
 def find_neurons(c: Compilation) -> None:
@@ -120,16 +120,20 @@ def _on_spikes(marker: Marker, stairs: Staircase) -> Staircase | None:
 
 
 def _mark_never_negative(marker: Marker, signed: list[Staircase], ramps: list[Ramp]) -> None:
-    """ReLU -> Flatten or pool -> a signed quantizer, which is then an unsigned one."""
+    """ReLU -> Flatten or pool -> a signed quantizer, which is then an unsigned one.
+
+    After the last neurons, an awkward one waits for the mean current, where it is exact as it is.
+    """
     c, graph = marker.c, marker.c.reference.graph
     relus = {ramp.region.cuts[-1].name for ramp in ramps if marker.is_live(ramp.region)}
-    windows = {s: window for s in signed if (window := _window_after(relus, s.region.cuts[0]))}
-    ranges = Ranges(graph.ops, graph.constants) if windows else {}
-    last_first = list(reversed(windows))  # Whether one may wait depends on those after it.
-    for stairs in sorted(last_first, key=lambda s: windows[s] > _WIDE_POOL):
+    paths = {s: path for s in signed if (path := _path_from(relus, s.region.cuts[0]))}
+    ranges = Ranges(graph.ops, graph.constants) if paths else {}
+    awkward = {stairs: _is_awkward(c, path, relus) for stairs, path in paths.items()}
+    last_first = list(reversed(paths))  # Whether one may wait depends on those after it.
+    for stairs in sorted(last_first, key=awkward.__getitem__):
         entry, *_, exit_ = (cut.name for cut in stairs.region.cuts)
         waits = (
-            windows[stairs] > _WIDE_POOL
+            awkward[stairs]
             and entry in downstream(c.graph.nodes, is_neurons)
             and exit_ not in upstream(c.graph.nodes, is_neurons)
         )
@@ -142,13 +146,22 @@ def _mark_never_negative(marker: Marker, signed: list[Staircase], ramps: list[Ra
             c.tidy()
 
 
-def _window_after(relus: set[str], tensor: gs.Tensor) -> int:
-    """How many outputs of a ReLU are averaged into an element of the tensor. 0 if none are."""
+def _path_from(relus: set[str], tensor: gs.Tensor) -> list[gs.Tensor]:
+    """The tensors from the outputs of ReLUs up to this one, through moves and pools alone."""
     if tensor.name in relus:
-        return 1
-    if (node := producer(tensor)) is None or kind(node) not in PASSING:
-        return 0
-    return window_size(node) * max(_window_after(relus, t) for t in variables(node))
+        return [tensor]
+    node = producer(tensor)
+    if node is None or kind(node) not in PASSING or not window_size(node):
+        return []
+    before = [earlier for operand in variables(node) for earlier in _path_from(relus, operand)]
+    return [*before, tensor] if before else []
+
+
+def _is_awkward(c: Compilation, path: list[gs.Tensor], relus: set[str]) -> bool:
+    """Whether the path has a wide pool, or something else reads the ReLU too."""
+    window = math.prod(window_size(t.inputs[0]) for t in path if t.name not in relus)
+    readers = (sum(kind(node) is not Kind.SHAPE for node in t.outputs) for t in path)
+    return window > _WIDE_POOL or max(readers) > 1 or any(map(c.is_output, path))
 
 
 def _settle_relu(marker: Marker, ramp: Ramp) -> None:

@@ -65,10 +65,10 @@ def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool)
     if removed:
         c.changes.append(f"removed {removed} quantizer(s) that only requantize a sum")
     if kept:
-        why = (
-            "probes cannot tell whether it clips" if c.request.data is None else "it clips a little"
+        c.changes.append(
+            f"signed quantizer {', '.join(kept)}: kept as neurons, since probes cannot tell "
+            "whether it clips; --calibrate DATA would"
         )
-        c.changes.append(f"signed quantizer {', '.join(kept)}: kept as neurons, since {why}")
     if coarse:
         warn(
             f"removed the low-bit signed quantizer(s) at {', '.join(coarse)}: spikes carry the sum "
