@@ -57,7 +57,7 @@ def scores(result: dict[str, Any]) -> list[float]:
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(NAMES))
-@click.option("--seeds", default=2)
+@click.option("--seeds", default=1)
 @click.option("--settings", "changes", multiple=True, help="JSON for `train`, in place of both.")
 @click.option("--threads", default=1)
 @data_option

@@ -31,7 +31,7 @@ class Run(NamedTuple):
 RUNS = [
     Run(20, 2, "uniform", 3, ("none", "negative", "offset")),
     Run(20, 2, "none", 3),
-    *(Run(20, levels, "uniform", 3) for levels in (3, 5, 7)),
+    *(Run(20, levels, "uniform", 3) for levels in (4, 7)),
     Run(56, 2, "uniform", 1, ("none", "negative")),
     Run(56, 2, "none", 1),
 ]
