@@ -10,13 +10,16 @@ from na_compiler.evaluation.tasks import interval
 _ONE_SIDED_95 = 1.644854
 FEW_SAMPLES = 200
 """With fewer, the allowance for chance is most of the usual 5%."""
+MEMORISED = 2
+"""How many times as often a new sample gets another class as one that the source was trained on.
+A source is surer of those. On a ResNet-20 the ratio is 2 to 3."""
 
 
-def upper_bound(fidelity: Fidelity) -> float:
+def upper_bound(fidelity: Fidelity, caution: float) -> float:
     """The distance that new samples will hardly pass: a share of classes has an error of chance."""
     shares = (o["differs"] for o in fidelity.outputs.values() if "differs" in o)
     bounds = (interval(x * fidelity.samples, fidelity.samples, _ONE_SIDED_95)[1] for x in shares)
-    return max(fidelity.distance, *bounds, 0)
+    return max(fidelity.distance, caution * max(bounds, default=0))
 
 
 def can_show(samples: int, within: float) -> bool:
@@ -31,19 +34,19 @@ def is_hopeless(so_far: Fidelity, within: float) -> bool:
 
 
 def smallest_steps(
-    fidelity_at: Callable[[int], Fidelity], within: float, most: int
+    fidelity_at: Callable[[int], Fidelity], within: float, most: int, caution: float = 1
 ) -> tuple[int, bool]:
     """Double T until it is enough, and then bisect. Also says whether any T was enough.
 
     If none is, the search ends once two doublings have gained little, and gives the best T.
+    `caution` multiplies a share of other classes, if there are samples enough for that.
     """
     tried: dict[int, Fidelity] = {}
 
     def enough(steps: int) -> bool:
         tried[steps] = fidelity = fidelity_at(steps)
-        distance = (
-            upper_bound(fidelity) if can_show(fidelity.samples, within) else fidelity.distance
-        )
+        factors = (k for k in (caution, 1) if can_show(fidelity.samples, within / k))
+        distance = upper_bound(fidelity, next(factors, 0))
         return distance <= within and not (fidelity.is_far and within < 0.2)
 
     high = 1

@@ -17,8 +17,14 @@ import onnx
 
 from na_compiler.choices import check_threads
 from na_compiler.closeness.points import stand_ins, with_outputs
-from na_compiler.compiler.auto_steps import FEW_SAMPLES, can_show, is_hopeless, smallest_steps
-from na_compiler.compiler.fidelity import advice, measure_fidelity, try_out
+from na_compiler.compiler.auto_steps import (
+    FEW_SAMPLES,
+    MEMORISED,
+    can_show,
+    is_hopeless,
+    smallest_steps,
+)
+from na_compiler.compiler.fidelity import advice, measure_fidelity, seems_memorised, try_out
 from na_compiler.data import Data, DataLike
 from na_compiler.errors import DataError, ModelError, OptionError, warn
 from na_compiler.evaluation.comparison import Fidelity
@@ -26,7 +32,7 @@ from na_compiler.files import PathLike, guarding_inputs
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, sharing_weights
 from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.phases import Emitted, Order
-from na_compiler.passes.pipeline import build
+from na_compiler.passes.pipeline import NORMALISE, build, front
 from na_compiler.passes.stages.writing.emit import emit
 from na_compiler.spiking.network import METADATA, trained_for
 from na_compiler.spiking.neurons.phase import MOST_STEPS
@@ -213,12 +219,22 @@ def _search(
             raise DataError("-T auto needs samples to hold out; give a few hundred")
         return fidelity
 
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The last attempt gives the model's warnings.
+        loaded = front(Order(source, replace(request, verbose=False, dump=None)), NORMALISE)
+    held_out = loaded.samples(data).held_out()
+    caution = MEMORISED if seems_memorised(source, held_out, request.threads) else 1
+    del loaded
+    if request.progress and caution > 1:
+        print(
+            "the source may have been trained on these samples, so T gets a margin", file=sys.stderr
+        )
     for share in _FINER if graded and request.options.tolerance is None else (1,):
         if graded:
             latest[:] = [build(Order(source, replace(request, fineness=share)))]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            steps, enough = smallest_steps(attempt, within, most)
+            steps, enough = smallest_steps(attempt, within, most, caution)
         if enough:
             break
     else:

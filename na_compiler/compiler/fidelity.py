@@ -24,7 +24,7 @@ from na_compiler.runtime.simulator import Simulator
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.options import SEQUENCE, Options
 
-_TRIAL_STEPS, _LOOKS = 2, 64
+_TRIAL_STEPS, _LOOKS, _MEMORISED = 2, 64, 0.99
 _MOST_UNROLLED = 20_000
 """Nodes. A longer file would take minutes to load, and each further step of it is a copy."""
 _APART = 0.3
@@ -53,6 +53,19 @@ def measure_fidelity(
             break
     assert comparison is not None
     return Fidelity(**_rounded(asdict(comparison.result())))
+
+
+def seems_memorised(source: ModelFile, samples: Dataset, threads: int | None) -> bool:
+    """Whether the source is right on nearly all of them, as it is on its own training data."""
+    if samples.truth is None or not len(samples):
+        return False
+    ann = Ann(source, threads)
+    task = _task(source, ann.run(samples.read(slice(16)))[0], samples)
+    if task.labels is None:
+        return False
+    guesses = [task.guesses(ann.run(feeds)[0]) for feeds in samples.batches(64)]
+    right = np.concatenate([each for each in guesses if each is not None]) == task.labels.indices
+    return bool(right.mean() >= _MEMORISED)
 
 
 def _task(source: ModelFile, output: np.ndarray, samples: Dataset) -> Task:

@@ -63,3 +63,16 @@ def test_no_more_than_two_thousand_samples_are_read(monkeypatch):
     monkeypatch.setattr(Dataset, "_convert", convert)
     na.compile(model, "auto", calibrate=net.feeds(50_000), within=0.2)
     assert 512 < len(seen) <= 2000
+
+
+def test_samples_that_the_source_knows_by_heart_get_a_margin():
+    net, model = classifier()
+    feeds = net.feeds(1024)
+    answers = run_bare(model, feeds)[0].argmax(1)
+    noisy = np.where(np.arange(1024) % 5 < 1, (answers + 1) % 6, answers)
+    by_heart, unseen = (
+        na.inspect(na.compile(model, "auto", calibrate=feeds | {"y": y}, within=0.1))
+        for y in (answers, noisy)
+    )
+    assert by_heart["timesteps"] > unseen["timesteps"]
+    assert by_heart["fidelity"]["same_class"] > 0.95 > unseen["fidelity"]["same_class"]

@@ -58,7 +58,7 @@ _HEADROOM = 3
 """In bits: a membrane holds eight thresholds either way before it saturates."""
 _FINE = 256
 """The levels of a unit, where a value has no step of its own."""
-_LEAST_THRESHOLD, _LEAST_LEVEL, _SHARING_GAIN = 32, 1024, 256
+_LEAST_THRESHOLD, _LEAST_LEVEL, _SHARING_GAIN = 32, 2048, 256
 """With kept weights: the least threshold, the least charge of a level in phase coding, and the
 gain of narrow layers that feed the same neurons."""
 _READOUT_GAIN = 64
