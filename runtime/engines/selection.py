@@ -33,6 +33,7 @@ class Engines:
         """Of the engine that ran last. `ort` stands in where `event` has no kernels at all."""
         self._settled = asked != "auto"
         self._work = 0
+        self._stand_ins: list[Engine] = []
         self._made: dict[tuple[str, int], Engine] = {}
 
     def get(self, probe: Probe, feeds: Arrays, work: int) -> Engine:
@@ -42,7 +43,7 @@ class Engines:
             self._chosen = self._choose(probe, feeds)
             self._settled |= self._chosen == "event"
         engine = self._engine(self._chosen, probe)
-        self.name = "ort" if isinstance(engine, OrtEngine) else self._chosen
+        self.name = "ort" if engine in self._stand_ins else self._chosen
         return engine
 
     def _choose(self, probe: Probe, feeds: Arrays) -> str:
@@ -95,6 +96,8 @@ class Engines:
                 from na_compiler.runtime.engines.event.engine import EventEngine
 
                 return EventEngine(network, probe)
+            self._stand_ins.append(OrtEngine(network, probe, self.device))
+            return self._stand_ins[-1]
         return OrtEngine(network, probe, self.device)
 
 

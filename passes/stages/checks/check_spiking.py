@@ -78,13 +78,17 @@ def _warn_of_steps(c: Compilation) -> None:
     finest = max((p for p in levels if p < FINE_LEVELS or not request.takes_float), default=0)
     trained = trained_for(c.source).get("timesteps")
     made_for_it = request.tuning is not None or (isinstance(trained, int) and trained <= steps)
-    if finest > steps and not made_for_it and not request.searches_steps:
-        fitting = _WAYS_OUT if finest >= FINE_LEVELS else "fit it to this T with --tune DATA"
+    if made_for_it or request.searches_steps:
+        return
+    phase = f"--coding phase, which needs T = {finest.bit_length()}"
+    fitting = _WAYS_OUT if finest >= FINE_LEVELS else "fit it to this T with --tune DATA"
+    if finest > steps:
         warn(
-            f"T = {steps} carries only {steps} of the {finest} levels of its quantizers, which "
-            f"may cost accuracy; use -T {finest} or more, or --coding phase, which needs "
-            f"T = {finest.bit_length()}; or {fitting}"
+            f"T = {steps} is too small for quantizers with p = {finest}, which may cost accuracy; "
+            f"use -T {finest} or more, or {phase}; or {fitting}"
         )
+    elif finest >= FINE_LEVELS and c.options.neuron.single_pass:
+        warn(f"with p = {finest}, each layer waits {steps} steps; use {phase}, or {fitting}")
 
 
 def warn_of_share(share: float) -> None:
