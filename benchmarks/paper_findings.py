@@ -24,16 +24,15 @@ class Run(NamedTuple):
     depth: int
     levels: int
     noise: str
-    seeds: int
-    corrections: tuple[str, ...] = ("none",)
+    seeds: dict[str, int]
+    """By correction, on how many seeds it is scored. `offset` takes longer than the training."""
 
 
 RUNS = [
-    Run(20, 2, "uniform", 3, ("none", "negative", "offset")),
-    Run(20, 2, "none", 3),
-    *(Run(20, levels, "uniform", 3) for levels in (4, 7)),
-    Run(56, 2, "uniform", 1, ("none", "negative")),
-    Run(56, 2, "none", 1),
+    Run(20, 2, "uniform", {"none": 3, "negative": 3, "offset": 1}),
+    Run(20, 2, "none", {"none": 3}),
+    *(Run(20, levels, "uniform", {"none": 3}) for levels in (4, 7)),
+    *(Run(56, 2, noise, {"none": 1}) for noise in ("uniform", "none")),
 ]
 
 
@@ -48,7 +47,7 @@ def scores(
         settings |= {"limit": 25_000, "epochs": 1, "batch_size": 64, "threads": threads}
         qat = train(source, cifar_file(data, "train"), **settings)
         found, ann = {}, na.evaluate(qat, test, threads=threads)["accuracy"]["ann"]
-        for name in run.corrections:
+        for name in (name for name, count in run.seeds.items() if seed < count):
             result = na.evaluate(na.compile(qat, correction=name), test, STEPS, threads=threads)
             found[name] = [ann, *result["accuracy"].values()]
         work.mkdir(parents=True, exist_ok=True)
@@ -65,11 +64,11 @@ def main(threads: int, **folders: Path) -> None:
     steps = " | ".join(f"T = {t}" for t in STEPS)
     print(f"| Network | p | Noise | Correction | Quantized ANN | {steps} |")
     for run in RUNS:
-        seeds = [scores(run, seed, threads, **folders) for seed in range(run.seeds)]
-        for name in run.corrections:
+        seeds = [scores(run, seed, threads, **folders) for seed in range(run.seeds["none"])]
+        for name, count in run.seeds.items():
             cells = [
-                f"{column.mean():.1f}" + (f" ± {column.std(ddof=1):.1f}" if run.seeds > 1 else "")
-                for column in 100 * np.array([each[name] for each in seeds]).T
+                f"{column.mean():.1f}" + (f" ± {column.std(ddof=1):.1f}" if count > 1 else "")
+                for column in 100 * np.array([each[name] for each in seeds[:count]]).T
             ]
             row = [f"ResNet-{run.depth}", run.levels, run.noise, name, *cells]
             print(f"| {' | '.join(map(str, row))} |", flush=True)
