@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler import limits
 from na_compiler.errors import ModelError, OptionError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Port, batched_inputs, fixed_batch
@@ -119,6 +120,9 @@ def with_sizes(network: Network, sizes: Mapping[str, Sequence[int]]) -> Network:
     if unknown := set(sizes) - {port.name for port in network.inputs}:
         names = ", ".join(port.name for port in network.inputs)
         raise OptionError(f"--input-shape names '{min(unknown)}', but the inputs are {names}")
+    for port in (port for port in network.inputs if port.name in sizes):
+        if excess := limits.sample_excess(sizes[port.name][1:], port.dtype.itemsize):
+            raise OptionError(f"--input-shape gives '{port.name}' {excess}; name smaller sizes")
     inputs = [
         replace(p, shape=(*(p.shape or (1,))[:1], *sizes[p.name][1:])) if p.name in sizes else p
         for p in network.inputs

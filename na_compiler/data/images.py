@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
+from na_compiler import limits
 from na_compiler.data.settings import Reading
 from na_compiler.errors import DataError, brief
 from na_compiler.graphs.oplist import Port
@@ -108,6 +109,8 @@ class Pictures:
             image = image if wide else image.convert(self.mode)
         if self.resize:
             width, height = (side * self.resize // min(image.size) for side in image.size)
+            if excess := limits.sample_excess((len(self.mode), height, width), 4):
+                raise DataError(f"{name}: --resize {self.resize} gives {excess}; name less")
             image = image.resize((width, height), Image.Resampling.BILINEAR)
         if self.crop:
             if min(image.size) < self.crop:

@@ -99,6 +99,8 @@ class _Walker:
             isinstance(d, int) and d != size for d, size in zip(shape, sizes, strict=True)
         ):
             raise ModelError(f"--input-shape {list(sizes)} does not fit the input {port}")
+        if excess := limits.sample_excess(sizes[1:], port.dtype.itemsize):
+            raise ModelError(f"--input-shape gives '{port.name}' {excess}; name smaller sizes")
         return (*shape[:1], *sizes[1:])
 
     def _apart(self, shapes: dict[str, tuple], size: int) -> list[World]:

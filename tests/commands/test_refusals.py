@@ -10,8 +10,10 @@ import onnx
 import pytest
 from nets import Net, plain, relu, small_cnn, small_model
 from onnx import TensorProto, helper
+from PIL import Image
 
 import na_compiler as na
+from na_compiler import limits
 from na_compiler.passes import pipeline
 from na_compiler.passes.stages.binary import fold_thresholds
 
@@ -268,3 +270,21 @@ def test_the_self_check_names_the_first_layer_that_a_faulty_pass_breaks(monkeypa
     net, y = small_cnn(lambda n, x: n.quant(x, name=next(names)))
     with pytest.raises(na.ModelError, match="self-check failed: layer 'second'"):
         na.compile(net.model(y))
+
+
+def test_a_flag_cannot_ask_for_a_sample_past_the_limit(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    net = Net((3, "height", "width"))
+    onnx.save(net.model(net.conv(net.quant(net.conv("x", 3, 4)), 4, 2)), "model.onnx")
+    Image.new("RGB", (8, 8)).save("a.png")
+    monkeypatch.setattr(limits, "MAX_SAMPLE_BYTES", 3 * 16 * 16 * 4)
+    na.save(na.compile("model.onnx", 4, input_shape={"x": [1, 3, 16, 16]}), "snn.onnx")
+    na.run("model.onnx", "a.png", "out.npz", resize=16)
+    large = {"x": [1, 3, 16, 17]}
+    for work in (
+        lambda: na.compile("model.onnx", 4, input_shape=large),
+        lambda: na.inspect("snn.onnx", input_shape=large),
+        lambda: na.run("model.onnx", "a.png", "out.npz", resize=17),
+    ):
+        with pytest.raises(na.Error, match="past the limit"):
+            work()
