@@ -15,9 +15,14 @@ MEMORISED = 2
 A source is surer of those. On a ResNet-20 the ratio is 2 to 3."""
 
 
+def differing_shares(fidelity: Fidelity) -> list[float]:
+    """For each output with classes, the share of samples that get another than the source's."""
+    return [figures["differs"] for figures in fidelity.outputs.values() if "differs" in figures]
+
+
 def upper_bound(fidelity: Fidelity, caution: float) -> float:
     """The distance that new samples will hardly pass: a share of classes has an error of chance."""
-    shares = (o["differs"] for o in fidelity.outputs.values() if "differs" in o)
+    shares = differing_shares(fidelity)
     bounds = (interval(x * fidelity.samples, fidelity.samples, _ONE_SIDED_95)[1] for x in shares)
     return max(fidelity.distance, caution * max(bounds, default=0))
 
@@ -29,7 +34,7 @@ def can_show(samples: int, within: float) -> bool:
 
 def is_hopeless(so_far: Fidelity, within: float) -> bool:
     """Whether the first samples already rule this T out, so that the others need not run."""
-    shares = (o["differs"] for o in so_far.outputs.values() if "differs" in o)
+    shares = differing_shares(so_far)
     return any(interval(x * so_far.samples, so_far.samples, 3)[0] > within for x in shares)
 
 

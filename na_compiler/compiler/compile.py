@@ -21,6 +21,7 @@ from na_compiler.compiler.auto_steps import (
     FEW_SAMPLES,
     MEMORISED,
     can_show,
+    differing_shares,
     is_hopeless,
     smallest_steps,
 )
@@ -243,7 +244,7 @@ def _search(
             "raise --within"
         )
     fidelity = attempt(steps, in_full=True)
-    has_classes = any("differs" in figures for figures in fidelity.outputs.values())
+    has_classes = bool(differing_shares(fidelity))
     if has_classes and not (can_show(fidelity.samples, within) and fidelity.samples >= FEW_SAMPLES):
         effect = "larger than is needed" if can_show(fidelity.samples, within) else "too small"
         warn(
