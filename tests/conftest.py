@@ -54,6 +54,26 @@ def cli(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def interrupted(cli, monkeypatch):
+    """Runs a `train` command that gets a Ctrl-C as its third epoch begins."""
+    from na_compiler.torch.trainer import Trainer
+
+    real = Trainer._train_epoch
+
+    def stopping(self, model, epoch):
+        if epoch == 2:
+            raise KeyboardInterrupt
+        return real(self, model, epoch)
+
+    def invoke(*args):
+        with monkeypatch.context() as patched:
+            patched.setattr(Trainer, "_train_epoch", stopping)
+            return cli(*args, status=1)
+
+    return invoke
+
+
+@pytest.fixture
 def refuses(cli, tmp_path):
     """Checks that a command exits 1 with one line, and leaves the earlier file `out` alone."""
 

@@ -11,7 +11,7 @@ from torch import nn
 
 import na_compiler as na
 from na_compiler.data.augment import augment
-from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare, train, trainer
+from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare, train
 
 RNG = np.random.default_rng(0)
 LABELS = RNG.integers(0, 3, 300)
@@ -45,22 +45,13 @@ def test_a_float_epoch_neither_rounds_nor_adds_noise():
     assert seen[1:] == [True, True, False, False]
 
 
-def test_an_interrupted_run_says_how_to_go_on_and_ends_as_an_unbroken_one(cli, monkeypatch):
+def test_an_interrupted_run_says_how_to_go_on_and_ends_as_an_unbroken_one(cli, interrupted):
     onnx.save(small_model(relu), "float.onnx")
     np.savez("data.npz", x=IMAGES, y=LABELS)
     command = ["train", "float.onnx", "data.npz", "--threads", 1, "--distill", 0]
     command += [word for k, v in LONG.items() for word in (f"--{k.replace('_', '-')}", v)]
     cli(*command, "-o", "whole.onnx")
-    real = trainer.Trainer._train_epoch
-
-    def stopping(self, model, epoch):
-        if epoch == 2:
-            raise KeyboardInterrupt
-        return real(self, model, epoch)
-
-    with monkeypatch.context() as patched:
-        patched.setattr(trainer.Trainer, "_train_epoch", stopping)
-        said = cli(*command, "-o", "qat.onnx", status=1).stderr
+    said = interrupted(*command, "-o", "qat.onnx").stderr
     assert "qat.onnx.ckpt holds the run up to epoch 2" in said and "--resume" in said
     cli(*command, "-o", "qat.onnx", "--resume")
     assert Path("qat.onnx").read_bytes() == Path("whole.onnx").read_bytes()

@@ -176,24 +176,13 @@ def test_minutes_runs_both_stages_and_leaves_a_finished_checkpoint(cli, monkeypa
     ],
 )
 def test_the_default_recipe_takes_every_option_and_resumes_to_the_same_bytes(
-    flags, cli, monkeypatch
+    flags, cli, interrupted
 ):
     save_task(HALVES)
-    command, real = (
-        [*TRAIN, "--epochs", 3, "--validation", 0.3, *flags.split()],
-        trainer.Trainer._train_epoch,
-    )
+    command = [*TRAIN, "--epochs", 3, "--validation", 0.3, *flags.split()]
     scores = cli(*command).stdout.splitlines()[2].split()
     unbroken = Path("out").read_bytes()
-
-    def stopping(self, model, epoch):
-        if epoch == 2:
-            raise KeyboardInterrupt
-        return real(self, model, epoch)
-
-    with monkeypatch.context() as patched:
-        patched.setattr(trainer.Trainer, "_train_epoch", stopping)
-        cli(*command, status=1)
+    interrupted(*command)
     assert "epoch 2/" not in cli(*command, "--resume").stderr
     assert Path("out").read_bytes() == unbroken and scores[-1] == "100.0%"
     assert not checkpoints.parse(Path(), Path("out.ckpt").read_bytes()).run["plain"]
