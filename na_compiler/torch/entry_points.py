@@ -14,7 +14,7 @@ import torch
 from torch import nn
 
 from na_compiler.data import DataLike
-from na_compiler.errors import OptionError, printable
+from na_compiler.errors import OptionError, printable, warn
 from na_compiler.files import PathLike, guarding_inputs
 from na_compiler.graphs.modelfile import ModelLike
 from na_compiler.graphs.oplist import Port
@@ -94,6 +94,8 @@ def fine_tune(
     dataset = samples.open([port], training=True)
     if teacher is None and (recipe.distill or dataset.truth is None):
         raise OptionError("distillation, and data without labels, need the float model as teacher")
+    if resume and path is None:
+        warn("there is no checkpoint to resume from; starting from the beginning")
     with join(device, threads) as cluster:
         resumed = checkpoints.fetch(path if resume else None, cluster)
         pretrained = any(isinstance(m, ChannelAdaptor) for m in model.modules())

@@ -89,3 +89,9 @@ def test_float32_turns_tf32_off_for_the_run(precision, inside):
     model.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.conv.fp32_precision))
     fine_tune(model, (IMAGES, LABELS), (3, 8, 8), epochs=1, precision=precision)
     assert (seen[-1], torch.backends.cudnn.conv.fp32_precision) == (inside, "tf32")
+
+
+def test_resuming_without_a_checkpoint_says_that_it_starts_afresh():
+    model = nn.Sequential(nn.Conv2d(3, 3, 8), NoiseAdaptor(2, 0.5), nn.Flatten())
+    with pytest.warns(na.ConversionWarning, match="no checkpoint to resume from"):
+        fine_tune(model, (IMAGES, LABELS), (3, 8, 8), epochs=1, resume=True)
