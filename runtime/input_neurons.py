@@ -11,8 +11,8 @@ import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, Names, Op, free_inputs, needed
 from na_compiler.operators import execute
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.work import is_product
-from na_compiler.runtime.protocol import Probe
 from na_compiler.spiking.network import Layer, Network
 from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
 from na_compiler.spiking.neurons.neuron import is_ours

@@ -7,8 +7,7 @@ import numpy as np
 from na_compiler.errors import blaming_the_data, warn_of_wrong_scale
 from na_compiler.graphs.oplist import Arrays, needed
 from na_compiler.operators import execute
-from na_compiler.runtime.protocol import statics_of, threshold_of
-from na_compiler.spiking.network import Network
+from na_compiler.spiking.network import Network, statics_of, threshold_of
 
 
 def check_input_scale(network: Network, tile: tuple[Arrays, int]) -> None:

@@ -10,10 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from na_compiler.errors import blaming_the_data
-from na_compiler.graphs.oplist import Arrays, Op, free_inputs, last_uses, length, needed
-from na_compiler.operators import execute
-from na_compiler.spiking.network import TIMESTEPS, Network
+from na_compiler.graphs.oplist import Arrays, Op, free_inputs, needed
+from na_compiler.spiking.network import Network, threshold_of
 
 
 @dataclass(frozen=True)
@@ -97,36 +95,6 @@ class Engine(Protocol):
         """How each part of the network is run."""
 
 
-class Probe:
-    """One step of one batch in NumPy, which gives engines and counters every tensor's shape."""
-
-    def __init__(self, network: Network, feeds: Arrays) -> None:
-        values = {**network.constants, **feeds, TIMESTEPS: np.array(network.timesteps)}
-        self.batch = length(feeds)
-        self.regular = not network.neuron.on_totals
-        """Whether a tensor that starts with the batch size can be taken to hold the samples."""
-        self.shapes = {name: array.shape for name, array in values.items()}
-        self.dtypes = {name: array.dtype for name, array in values.items()}
-        spikes = {op.output for op in network.neurons}
-        means = [Op("Identity", [x], [mean]) for mean, x in network.readouts.items()]
-        ops = [*network.once, *network.step, *means, *network.tail]
-        fired = 0.0
-        for op, spent in zip(ops, last_uses(ops), strict=True):
-            with blaming_the_data():
-                results = execute.evaluate(op, [values.get(t) for t in op.inputs], network.opset)
-            for name, array in zip(op.outputs, results, strict=True):
-                values[name], self.shapes[name], self.dtypes[name] = array, array.shape, array.dtype
-            fired += float(results[0].sum()) if op.output in spikes else 0
-            for name in spent:
-                del values[name]
-        self.neurons = sum(self.size(name) for name in spikes)
-        self.rate = fired / self.batch / self.neurons
-
-    def size(self, name: str) -> int:
-        """Elements per sample."""
-        return int(np.prod(self.shapes[name])) // self.batch
-
-
 def summed(network: Network, counts: np.ndarray, rows: np.ndarray, batch: int) -> np.ndarray:
     """A layer's counts over some samples. If they are not kept apart, they share equally."""
     if network.batched:
@@ -147,22 +115,9 @@ def in_thresholds(network: Network, membranes: list[np.ndarray]) -> list[np.ndar
     return [x / threshold_of(network, op) for op, x in zip(network.neurons, membranes, strict=True)]
 
 
-def threshold_of(network: Network, neuron: Op) -> np.ndarray:
-    inputs: list[Any] = [network.constants.get(name) for name in neuron.inputs]
-    return network.neuron.threshold(inputs)
-
-
 def single_pass_counts(network: Network, neuron: Op, output: np.ndarray, steps: int) -> np.ndarray:
     inputs: list[Any] = [network.constants.get(name) for name in neuron.inputs]
     return network.neuron.spike_counts(output, inputs, steps)
-
-
-def statics_of(network: Network, *readers: list[Op], outputs: bool = False) -> list[str]:
-    """The inputs, and results of the part that runs once, that `readers` read."""
-    static = {port.name for port in network.inputs} | {t for op in network.once for t in op.outputs}
-    read = [name for ops in readers for name in free_inputs(ops)]
-    read += [port.name for port in network.outputs] if outputs else []
-    return [name for name in dict.fromkeys(read) if name in static]
 
 
 def rate_ops(network: Network) -> tuple[list[Op], list[str]]:

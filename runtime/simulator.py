@@ -12,12 +12,13 @@ from na_compiler.data import Data
 from na_compiler.errors import DataError, LimitError, OptionError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Arrays, fixed_batch, length, padded_batches
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
 from na_compiler.operators.threads import Pool, usable_cores
 from na_compiler.runtime.early_exit import until_sure
 from na_compiler.runtime.engines.selection import Engines
 from na_compiler.runtime.input_scale import check_input_scale
-from na_compiler.runtime.protocol import Engine, Job, Probe, Run
+from na_compiler.runtime.protocol import Engine, Job, Run
 from na_compiler.runtime.recording import Recording, record_single_pass, stacked
 from na_compiler.runtime.sequences import Sequenced, as_given, check_frames, frame, frame_count
 from na_compiler.runtime.tiles import Result, cut, merge, run_to

@@ -13,6 +13,7 @@ from na_compiler.errors import DataError, OptionError, blaming_the_data
 from na_compiler.files import PathLike
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Arrays, fixed_batch, length, padded_batches
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
 from na_compiler.operators.threads import usable_cores
 from na_compiler.runtime.costs.hardware import BUILT_IN, Hardware
@@ -21,7 +22,7 @@ from na_compiler.runtime.costs.prices import check_fit
 from na_compiler.runtime.engines.selection import Engines, has_jit
 from na_compiler.runtime.input_neurons import with_input_neurons, with_known_shapes
 from na_compiler.runtime.input_scale import check_input_scale
-from na_compiler.runtime.protocol import Job, Probe, Run
+from na_compiler.runtime.protocol import Job, Run
 from na_compiler.runtime.tiles import Result, run_to
 from na_compiler.spiking.reader import read_network
 

@@ -5,15 +5,12 @@ from __future__ import annotations
 import json
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from na_compiler import limits
-from na_compiler.errors import ModelError, OptionError
+from na_compiler.errors import ModelError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
-from na_compiler.graphs.oplist import Port, batched_inputs, fixed_batch
+from na_compiler.graphs.oplist import Port
+from na_compiler.operators.probe import probe_of, with_sizes
 from na_compiler.operators.work import hides_weights, is_product
 from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.phases import Order, describe_layer
@@ -24,7 +21,6 @@ from na_compiler.runtime.costs.model import CostModel, latency
 from na_compiler.runtime.costs.resources import resources
 from na_compiler.runtime.engines.event.plan import Plan
 from na_compiler.runtime.engines.graded.plan import dense_ops, plan
-from na_compiler.runtime.protocol import Probe
 from na_compiler.spiking.network import METADATA, Layer, Network, is_compiled
 from na_compiler.spiking.options import Options
 from na_compiler.spiking.reader import read_network
@@ -97,37 +93,6 @@ def summary(source: ModelFile) -> dict[str, Any]:
         "changes": json.loads(stored.get("changes", "[]")),
         **{key: json.loads(stored[key]) for key in ("spiking_share", "fidelity") if key in stored},
     }
-
-
-def probe_of(network: Network) -> Probe | None:
-    """The network's shapes, if its inputs' are fixed apart from the batch."""
-    if not all(
-        port.shape is not None and all(isinstance(d, int) for d in port.shape[1:])
-        for port in network.inputs
-    ):
-        return None
-    batched = batched_inputs(network.inputs)
-    batch, feeds = fixed_batch(batched) or 1, {}
-    for port in (*batched, *network.inputs):  # The first one gives the probe its batch.
-        feeds[port.name] = np.zeros(
-            [d if isinstance(d, int) else batch for d in port.shape or ()], port.dtype
-        )
-    return Probe(network, feeds)
-
-
-def with_sizes(network: Network, sizes: Mapping[str, Sequence[int]]) -> Network:
-    """The network for inputs of these shapes, apart from the batch."""
-    if unknown := set(sizes) - {port.name for port in network.inputs}:
-        names = ", ".join(port.name for port in network.inputs)
-        raise OptionError(f"--input-shape names '{min(unknown)}', but the inputs are {names}")
-    for port in (port for port in network.inputs if port.name in sizes):
-        if excess := limits.sample_excess(sizes[port.name][1:], port.dtype.itemsize):
-            raise OptionError(f"--input-shape gives '{port.name}' {excess}; name smaller sizes")
-    inputs = [
-        replace(p, shape=(*(p.shape or (1,))[:1], *sizes[p.name][1:])) if p.name in sizes else p
-        for p in network.inputs
-    ]
-    return replace(network, inputs=inputs)
 
 
 def _of_network(source: ModelFile, network: Network) -> dict[str, Any]:

@@ -14,12 +14,12 @@ from na_compiler.evaluation.parts import ANN, Part, Parts
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op, Port, fixed_batch, joined, length, padded_batches
 from na_compiler.graphs.positions import longest_sequence
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
 from na_compiler.runtime.costs import neurobench
 from na_compiler.runtime.costs.hardware import Hardware
 from na_compiler.runtime.costs.model import Cost, CostModel
 from na_compiler.runtime.costs.prices import check_fit
-from na_compiler.runtime.protocol import Probe
 from na_compiler.runtime.recording import Recording
 from na_compiler.runtime.sequences import are_spikes, frame_count
 from na_compiler.runtime.simulator import Simulator

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import io
 
-from na_compiler.compiler.inspection import probe_of
 from na_compiler.errors import ModelError, require, warn
 from na_compiler.exports.nir_graph import Builder
 from na_compiler.files import PathLike, check_ending, check_writable, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelLike, read_model
 from na_compiler.graphs.oplist import Op
 from na_compiler.operators.entry import Kind
+from na_compiler.operators.probe import probe_of
 from na_compiler.operators.table import operator
 from na_compiler.spiking.network import START_UP
 from na_compiler.spiking.reader import read_network

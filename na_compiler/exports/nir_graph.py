@@ -20,9 +20,9 @@ from na_compiler.graphs.oplist import Names, Op, free_inputs, needed
 from na_compiler.graphs.windows import Window
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.families.movement import slice_cuts
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.table import operator
-from na_compiler.runtime.protocol import Probe, threshold_of
-from na_compiler.spiking.network import Network
+from na_compiler.spiking.network import Network, threshold_of
 from na_compiler.spiking.neurons.neuron import DOMAIN, HELPER_DOMAIN
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from na_compiler.exports.nir_weights import Unsupported, floats
 from na_compiler.graphs.oplist import Op
-from na_compiler.runtime.protocol import Probe
+from na_compiler.operators.probe import Probe
 from na_compiler.spiking.network import Network
 
 _VIEWS = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from na_compiler.graphs.modelfile import ModelFile
-from na_compiler.graphs.oplist import Arrays, Op, Port
+from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs
 from na_compiler.spiking.neurons.neuron import DOMAIN, Neuron, is_ours
 
 FORMAT_VERSION = 4
@@ -122,3 +122,16 @@ def trained_for(model: ModelFile) -> dict[str, Any]:
         return dict(json.loads(model.metadata.get(TRAINED_FOR, "{}")))
     except (ValueError, TypeError):
         return {}
+
+
+def threshold_of(network: Network, neuron: Op) -> np.ndarray:
+    inputs: list[Any] = [network.constants.get(name) for name in neuron.inputs]
+    return network.neuron.threshold(inputs)
+
+
+def statics_of(network: Network, *readers: list[Op], outputs: bool = False) -> list[str]:
+    """The inputs, and results of the part that runs once, that `readers` read."""
+    static = {port.name for port in network.inputs} | {t for op in network.once for t in op.outputs}
+    read = [name for ops in readers for name in free_inputs(ops)]
+    read += [port.name for port in network.outputs] if outputs else []
+    return [name for name in dict.fromkeys(read) if name in static]

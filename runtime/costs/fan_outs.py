@@ -10,8 +10,8 @@ from na_compiler.graphs.oplist import Arrays, Op, compact
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.fan_out import reach
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.table import operator
-from na_compiler.runtime.protocol import Probe
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 

@@ -10,6 +10,7 @@ import numpy as np
 from na_compiler.graphs.oplist import Arrays, Op, needed
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.table import operator
 from na_compiler.runtime.costs.fan_outs import (
     additions,
@@ -20,8 +21,7 @@ from na_compiler.runtime.costs.fan_outs import (
 from na_compiler.runtime.costs.hardware import Hardware
 from na_compiler.runtime.costs.prices import Prices
 from na_compiler.runtime.products import spike_driven, whole_products
-from na_compiler.runtime.protocol import Probe, statics_of
-from na_compiler.spiking.network import Network
+from na_compiler.spiking.network import Network, statics_of
 from na_compiler.spiking.neurons.neuron import is_ours
 from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
 

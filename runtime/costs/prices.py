@@ -9,8 +9,8 @@ import numpy as np
 from na_compiler.errors import Error, warn
 from na_compiler.graphs.oplist import Op
 from na_compiler.operators import work
+from na_compiler.operators.probe import Probe
 from na_compiler.runtime.costs.hardware import Hardware
-from na_compiler.runtime.protocol import Probe
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
 from na_compiler.spiking.neurons.neuron import DOMAIN

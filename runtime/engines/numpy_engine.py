@@ -7,16 +7,9 @@ import numpy as np
 from na_compiler.errors import blaming_the_data
 from na_compiler.graphs.oplist import Arrays, length
 from na_compiler.operators import execute
-from na_compiler.runtime.protocol import (
-    Job,
-    Probe,
-    Run,
-    observed,
-    single_pass_counts,
-    statics_of,
-    summed,
-)
-from na_compiler.spiking.network import TIMESTEPS, Network
+from na_compiler.operators.probe import Probe
+from na_compiler.runtime.protocol import Job, Run, observed, single_pass_counts, summed
+from na_compiler.spiking.network import TIMESTEPS, Network, statics_of
 from na_compiler.spiking.neurons.neuron import is_ours
 
 

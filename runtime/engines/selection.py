@@ -9,12 +9,13 @@ import time
 
 from na_compiler.errors import MissingExtraError, require
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
 from na_compiler.runtime.costs.model import multiply_accumulates
 from na_compiler.runtime.engines.event.plan import Plan
 from na_compiler.runtime.engines.numpy_engine import NumpyEngine
 from na_compiler.runtime.engines.ort.engine import OrtEngine
-from na_compiler.runtime.protocol import Engine, Job, Probe
+from na_compiler.runtime.protocol import Engine, Job
 from na_compiler.spiking.network import Network
 
 _WORTH_A_JIT = 5e10

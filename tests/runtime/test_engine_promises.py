@@ -11,10 +11,11 @@ from nets import Net, assert_agree, run_bare, small_model
 import na_compiler as na
 from na_compiler.graphs.modelfile import read_model
 from na_compiler.graphs.oplist import Names
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.threads import Pool
 from na_compiler.runtime.engines.numpy_engine import NumpyEngine
 from na_compiler.runtime.engines.ort.exact_sums import with_rounded_sums
-from na_compiler.runtime.protocol import Job, Probe
+from na_compiler.runtime.protocol import Job
 from na_compiler.spiking.reader import read_network
 
 

@@ -12,15 +12,15 @@ from typing import Any
 
 from onnx import helper
 
-from na_compiler.compiler.inspection import probe_of, with_sizes
 from na_compiler.errors import ModelError, OptionError, require, warn
 from na_compiler.files import PathLike, check_ending, check_writable, guarding_inputs, replacing
 from na_compiler.graphs import zipmaps
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, save
 from na_compiler.graphs.oplist import Port, batched_inputs, free_inputs, needed
+from na_compiler.operators.probe import Probe, probe_of, with_sizes
 from na_compiler.runtime.engines.event.plan import Plan
-from na_compiler.runtime.protocol import Probe, rate_ops, statics_of
-from na_compiler.spiking.network import METADATA, TAIL, TIMESTEPS, Network
+from na_compiler.runtime.protocol import rate_ops
+from na_compiler.spiking.network import METADATA, TAIL, TIMESTEPS, Network, statics_of
 from na_compiler.spiking.options import SEQUENCE
 from na_compiler.spiking.reader import read_network, read_options
 from na_compiler.version import __version__

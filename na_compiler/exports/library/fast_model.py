@@ -27,10 +27,11 @@ from na_compiler.graphs.oplist import (
     needed,
 )
 from na_compiler.graphs.unroll import prefixed
+from na_compiler.operators.probe import Probe
 from na_compiler.runtime.engines.event.plan import Dense
 from na_compiler.runtime.engines.event.program import Program
 from na_compiler.runtime.engines.event.terms import map_shape, padded
-from na_compiler.runtime.protocol import Probe, rate_ops
+from na_compiler.runtime.protocol import rate_ops
 from na_compiler.spiking.network import ONCE, START_UP, STEP, TAIL, TIMESTEPS, Network, carried
 from na_compiler.spiking.neurons import functions_for
 

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, Names, Op, fixed_batch, free_inputs, length
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.threads import Pool
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
 from na_compiler.runtime.engines.event.program import (
@@ -28,8 +29,8 @@ from na_compiler.runtime.engines.event.program import (
 from na_compiler.runtime.engines.kernels.jit import address_of
 from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
 from na_compiler.runtime.engines.ort.device_session import Bound
-from na_compiler.runtime.protocol import Job, Probe, Run, in_thresholds, rate_ops, statics_of
-from na_compiler.spiking.network import Network
+from na_compiler.runtime.protocol import Job, Run, in_thresholds, rate_ops
+from na_compiler.spiking.network import Network, statics_of
 
 _Driver = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from na_compiler.graphs.oplist import Op, needed
+from na_compiler.operators.probe import Probe
 from na_compiler.runtime.engines.event.lowering import Lowering
 from na_compiler.runtime.engines.event.terms import Sum, map_shape
-from na_compiler.runtime.protocol import Probe, rate_ops, statics_of, threshold_of
-from na_compiler.spiking.network import Network
+from na_compiler.runtime.protocol import rate_ops
+from na_compiler.spiking.network import Network, statics_of, threshold_of
 from na_compiler.spiking.neurons.neuron import DOMAIN
 from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
 

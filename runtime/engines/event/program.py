@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from na_compiler.graphs.oplist import Op
+from na_compiler.operators.probe import Probe
 from na_compiler.runtime.engines.event.methods import WIDEST, laid_out, method
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
 from na_compiler.runtime.engines.event.terms import Term, map_shape, padded, placed
@@ -24,8 +25,8 @@ from na_compiler.runtime.engines.kernels.specs import (
     Spec,
     Synapses,
 )
-from na_compiler.runtime.protocol import Probe, rate_ops, threshold_of
-from na_compiler.spiking.network import Network
+from na_compiler.runtime.protocol import rate_ops
+from na_compiler.spiking.network import Network, threshold_of
 
 STEPS = 16
 """The most steps in one call."""

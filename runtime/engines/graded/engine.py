@@ -13,6 +13,7 @@ import numpy as np
 from na_compiler.errors import blaming_the_data
 from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs, length
 from na_compiler.operators import execute
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import open_ops
 from na_compiler.operators.threads import Pool
 from na_compiler.runtime.engines.graded.between import Elements, Peaks, Values, shape_of
@@ -29,8 +30,8 @@ from na_compiler.runtime.engines.graded.plan import (
     reads,
     with_kernels_between,
 )
-from na_compiler.runtime.protocol import Job, Probe, Run, observed, statics_of, summed
-from na_compiler.spiking.network import Network, carried
+from na_compiler.runtime.protocol import Job, Run, observed, summed
+from na_compiler.spiking.network import Network, carried, statics_of
 
 _IN_NUMPY = ("Relu", "Clip", "Add", "Sub", "Mul", "Round", "Identity", "Reshape", "Flatten")
 

@@ -9,8 +9,8 @@ import onnxruntime as ort
 
 from na_compiler.errors import blaming_the_data
 from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs, needed
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import CPU, Device, open_ops
-from na_compiler.runtime.protocol import Probe
 
 Values = dict[str, ort.OrtValue]
 

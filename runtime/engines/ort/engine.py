@@ -13,21 +13,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, Names, Op, length
+from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
 from na_compiler.runtime.engines.ort.device_session import Bound, Values, to_device
 from na_compiler.runtime.engines.ort.exact_sums import with_rounded_sums
 from na_compiler.runtime.engines.ort.step_graph import StepGraph
 from na_compiler.runtime.protocol import (
     Job,
-    Probe,
     Run,
     in_thresholds,
     observed,
     single_pass_counts,
-    statics_of,
     summed,
 )
-from na_compiler.spiking.network import TIMESTEPS, Network
+from na_compiler.spiking.network import TIMESTEPS, Network, statics_of
 
 _T = TypeVar("_T")
 _CHUNKS = (8, 4, 2, 1)
