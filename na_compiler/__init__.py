@@ -9,6 +9,7 @@ if not (_Path(__file__).parent / "passes").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
 if TYPE_CHECKING:
+    from na_compiler.circuits.circuit import circuit
     from na_compiler.compiler.compile import compile
     from na_compiler.compiler.inspection import inspect
     from na_compiler.data import Data
@@ -33,6 +34,7 @@ __all__ = [
     "Simulator",
     "Stream",
     "__version__",
+    "circuit",
     "compare_golden",
     "compile",
     "evaluate",
@@ -46,6 +48,7 @@ __all__ = [
 
 
 _HOMES = {
+    "circuits.circuit": ["circuit"],
     "compiler.compile": ["compile"],
     "compiler.inspection": ["inspect"],
     "data": ["Data"],

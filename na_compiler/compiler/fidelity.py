@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.circuits.graded import whole_products
 from na_compiler.closeness.gaps import Gaps
 from na_compiler.compiler.stock import StockSession
 from na_compiler.data import Dataset
@@ -19,7 +20,6 @@ from na_compiler.evaluation.tasks import Task
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, length
 from na_compiler.operators.threads import usable_cores
-from na_compiler.runtime.products import whole_products
 from na_compiler.runtime.simulator import Simulator
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.options import SEQUENCE, Options

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import onnx
@@ -128,7 +128,20 @@ def joined(batches: Sequence[np.ndarray]) -> np.ndarray:
     )
 
 
-def needed(ops: Sequence[Op], wanted: Iterable[str], known: Collection[str] = ()) -> list[Op]:
+class _Step(Protocol):
+    """An op, or anything else that reads some tensors and writes others."""
+
+    @property
+    def inputs(self) -> Sequence[str]: ...
+
+    @property
+    def outputs(self) -> Sequence[str]: ...
+
+
+_S = TypeVar("_S", bound=_Step)
+
+
+def needed(ops: Sequence[_S], wanted: Iterable[str], known: Collection[str] = ()) -> list[_S]:
     """The ops, in order, that it takes to compute `wanted` from `known`."""
     missing = {name for name in wanted if name not in known}
     kept = []
@@ -139,7 +152,7 @@ def needed(ops: Sequence[Op], wanted: Iterable[str], known: Collection[str] = ()
     return kept[::-1]
 
 
-def free_inputs(ops: Sequence[Op]) -> list[str]:
+def free_inputs(ops: Sequence[_Step]) -> list[str]:
     """The tensors that `ops` read but do not write, in order of first use."""
     written = {name for op in ops for name in op.outputs}
     return list(dict.fromkeys(t for op in ops for t in op.inputs if t and t not in written))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -45,12 +45,25 @@ class Window:
         return Window(tuple(size), tuple(kernel), strides, dilations, before, after, tuple(out))
 
     @property
-    def trailing(self) -> tuple[int, ...]:
-        """The padding after the input that the last window reaches into."""
+    def overhang(self) -> tuple[int, ...]:
+        """How far the last window reaches past the input. It is negative if it ends inside."""
         axes = zip(
             self.size, self.kernel, self.strides, self.dilations, self.before, self.out, strict=True
         )
-        return tuple(max((o - 1) * s + (k - 1) * d + 1 - n - b, 0) for n, k, s, d, b, o in axes)
+        return tuple((o - 1) * s + (k - 1) * d + 1 - n - b for n, k, s, d, b, o in axes)
+
+    @property
+    def trailing(self) -> tuple[int, ...]:
+        """The padding after the input that the last window reaches into."""
+        return tuple(max(each, 0) for each in self.overhang)
+
+    def in_two_dimensions(self) -> Window:
+        """A 1-D window becomes that of a map with one row. A 2-D one stays as it is."""
+        row = astuple(Window.of({}, [1], [1]))
+        return Window(*((a + b)[-2:] for a, b in zip(row, astuple(self), strict=True)))
+
+    def transposed(self) -> Window:
+        return Window(*(field[::-1] for field in astuple(self)))
 
     def taps(self, x: np.ndarray, fill: float = 0) -> list[np.ndarray]:
         """For each place in the kernel, the view of `x` that it meets: [N, C, *out]."""

@@ -48,6 +48,13 @@ def multiply_accumulates(op: Op, shapes: Shapes) -> float:
     return math.prod(x[:-1]) * sum(math.prod(shape) for shape in matrices if len(shape) > 1)
 
 
+def fan_in(op: Op, shapes: Shapes) -> int:
+    """The most products that one output element of a layer adds up."""
+    if op.type == "Conv":
+        return math.prod(shapes[op.inputs[1]][1:])
+    return math.ceil(multiply_accumulates(op, shapes) / max(math.prod(shapes[op.output]), 1))
+
+
 def float_operations(op: Op, shapes: Shapes) -> int:
     """The arithmetic other than multiply-accumulates, comparisons included."""
     known = operator(op.type)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from na_compiler.circuits.graded import spike_driven, whole_products
 from na_compiler.graphs.oplist import Op, free_inputs
 from na_compiler.operators.probe import Probe
-from na_compiler.runtime.products import spike_driven, whole_products
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL

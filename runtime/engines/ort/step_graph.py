@@ -17,10 +17,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from na_compiler.circuits.graded import whole_products
 from na_compiler.graphs.oplist import Arrays, Names, Op, needed
 from na_compiler.graphs.unroll import unroll
 from na_compiler.operators.probe import Probe
-from na_compiler.runtime.products import whole_products
 from na_compiler.runtime.protocol import Job
 from na_compiler.spiking.network import Network, carried
 from na_compiler.spiking.neurons.plain import PlainIF
