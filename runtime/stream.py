@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from na_compiler.choices import AUTO, ENGINES, check_choice, check_threads, check_timesteps
+from na_compiler.circuits.circuit import Circuit
 from na_compiler.data import Data
 from na_compiler.errors import DataError, OptionError, blaming_the_data
 from na_compiler.files import PathLike
@@ -128,7 +129,7 @@ class Stream:
             large = multiply_accumulates(network.step, probe) > _WORTH_A_JIT
             self.engine = "event" if large and self._device.kind == "cpu" and has_jit() else "ort"
         engine = Engines(network, self.engine, self._device).get(probe, feeds, 0)
-        self._network, self._costs = network, CostModel(network, probe, self._hardware)
+        self._network, self._costs = network, CostModel(Circuit(network, probe), self._hardware)
         self._counts = [np.zeros((), np.float32)] * len(network.layers)
         self._run.append(engine.start(feeds, self._job))
         return self._costs.dense(layers)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from na_compiler.circuits.circuit import Circuit
 from na_compiler.errors import ModelError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Port
@@ -97,20 +98,20 @@ def summary(source: ModelFile) -> dict[str, Any]:
 
 def _of_network(source: ModelFile, network: Network) -> dict[str, Any]:
     result, probe = summary(source), probe_of(network)
-    if probe is not None:
-        costs = CostModel(network, probe)
-        result.setdefault("spiking_share", costs.spiking_share)
+    circuit = None if probe is None else Circuit(network, probe)
+    if circuit is not None:
+        if "spiking_share" not in result:
+            result["spiking_share"] = CostModel(circuit).spiking_share
         names = [*(layer.name for layer in network.layers), "(outputs)"]
-        needs = zip(names, resources(network, costs), strict=True)
+        needs = zip(names, resources(circuit), strict=True)
         result["resources"] = [{"name": name, **entry} for name, entry in needs]
     if network.neuron.on_totals:
         dense = dense_ops(plan(network))
         result["dense_in_event_engine"] = [
             op.name for op in dense if is_product(op) or hides_weights(op)
         ]
-    elif probe is not None:
-        fits = Plan.fits(network, probe)
-        dense = Plan(network, probe).dense_ops if fits else network.step
+    elif circuit is not None:
+        dense = Plan(circuit).dense_ops if Plan.fits(circuit) else network.step
         result["dense_in_event_engine"] = [op.name for op in dense]
     return result
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from na_compiler.choices import AUTO, check_timesteps
+from na_compiler.circuits.circuit import Circuit
 from na_compiler.data import Data, Dataset
 from na_compiler.errors import OptionError, warn
 from na_compiler.evaluation.ann import Ann
@@ -163,7 +164,7 @@ class Runner:
         )
         if (key := tuple(x.shape for x in batch.values())) not in self._costs:
             self._costs[key] = CostModel(
-                self.network, Probe(self.network, batch), self.settings.hardware
+                Circuit(self.network, Probe(self.network, batch)), self.settings.hardware
             )
         return self._costs[key]
 

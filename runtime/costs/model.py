@@ -7,20 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from na_compiler.circuits.circuit import Circuit
+from na_compiler.circuits.connectivity import additions, longest_path
+from na_compiler.circuits.graded import spike_driven, whole_products
+from na_compiler.circuits.parts import Opaque
 from na_compiler.graphs.oplist import Arrays, Op, needed
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.probe import Probe
 from na_compiler.operators.table import operator
-from na_compiler.runtime.costs.fan_outs import (
-    additions,
-    analog_layers,
-    binary_fan_outs,
-    graded_fan_outs,
-)
 from na_compiler.runtime.costs.hardware import Hardware
 from na_compiler.runtime.costs.prices import Prices
-from na_compiler.runtime.products import spike_driven, whole_products
 from na_compiler.spiking.network import Network, statics_of
 from na_compiler.spiking.neurons.neuron import is_ours
 from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
@@ -71,9 +68,11 @@ class Cost:
 
 
 class CostModel:
-    def __init__(self, network: Network, probe: Probe, hardware: Hardware | None = None) -> None:
-        self.probe, self._network = probe, network
-        self.prices = Prices(network, probe, hardware or Hardware.of())
+    def __init__(self, circuit: Circuit, hardware: Hardware | None = None) -> None:
+        network, probe = circuit.network, circuit.probe
+        self.circuit, self.probe, self._network = circuit, probe, network
+        self.prices = Prices(circuit, hardware or Hardware.of())
+        self.fan_outs = list(circuit.fan_outs.values())
         # The offset correction's trial run replays spikes that the real run counts.
         starts = {name for op in network.neurons for name in op.inputs[1:]}
         read = statics_of(network, network.step, network.tail, outputs=True)
@@ -82,14 +81,13 @@ class CostModel:
         sizes = np.array([probe.size(op.output) for op in network.neurons])
         if network.neuron.on_totals:
             driven, source = spike_driven(network), whole_products(network)
-            self.fan_outs = graded_fan_outs(network, driven, probe)
             # A graded neuron also divides by its threshold, unless that is 1. Its spike times that
             # is only a shift.
             own = self._floats(sizes.sum(), simple=bool(network.weight_bits))
             analog, pooled = self.dense(op for op in network.step if op not in driven) + own, 0
         else:
-            self.fan_outs, source = binary_fan_outs(network, probe), network.step
-            analog, pooled = self.dense(analog_layers(network)), _max_pool_updates(network, probe)
+            source = network.step
+            analog, pooled = self.dense(circuit.analog_layers), _max_pool_updates(network, probe)
         pools = Cost(neuron_updates=pooled, energy_pj=pooled * self.prices.update.max())
         self._each_step = analog + pools + self._updates(sizes * network.neuron.windows)
         trials = [network.neuron.trial_steps(layer.levels) for layer in network.layers]
@@ -141,7 +139,7 @@ class CostModel:
         found = self.dense(self._before) * (steps.sum() - len(steps))
         for layer in self._fed_layers() if spikes else ():
             assert spikes is not None
-            worth = additions(self._network, self._before, [layer], spikes, [], self.probe)
+            worth = additions(self._network, self.probe, self.circuit.once, [layer])
             count = sum(
                 float((np.abs(x[:last]).sum(0, dtype=np.float64) * worth[name][0]).sum())
                 for name in set(spikes) & set(worth)
@@ -154,27 +152,26 @@ class CostModel:
 
     def _fed_layers(self) -> list[Op]:
         """The layers that read the input directly, or through what keeps its zeros."""
-        reached, found = {port.name for port in self._network.inputs}, []
-        for op in self._before:
-            if not reached.isdisjoint(op.inputs):
-                found += [op] * work.is_product(op)
+        reached, found = {port.name for port in self._network.inputs}, list[Op]()
+        for part in self.circuit.once:
+            layers = [layer for name, layer in part.links if name in reached]
+            found += filter(None, layers)
+            if isinstance(part, Opaque):
+                op = part.ops[0]
                 passes = operator(op.type).kind in (Kind.MOVE, Kind.MIX) or op.type in (
                     "Cast",
                     "Mul",
                 )
-                reached.update(op.outputs if passes else ())
-        return found
+            else:
+                passes = part.is_wiring
+            reached.update(part.outputs if layers and passes else ())
+        return list(dict.fromkeys(found))
 
 
 def latency(network: Network, timesteps: int) -> int:
     """The steps until the answer: T, and the waiting along the longest path through the layers."""
     delays = (network.neuron.latency(layer.levels, timesteps) for layer in network.layers)
-    waits = dict(zip(network.neurons, delays, strict=True))
-    waited: dict[str, int] = {}
-    for op in network.step:
-        total = max((waited.get(name, 0) for name in op.inputs), default=0) + waits.get(op, 0)
-        waited.update(dict.fromkeys(op.outputs, total))
-    return timesteps + max(waited.values())
+    return timesteps + longest_path(network, dict(zip(network.neurons, delays, strict=True)))
 
 
 def multiply_accumulates(ops: Sequence[Op], probe: Probe) -> int:

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
+from na_compiler.circuits.circuit import Circuit
+from na_compiler.circuits.connectivity import layers_between
 from na_compiler.errors import Error, warn
 from na_compiler.graphs.oplist import Op
 from na_compiler.operators import work
-from na_compiler.operators.probe import Probe
 from na_compiler.runtime.costs.hardware import Hardware
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
-from na_compiler.spiking.neurons.neuron import DOMAIN
 
 _CHIP_WEIGHT_BITS, _EVENT_BITS = 8, 32
 
@@ -31,7 +31,8 @@ def check_fit(network: Network, hardware: Hardware, label: str) -> None:
 class Prices:
     """`synapse`, `spike` and `update` have an entry for each layer of neurons."""
 
-    def __init__(self, network: Network, probe: Probe, hardware: Hardware) -> None:
+    def __init__(self, circuit: Circuit, hardware: Hardware) -> None:
+        network, probe = circuit.network, circuit.probe
         self.hardware, self._probe, self._constants = hardware, probe, network.constants
         integers, memory, chip = hardware.integers, hardware.memory, hardware.chip
         self._weight_bits = (network.weight_bits or _CHIP_WEIGHT_BITS) if integers else 32
@@ -44,10 +45,12 @@ class Prices:
         # A spike is written to a queue, and read from it.
         self.spike = np.full(len(sizes), 2 * memory.access(1, _EVENT_BITS) if memory else 0.0)
         self.synapse = self.update.copy()
-        for i, layers in enumerate(_readers(network)):
-            shares = [work.multiply_accumulates(op, probe.shapes) for op, _ in layers]
+        bits = dict(zip(circuit.populations, widths, strict=True))
+        driven, fed = layers_between(circuit.parts)
+        for i, layers in enumerate(driven[population] for population in circuit.populations):
+            shares = [work.multiply_accumulates(op, probe.shapes) for op in layers]
             prices = [
-                self.driven(op, max((widths[k] for k in fed), default=0)) for op, fed in layers
+                self.driven(op, max(map(bits.__getitem__, fed[op]), default=0)) for op in layers
             ]
             self.synapse[i] = np.average(prices, weights=shares) if sum(shares) else self.synapse[i]
         if chip:
@@ -102,22 +105,3 @@ class Prices:
         reads = sum(map(self._read, filter(None, op.inputs[:2]))) / memory.ann_reuse
         writes = math.prod(self._probe.shapes[op.output]) * self._read(op.output)
         return (count * (price + reads) + writes) / self._probe.batch
-
-
-def _readers(network: Network) -> list[list[tuple[Op, set[int]]]]:
-    """For each layer of neurons: the weights that it drives, and the neurons that they feed."""
-    numbers = {op: i for i, op in enumerate(network.neurons)}
-    reached: dict[str, set[Op]] = {}
-    fed: dict[str, set[int]] = {}
-    for op in reversed(network.step):
-        layers = set[Op]().union(*(reached.get(name, ()) for name in op.outputs))
-        neurons = set[int]().union(*(fed.get(name, ()) for name in op.outputs))
-        if op.domain == DOMAIN or work.is_product(op):
-            layers, neurons = (set(), {numbers[op]}) if op in numbers else ({op}, set())
-        for name in op.inputs:
-            reached.setdefault(name, set()).update(layers)
-            fed.setdefault(name, set()).update(neurons)
-    return [
-        [(op, fed.get(op.output, set())) for op in sorted(reached.get(each.output, ()), key=str)]
-        for each in network.neurons
-    ]

@@ -7,6 +7,7 @@ import importlib.util
 import re
 import time
 
+from na_compiler.circuits.circuit import Circuit
 from na_compiler.errors import MissingExtraError, require
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
 from na_compiler.operators.probe import Probe
@@ -58,9 +59,9 @@ class Engines:
             del self._made[slowest, 0]
             return fastest
         # The JIT cache has no say, so the choice is repeatable.
-        if probe.rate > _DENSE_RATE or not Plan.fits(network, probe):
+        if probe.rate > _DENSE_RATE or not Plan.fits(circuit := Circuit(network, probe)):
             return "ort"
-        dense = multiply_accumulates(Plan(network, probe).dense_ops, probe)
+        dense = multiply_accumulates(Plan(circuit).dense_ops, probe)
         return "event" if dense < (1 - _MOSTLY) * each_step else "ort"
 
     def _time(self, name: str, probe: Probe, feeds: Arrays) -> float:
@@ -93,10 +94,10 @@ class Engines:
                 from na_compiler.runtime.engines.graded.engine import GradedEngine
 
                 return GradedEngine(network, probe)
-            if Plan.fits(network, probe):
+            if Plan.fits(circuit := Circuit(network, probe)):
                 from na_compiler.runtime.engines.event.engine import EventEngine
 
-                return EventEngine(network, probe)
+                return EventEngine(circuit)
             self._stand_ins.append(OrtEngine(network, probe, self.device))
             return self._stand_ins[-1]
         return OrtEngine(network, probe, self.device)

@@ -12,6 +12,7 @@ from typing import Any
 
 from onnx import helper
 
+from na_compiler.circuits.circuit import Circuit
 from na_compiler.errors import ModelError, OptionError, require, warn
 from na_compiler.files import PathLike, check_ending, check_writable, guarding_inputs, replacing
 from na_compiler.graphs import zipmaps
@@ -38,7 +39,8 @@ def export_library(
 ) -> dict[str, Any]:
     """Write the network to `path`, and the native code for its steps to `library`.
 
-    Returns the `target` that it was built for, and the `dense` nodes that stay in ONNX Runtime.
+    Returns the `files`, the `target` that they were built for, and the `dense` nodes that stay in
+    ONNX Runtime.
     """
     require("llvmlite.binding", "library", "a library")
     from na_compiler.exports.library.fast_model import fast_model
@@ -54,13 +56,13 @@ def export_library(
     if Path(path).resolve() == Path(library).resolve():
         raise OptionError(f"{path}: cannot be both the model and the library; give two names")
     machine = Target.of(target, cpu)
-    linker, (network, probe, inputs) = machine.linker(), _prepared(source, input_shape or {})
-    program = Program(network, probe)
+    linker, (circuit, inputs) = machine.linker(), _prepared(source, input_shape or {})
+    program = Program(circuit)
     parts = parts_of(program)
     ends = [(part.inputs, part.outputs) for part in parts]
     digest = hashlib.sha256(repr((source.sha256, inputs, ends, __version__)).encode())
     identity = int(digest.hexdigest()[:15], 16)
-    fast, constants = fast_model(program, probe, parts, inputs, identity)
+    fast, constants = fast_model(program, circuit.probe, parts, inputs, identity)
     zipmaps.put_back(fast, source.maps, TAIL)
     fast.producer_name, fast.producer_version = "na-compile", __version__
     helper.set_model_props(fast, source.metadata | {METADATA + "library": str(identity)})
@@ -68,13 +70,12 @@ def export_library(
         files = write_sources(Path(name), program, parts, constants, identity, machine)
         shutil.copyfile(link(linker, Path(name), files), scratch)
         save(fast, path)
-    return {"target": str(machine), "dense": [str(op) for op in program.plan.dense_ops]}
+    dense = [str(op) for op in program.plan.dense_ops]
+    return {"files": [str(path), str(library)], "target": str(machine), "dense": dense}
 
 
-def _prepared(
-    source: ModelFile, sizes: Mapping[str, Sequence[int]]
-) -> tuple[Network, Probe, list[Port]]:
-    """The network to lower, its shapes, and the inputs of the file that will hold it."""
+def _prepared(source: ModelFile, sizes: Mapping[str, Sequence[int]]) -> tuple[Circuit, list[Port]]:
+    """The circuit to export, and the inputs of the file that will hold it."""
     network, options = with_sizes(read_network(source), sizes), read_options(source)
     if network.neuron.on_totals or network.single_pass:
         raise ModelError(
@@ -85,7 +86,7 @@ def _prepared(
         raise ModelError(
             f"{source.label}: a library needs fixed sizes; give them with --input-shape"
         )
-    if not Plan.fits(network, probe):
+    if not Plan.fits(circuit := Circuit(network, probe)):
         raise ModelError(
             f"{source.label}: the event engine has no plan for this network, since it mixes the "
             "samples of a batch or rounds on the way to its outputs; run the file as it is"
@@ -106,7 +107,8 @@ def _prepared(
             replace(p, shape=p.shape and (p.shape[0], "frames", *p.shape[1:])) for p in inputs
         ]
         network = replace(network, inputs=[], once=[], step=[*network.once, *network.step])
-    return network, probe, inputs
+        circuit = Circuit(network, probe)
+    return circuit, inputs
 
 
 def _check_unbatched_inputs(source: ModelFile, network: Network, probe: Probe) -> None:

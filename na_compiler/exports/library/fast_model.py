@@ -30,9 +30,9 @@ from na_compiler.graphs.unroll import prefixed
 from na_compiler.operators.probe import Probe
 from na_compiler.runtime.engines.event.plan import Dense
 from na_compiler.runtime.engines.event.program import Program
-from na_compiler.runtime.engines.event.terms import map_shape, padded
+from na_compiler.runtime.engines.event.terms import padded
 from na_compiler.runtime.protocol import rate_ops
-from na_compiler.spiking.network import ONCE, START_UP, STEP, TAIL, TIMESTEPS, Network, carried
+from na_compiler.spiking.network import ONCE, START_UP, STEP, TAIL, TIMESTEPS, carried
 from na_compiler.spiking.neurons import functions_for
 
 _FLOAT, _TENSOR = onnx.TensorProto.FLOAT, onnx.AttributeProto.TENSOR
@@ -43,13 +43,9 @@ _FROM = "from_attribute"
 class _Graph:
     """Ops in the making. `stepped` names the tensors that hold all steps, as [T, ...]."""
 
-    def __init__(self, network: Network, probe: Probe, names: Names) -> None:
-        self.network, self.shapes, self.dtypes, self.names = (
-            network,
-            probe.shapes,
-            probe.dtypes,
-            names,
-        )
+    def __init__(self, program: Program, probe: Probe, names: Names) -> None:
+        self.program, self.network, self.names = program, program.network, names
+        self.shapes, self.dtypes = probe.shapes, probe.dtypes
         self.ops: list[Op] = []
         self.stepped: dict[str, str] = {}
         self.steps = TIMESTEPS
@@ -63,18 +59,21 @@ class _Graph:
         return name
 
     def for_kernels(self, x: str, end: End) -> str:
-        channels, *_ = size = map_shape(shape := self.shapes[end.tensor])
-        if end.kind == "step" or len(shape) != 4:
-            x = self.add("Reshape", x, [-1, *size])
-        x = self.add("Transpose", x, perm=[0, 2, 3, 1])
-        return (
-            self.add("Pad", x, [0] * 7 + [spare]) if (spare := padded(channels) - channels) else x
-        )
+        size, axes = self.program.nodes[end.tensor].layout
+        if end.kind == "step" or self.shapes[end.tensor][1:] != tuple(size[i] for i in axes):
+            x = self.add("Reshape", x, [-1, *(size[i] for i in axes)])
+        x = self.add("Transpose", x, perm=[0, *(1 + axes.index(i) for i in (1, 2, 0))])
+        spare = padded(size[0]) - size[0]
+        return self.add("Pad", x, [0] * 7 + [spare]) if spare else x
 
     def from_kernels(self, x: str, end: End) -> str:
-        channels, height, width = map_shape(shape := self.shapes[end.tensor])
-        x = self.add("Reshape", x, [-1, height, width, padded(channels)])
-        x = self.add("Transpose", self.add("Slice", x, [0], [channels], [3]), perm=[0, 3, 1, 2])
+        (channels, height, width), axes = self.program.nodes[end.tensor].layout
+        x, shape = (
+            self.add("Reshape", x, [-1, height, width, padded(channels)]),
+            self.shapes[end.tensor],
+        )
+        x = self.add("Slice", x, [0], [channels], [3])
+        x = self.add("Transpose", x, perm=[0, *((3, 1, 2)[i] for i in axes)])
         if end.kind != "step":
             return self.add("Reshape", x, [-1, *shape[1:]])
         steps = self.add("Reshape", self.steps, [1])
@@ -82,7 +81,7 @@ class _Graph:
 
     def loop(self, ops: Sequence[Op], ends: Sequence[End], name: str) -> list[str]:
         """Run `ops` at every step, and give `ends`."""
-        body, names = _Graph(self.network, self.probe, self.names), self.names
+        body, names = _Graph(self.program, self.probe, self.names), self.names
         index, going = names("fast/index"), names("fast/going")
         state = carried(ops)
         renames = {old: names(f"{new}/before") for old, new in state.items()}
@@ -138,7 +137,7 @@ def fast_model(
     A network without inputs of its own takes a frame of `inputs` at each step.
     """
     network, names = program.network, Names([*probe.shapes, *(port.name for port in inputs)])
-    graph, constants = _Graph(network, probe, names), dict(network.constants)
+    graph, constants = _Graph(program, probe, names), dict(network.constants)
     graph.ops += prefixed(ONCE, network.once)
     if not network.inputs:
         for port in inputs:
@@ -166,7 +165,7 @@ def fast_model(
             results = graph.loop(stage.ops, ends, names("fast/dense"))
         else:
             part = next(waiting)
-            function, own = _function(_Graph(network, probe, names), part, starts)
+            function, own = _function(_Graph(program, probe, names), part, starts)
             functions.append(function)
             held.append(list(own.values()))
             fed = [graph.for_kernels(given(end), end) for end in part.inputs]

@@ -39,9 +39,9 @@ class Part:
 def reads(stage: Kernels | Dense) -> list[str]:
     if isinstance(stage, Dense):
         return free_inputs(stage.ops)
-    made = {fused.output for fused in stage.stages}
-    terms = (term for fused in stage.stages for term in fused.current.terms)
-    return list(dict.fromkeys(t.source for t in terms if t.held != "once" and t.source not in made))
+    made = {fused.part.tensor for fused in stage.stages}
+    read = (t.source.tensor for fused in stage.stages for t in fused.terms if t.held != "once")
+    return list(dict.fromkeys(name for name in read if name not in made))
 
 
 def parts_of(program: Program) -> list[Part]:
@@ -49,7 +49,7 @@ def parts_of(program: Program) -> list[Part]:
     read_out = rate_ops(program.network)[1]
     parts: list[Part] = []
     for stage in (stage for stage in program.stages if isinstance(stage, Kernels)):
-        made = [fused.output for fused in stage.stages]
+        made = [fused.part.tensor for fused in stage.stages]
         layers = [name for name in made if name in program.plan.spikes]
         inputs = [
             End("static" if ("static", t) in program.slots else "step", t) for t in reads(stage)

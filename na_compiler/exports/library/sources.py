@@ -123,7 +123,7 @@ class _Layout:
 
     def port(self, end: End) -> tuple[object, ...]:
         program, name = self.program, end.tensor
-        channels, height, width = program.shapes[name]
+        channels, height, width = program.nodes[name].shape
         size = height, width, padded(channels)
         if end.kind != "step":
             slot = program.slots[end.kind, name]

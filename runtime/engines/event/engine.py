@@ -13,8 +13,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from na_compiler.circuits.circuit import Circuit
 from na_compiler.graphs.oplist import Arrays, Names, Op, fixed_batch, free_inputs, length
-from na_compiler.operators.probe import Probe
 from na_compiler.operators.threads import Pool
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
 from na_compiler.runtime.engines.event.program import (
@@ -30,14 +30,15 @@ from na_compiler.runtime.engines.kernels.jit import address_of
 from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
 from na_compiler.runtime.engines.ort.device_session import Bound
 from na_compiler.runtime.protocol import Job, Run, in_thresholds, rate_ops
-from na_compiler.spiking.network import Network, statics_of
+from na_compiler.spiking.network import statics_of
 
 _Driver = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 
 
 class EventEngine:
-    def __init__(self, network: Network, probe: Probe) -> None:
-        self.network, self.probe = network, probe
+    def __init__(self, circuit: Circuit) -> None:
+        network, probe = circuit.network, circuit.probe
+        self.circuit, self.network, self.probe = circuit, network, probe
         self._programs: dict[bool, Program] = {}
         self._lock, self._local = threading.Lock(), threading.local()
         self.second_thread = Pool(1)
@@ -55,8 +56,8 @@ class EventEngine:
         ops, self.read_out = rate_ops(network)
         self.readout = bind(ops, list(network.readouts.values()))
         self.readout_reads_input = bool(statics_of(network, ops))
-        self.dense: dict[str, Bound] = {}
-        dense = Plan(network, probe).dense_ops
+        self.dense: dict[tuple[Op, ...], Bound] = {}
+        dense = Plan(circuit).dense_ops
         shaped = any(probe.dtypes[name] != np.float32 for name in statics_of(network, dense))
         self.whole = bool(dense and (fixed_batch(network.inputs) or shaped))
         self.reads_statics = bool(statics_of(network, ops, dense, network.tail, outputs=True))
@@ -85,15 +86,15 @@ class EventEngine:
     def program(self, count: bool) -> Program:
         with self._lock:
             if count not in self._programs:
-                self._programs[count] = program = Program(self.network, self.probe, count)
+                self._programs[count] = program = Program(self.circuit, count)
                 for stage in program.stages:
-                    if isinstance(stage, Dense) and stage.ops[0].name not in self.dense:
-                        self.dense[stage.ops[0].name] = self._bind_dense(stage, program)
+                    if isinstance(stage, Dense) and tuple(stage.ops) not in self.dense:
+                        self.dense[tuple(stage.ops)] = self._bind_dense(stage, program)
             return self._programs[count]
 
     def _bind_dense(self, stage: Dense, program: Program) -> Bound:
         shapes, others = self.probe.shapes, [s for s in program.plan.stages if s is not stage]
-        read = {t.source for s in others if isinstance(s, Fused) for t in s.current.terms}
+        read = {t.source.tensor for s in others if isinstance(s, Fused) for t in s.terms}
         read |= {name for s in others if isinstance(s, Dense) for name in free_inputs(s.ops)}
         state = {op.inputs[1]: op.outputs[1] for op in stage.ops if op.domain}
         outputs = [t for op in stage.ops for t in op.outputs if t in read or t in state.values()]
@@ -143,16 +144,17 @@ class _Workspace:
 
     def floats(self, name: str) -> np.ndarray | None:
         """A view [row, channels, height, width] of a float map, if any kernel uses it."""
-        memory = self.memory.get(self.program.float_map(name).name)
-        return (
-            None
-            if memory is None
-            else _as_maps(memory.reshape(self.rows, -1), self.program.shapes[name])
+        if name not in self.program.nodes:
+            return None
+        memory, shape = (
+            self.memory.get(self.program.float_map(name).name),
+            self.program.nodes[name].shape,
         )
+        return None if memory is None else _as_maps(memory.reshape(self.rows, -1), shape)
 
     def packed(self, name: str, rows: slice) -> np.ndarray:
         """A view [row, height, width, bytes] of a layer's spikes."""
-        (_, height, width), bits = self.program.shapes[name], self.program.bits[name]
+        (_, height, width), bits = self.program.nodes[name].shape, self.program.bits[name]
         scratch = self.program.bit_map(name)
         maps = self.memory[scratch.name][scratch.margin : -scratch.margin]
         maps = maps.reshape(self.rows, bits.height, bits.width, -1)
@@ -205,27 +207,29 @@ class _EventRun(Run):
     def _write_statics(self) -> None:
         for (kind, name), slot in self.program.slots.items():
             if kind == "static":
-                if self.program.shapes[name][0] % 16:
+                if self.program.nodes[name].shape[0] % 16:
                     self.state[:, slot.offset : slot.offset + slot.size] = 0
                 self._write(kind, name, self.statics[name])
 
-    def _shape(self, name: str, count: int | None = None) -> tuple[int, ...]:
-        return (len(self.live) if count is None else count, *self.engine.probe.shapes[name][1:])
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return (len(self.live), *self.engine.probe.shapes[name][1:])
 
     def _maps(self, kind: str, name: str) -> np.ndarray:
         slot = self.program.slots[kind, name]
         return _as_maps(
-            self.state[:, slot.offset : slot.offset + slot.size], self.program.shapes[name]
+            self.state[:, slot.offset : slot.offset + slot.size], self.program.nodes[name].shape
         )
 
     def _write(self, kind: str, name: str, values: np.ndarray) -> None:
-        whole = len(self.live) == len(self.state)
-        self._maps(kind, name)[slice(None) if whole else self.live] = values.reshape(
-            -1, *self.program.shapes[name]
-        )
+        rows = slice(None) if len(self.live) == len(self.state) else self.live
+        self._maps(kind, name)[rows] = self.program.nodes[name].layout.to_maps(values)
+
+    def _tensor(self, name: str, maps: np.ndarray) -> np.ndarray:
+        """Maps as the compiled file lays them out."""
+        return self.program.nodes[name].layout.to_tensor(maps, self.engine.probe.shapes[name])
 
     def _read(self, kind: str, name: str) -> np.ndarray:
-        return self._maps(kind, name)[self.live].reshape(self._shape(name))
+        return self._tensor(name, self._maps(kind, name)[self.live])
 
     def advance(self, steps: int, last: bool = False) -> Arrays:
         if not self.job.horizon:
@@ -277,7 +281,10 @@ class _EventRun(Run):
     def _not_yet(self, name: str, rows: np.ndarray | slice) -> np.ndarray:
         """The spikes of the steps that have run but were not asked for: [sample, step, ...]."""
         packed = self.ahead[name][rows, -self.lead :]
-        return self.program.unpack(name, packed).reshape(*packed.shape[:2], *self._shape(name)[1:])
+        spikes = self._tensor(
+            name, self.program.unpack(name, packed.reshape(-1, *packed.shape[2:]))
+        )
+        return spikes.reshape(*packed.shape[:2], *spikes.shape[1:])
 
     def _run(self, steps: int, keep: bool, watched: Sequence[str] = ()) -> Arrays:
         """Take all samples through `steps`, and return the watched layers' packed spikes."""
@@ -338,7 +345,7 @@ class _EventRun(Run):
         self, stage: Dense, space: _Workspace, samples: slice, values: list[Arrays]
     ) -> None:
         bound, count, steps = (
-            self.engine.dense[stage.ops[0].name],
+            self.engine.dense[tuple(stage.ops)],
             len(self.live[samples]),
             len(values),
         )
@@ -356,13 +363,13 @@ class _EventRun(Run):
                 elif name not in known:
                     maps = space.floats(name)
                     found = space.spikes(name, rows) if maps is None else maps[rows]
-                    known[name] = found.reshape(self._shape(name, count))
+                    known[name] = self._tensor(name, found)
             known.update(results := bound.on_arrays(known))
             for name, written in carried.items():
                 self.dense_state[name][samples] = results[written]
             for name, result in results.items():
                 if (maps := space.floats(name)) is not None:
-                    maps[rows] = result.reshape(count, *maps.shape[1:])
+                    maps[rows] = self.program.nodes[name].layout.to_maps(result)
 
     def keep(self, rows: np.ndarray, feeds: Arrays) -> None:
         self.live = self.live[rows]
@@ -377,13 +384,13 @@ class _EventRun(Run):
         for op in self.network.neurons:
             maps = self._maps("count", op.output)
             chosen = maps if len(rows) == len(maps) else maps[self.live[rows]]
-            counts.append(chosen.sum(0).reshape(self._shape(op.output)[1:]))
+            counts.append(self._tensor(op.output, chosen.sum(0)[None])[0])
             if self.lead:
                 counts[-1] -= np.abs(self._not_yet(op.output, rows)).sum((0, 1))
         return counts
 
     def observe(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         layers = zip(self.network.neurons, zip(*self.latest, strict=True), strict=True)
-        spikes = [np.concatenate(parts).reshape(self._shape(op.output)) for op, parts in layers]
+        spikes = [self._tensor(op.output, np.concatenate(parts)) for op, parts in layers]
         membranes = [self._read("membrane", op.output) for op in self.network.neurons]
         return spikes, in_thresholds(self.network, membranes)

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from na_compiler.runtime.engines.event.terms import LANES, Term, is_whole, padded, placed
+from na_compiler.circuits.maps import is_integer
+from na_compiler.runtime.engines.event.terms import LANES, Term, padded, placed
 from na_compiler.runtime.engines.kernels.specs import SKEW, Bits, Floats, Synapses
 
 _CACHE_BYTES = 640 * 1024
@@ -26,16 +27,17 @@ def method(term: Term, source: Bits | None, pixels: int, bound: int | None) -> t
 
     `bound` is the largest size of a spike, if spikes and weights are whole numbers.
     """
-    geometry = term.kernel, term.stride, term.dilation, term.pad
+    window, size = term.window, term.source.shape
+    geometry = window.kernel, window.strides, window.dilations, window.before
     if source is None or (term.held != "bits" and term.shift is not None):
-        floats = Floats(*term.size[1:], padded(term.size[0]), term.held)
+        floats = Floats(*size[1:], padded(size[0]), term.held)
         return Synapses("channel", floats, *geometry, shift=term.shift or 0), WIDEST
     if term.shift is not None:
         spec = Synapses("peak" if term.peaks else "channel", source, *geometry, shift=term.shift)
         return spec, LANES if term.peaks else WIDEST
     spec = Synapses("list", source, *geometry, valued=term.held != "bits")
-    inputs, weight = math.prod(term.kernel) * source.bits, term.weight
-    bound = bound if bound and is_whole(weight) else 0
+    inputs, weight = math.prod(window.kernel) * source.bits, term.weight
+    bound = bound if bound and is_integer(weight) else 0
     fits = (
         0 < bound * max(np.maximum(s * weight, 0).sum((1, 2, 3)).max() for s in (1, -1)) <= _SHORT
     )
@@ -44,13 +46,13 @@ def method(term: Term, source: Bits | None, pixels: int, bound: int | None) -> t
     # A table does the work of several spikes in one addition, and without a branch, but it is
     # larger than the weights. It wins while its rows are read often enough to stay in cache.
     # More index bits mean fewer additions and larger tables; these widths were measured best.
-    bits, size = 6 if source.bits == LANES else 5, 2 if fits else 4
+    bits, width = 6 if source.bits == LANES else 5, 2 if fits else 4
     bits = _WHOLE_INDEX.get(source.bits, bits) if fits else bits
     lookups = -(-inputs // bits)
     small = source.bits <= 2 * LANES and lookups <= _MAX_LOOKUPS
     if small and not spec.valued and pixels * 4 >= 1 << bits:
-        block = max(_CACHE_BYTES // size // (lookups << bits), 32)
-        return replace(spec, method="table", index_bits=bits, weight_bytes=size), min(block, 64)
+        block = max(_CACHE_BYTES // width // (lookups << bits), 32)
+        return replace(spec, method="table", index_bits=bits, weight_bytes=width), min(block, 64)
     largest = int(np.abs(weight).max())
     most = _SHORT // max(largest * bound, 1) if bound else 0
     if fits or most >= _FEWEST_ROWS:
@@ -67,7 +69,7 @@ def laid_out(weight: np.ndarray, spec: Synapses, block: int) -> np.ndarray:
     rows = weight.reshape(-1, block, *weight.shape[1:]).transpose(0, 3, 4, 2, 1)
     if spec.method == "table":
         width, run = spec.index_bits, spec.span * weight.shape[1]
-        runs = placed(rows.reshape(-1, run, block), 0, run + -run % width, axis=1)
+        runs = placed(rows.reshape(-1, run, block), run + -run % width, axis=1)
         patterns = (np.arange(2**width + SKEW)[:, None] >> np.arange(width)) & 1
         rows = patterns.astype(np.float32) @ runs.reshape(-1, width, block)
     if spec.weight_bytes == 1:

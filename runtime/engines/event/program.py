@@ -7,14 +7,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from na_compiler.graphs.oplist import Op
-from na_compiler.operators.probe import Probe
+from na_compiler.circuits.circuit import Circuit
+from na_compiler.circuits.maps import Node, is_integer
+from na_compiler.circuits.parts import Population
 from na_compiler.runtime.engines.event.methods import WIDEST, laid_out, method
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
-from na_compiler.runtime.engines.event.terms import Term, map_shape, padded, placed
+from na_compiler.runtime.engines.event.terms import Term, padded, placed
 from na_compiler.runtime.engines.kernels.specs import (
     MARGIN,
     Bits,
@@ -26,7 +28,6 @@ from na_compiler.runtime.engines.kernels.specs import (
     Synapses,
 )
 from na_compiler.runtime.protocol import rate_ops
-from na_compiler.spiking.network import Network, threshold_of
 
 STEPS = 16
 """The most steps in one call."""
@@ -90,10 +91,12 @@ class Arena:
 
 
 class Program:
-    def __init__(self, network: Network, probe: Probe, count: bool = False) -> None:
-        self.network, self.count = network, count
-        self.plan = plan = Plan(network, probe)
-        self.shapes = {name: map_shape(shape) for name, shape in probe.shapes.items()}
+    def __init__(self, circuit: Circuit, count: bool = False) -> None:
+        network, probe = circuit.network, circuit.probe
+        self.network, self.count, self.plan = network, count, Plan(circuit)
+        self._fused = {s.part.tensor: s for s in self.plan.stages if isinstance(s, Fused)}
+        terms = [term for stage in self._fused.values() for term in stage.terms]
+        self.nodes: dict[str, Node] = circuit.nodes | {t.source.tensor: t.source for t in terms}
         self.signed = network.neuron.signed
         self.rows = 2 * STEPS if probe.neurons < 2**21 else STEPS
         """Samples times steps in one call."""
@@ -103,15 +106,12 @@ class Program:
         """By kind (membrane, total, count, peaks or static) and tensor."""
         self.state_bytes = 0
         self._read_out = set(rate_ops(network)[1])
-        self._full_shapes = probe.shapes
-        self.holds_starts = all(map(self._starts_alike, network.neurons))
-        self._fused = {stage.output: stage for stage in plan.stages if isinstance(stage, Fused)}
-        terms = (term for stage in self._fused.values() for term in stage.current.terms)
-        marked = {t.source for t in terms if t.held != "bits" and t.shift is None}
-        self.bits = {name: self._bordered(name) for name in plan.spikes | marked}
+        self.holds_starts = all(map(_starts_by_channel, circuit.populations))
+        marked = {t.source.tensor for t in terms if t.held != "bits" and t.shift is None}
+        self.bits = {name: self._bordered(name, terms) for name in self.plan.spikes | marked}
         self._arena = Arena()
         self.stages: list[Kernels | Dense] = []
-        for stage in plan.stages:
+        for stage in self.plan.stages:
             if isinstance(stage, Dense):
                 self.stages.append(stage)
                 continue
@@ -125,12 +125,12 @@ class Program:
         return Scratch(f"bits:{name}", self.bits[name].pixels * self.bits[name].bits // 8, MARGIN)
 
     def float_map(self, name: str) -> Scratch:
-        channels, height, width = self.shapes[name]
+        channels, height, width = self.nodes[name].shape
         return Scratch(f"floats:{name}", height * width * padded(channels) * 4)
 
     def unpack(self, name: str, packed: np.ndarray) -> np.ndarray:
         """Bits [..., height, width, bytes] as spikes [..., channels, height, width]."""
-        channels = self.shapes[name][0]
+        channels = self.nodes[name].shape[0]
         fired = np.unpackbits(packed, axis=-1, bitorder="little").view(np.int8)
         signed = fired[..., :channels]
         if self.signed:
@@ -143,26 +143,24 @@ class Program:
             self.state_bytes += self.slots[kind, name].size
         return self.slots[kind, name]
 
-    def _bordered(self, name: str) -> Bits:
+    def _bordered(self, name: str, terms: list[Term]) -> Bits:
         """The bit map, with a border as wide as any of its readers reaches."""
-        channels, *size = self.shapes[name]
-        before, ends = [0, 0], list(size)
-        for stage in self._fused.values():
-            for term in (term for term in stage.current.terms if term.source == name):
-                for i in range(2):
-                    reach = (stage.current.shape[1 + i] - 1) * term.stride[i]
-                    reach += (term.kernel[i] - 1) * term.dilation[i]
-                    before[i] = max(before[i], term.pad[i])
-                    ends[i] = max(ends[i], reach + 1 - term.pad[i])
+        channels, *size = self.nodes[name].shape
+        windows = [term.window for term in terms if term.source.tensor == name]
+        before = [max([0, *(w.before[i] for w in windows)]) for i in range(2)]
+        ends = [size[i] + max([0, *(w.overhang[i] for w in windows)]) for i in range(2)]
         bits = padded(channels) * (1 + (self.signed and name in self.plan.spikes))
         return Bits(before[0] + ends[0], before[1] + ends[1], bits, *before)
 
     def _add_calls(self, stage: Fused, calls: list[Call]) -> None:
-        current, name, whole = stage.current, stage.output, bool(self.network.weight_bits)
-        (channels, height, width), wide = current.shape, padded(current.shape[0])
-        terms = [part for term in current.terms for part in self._signed(term)]
+        part, name, integer = stage.part, stage.part.tensor, bool(self.network.weight_bits)
+        (channels, height, width), wide = part.shape, padded(part.shape[0])
+        terms = [each for term in stage.terms for each in self._signed(term)]
         specs, widest = zip(
-            *(method(t, self.bits.get(t.source), height * width, self._bound(t)) for t in terms),
+            *(
+                method(t, self.bits.get(t.source.tensor), height * width, self._bound(t))
+                for t in terms
+            ),
             strict=True,
         )
         sizes = (
@@ -171,33 +169,32 @@ class Program:
             else (WIDEST, 64, 48, 32, 16)
         )
         block = next(
-            n for n in sizes if n <= min(WIDEST if whole else 64, *widest) and wide % n == 0
+            n for n in sizes if n <= min(WIDEST if integer else 64, *widest) and wide % n == 0
         )
         kernel = LayerKernel(
-            height, width, wide, block, specs, None, rounds=current.rounds, limits=current.limits
+            height, width, wide, block, specs, None, rounds=part.rounds, limits=part.limits
         )
-        vectors = {"bias": current.bias, "start": np.zeros(1), "thresholds": np.ones(1)}
-        if neuron := stage.neuron:
-            constants = self.network.constants
-            vectors["thresholds"] = threshold_of(self.network, neuron).reshape(-1)
-            if self._starts_alike(neuron):
-                vectors["start"] = constants[neuron.inputs[1]].reshape(-1)
+        bias = part.bias if part.bias.shape[1:] == (1, 1) and part.projections else 0
+        vectors: dict[str, Any] = {"bias": bias, "start": 0, "thresholds": 1}
+        if isinstance(part, Population):
+            vectors["thresholds"] = part.threshold
+            vectors["start"] = part.start if _starts_by_channel(part) else 0
             kernel = replace(
                 kernel,
                 spikes=self.bits[name],
                 neuron=self.network.neuron,
                 totals=self.signed or name in self._read_out,
                 counts=self.count,
-                highest=int(constants[neuron.inputs[-1]]) if self.network.neuron.integer else 0,
+                highest=part.bounds[1] if part.bounds else 0,
             )
         given: dict[str, Argument] = {
-            key: self._arena.hold(placed(np.broadcast_to(v, channels), 0, wide).astype(np.float32))
-            for key, v in vectors.items()
+            key: self._arena.hold(placed(np.full((channels, 1, 1), vector, np.float32), wide))
+            for key, vector in vectors.items()
         }
-        given["output"] = self.bit_map(name) if neuron else self.float_map(name)
+        given["output"] = self.bit_map(name) if kernel.spikes else self.float_map(name)
         given |= {kind: self._slot(kind, name) for kind in kernel.kept}
         for i, (term, spec) in enumerate(zip(terms, specs, strict=True)):
-            weights = self._arena.hold(laid_out(placed(term.weight, 0, wide), spec, block))
+            weights = self._arena.hold(laid_out(placed(term.weight, wide), spec, block))
             inputs = {"weights": weights, **self._sources(term, spec, name, calls)}
             given |= {f"{key}{i}": argument for key, argument in inputs.items()}
         calls.append(Call(kernel, given))
@@ -206,16 +203,17 @@ class Program:
         self, term: Term, spec: Synapses, output: str, calls: list[Call]
     ) -> dict[str, Argument]:
         """What the term reads. Lists of spikes are made first, once for all their readers."""
-        name, source = term.source, spec.source
+        name, source = term.source.tensor, spec.source
         if isinstance(source, Floats):
             return {"source": self._floats(term)}
         if spec.method == "peak":
-            totals = self._slot("peaks", output, math.prod(term.kernel))
+            totals = self._slot("peaks", output, math.prod(term.window.kernel))
             return {"source": self.bit_map(name), "totals": totals}
         found: dict[str, Argument] = {"source": self.bit_map(name)}
         first = []
         if spec.valued:
-            size, floats = 4 if spec.weight_bytes == 4 else 2, Floats(*term.size[1:], source.bits)
+            size = 4 if spec.weight_bytes == 4 else 2
+            floats = Floats(*term.source.shape[1:], source.bits)
             found["values"] = Scratch(f"values{size}:{name}", source.pixels * source.bits * size)
             marks = {"source": self.float_map(name), "marks": found["source"]}
             first.append(Call(MarkKernel(floats, source, size == 2), found | marks))
@@ -228,27 +226,34 @@ class Program:
         return found
 
     def _bound(self, term: Term) -> int | None:
-        if not self.network.weight_bits:
+        """In an integer network, the largest value of a source that holds spikes or counts them."""
+        if not self.network.weight_bits or term.held == "bits":
+            return 1 if self.network.weight_bits else None
+        stage = self._fused.get(term.source.tensor)
+        if stage is None or not stage.part.is_wiring:
             return None
-        maker = self._fused.get(term.source)
-        return 1 if term.held == "bits" else maker.current.bound if maker else None
-
-    def _starts_alike(self, neuron: Op) -> bool:
-        """Whether a layer's initial membrane is a constant per channel, which kernels hold."""
-        array = self.network.constants.get(neuron.inputs[1])
-        rank = len(self._full_shapes[neuron.output])
-        return array is not None and array.size == ((1,) * rank + array.shape)[-rank:][1]
+        counts = all(t.held == "bits" and is_integer(t.weight) for t in stage.terms)
+        sums = (
+            t.peaks or np.abs(t.weight).reshape(len(t.weight), -1).sum(1).max() for t in stage.terms
+        )
+        return int(sum(sums)) if counts else None
 
     def _floats(self, term: Term) -> Argument:
-        name, full = term.source, term.values
+        name, full = term.source.tensor, term.values
         if full is None:
             return self._slot("static", name) if term.held == "sample" else self.float_map(name)
-        return self._arena.hold(np.moveaxis(placed(full, 0, padded(len(full))), 0, -1))
+        return self._arena.hold(np.moveaxis(placed(full, padded(len(full))), 0, -1))
 
     def _signed(self, term: Term) -> list[Term]:
         """The term for a source that is padded, and that may have negative channels too."""
-        wide, signed = padded(term.size[0]), self.signed and term.held == "bits" and not term.peaks
+        wide = padded(term.source.shape[0])
+        signed = self.signed and term.held == "bits" and not term.peaks
         if term.shift is not None:
             return [term, *[replace(term, weight=-term.weight, shift=term.shift - wide)] * signed]
-        weight = placed(term.weight, 0, wide, axis=1)
+        weight = placed(term.weight, wide, axis=1)
         return [replace(term, weight=np.concatenate([weight, -weight], 1) if signed else weight)]
+
+
+def _starts_by_channel(population: Population) -> bool:
+    """True if its initial membrane is a constant for each channel, which the kernels hold."""
+    return population.start is not None and population.start.shape[1:] == (1, 1)

@@ -12,7 +12,7 @@ from typing import ClassVar, TypeVar
 
 from na_compiler.spiking.neurons.neuron import Neuron
 
-Pair = tuple[int, int]
+Pair = tuple[int, ...]
 _T = TypeVar("_T")
 MARGIN = 64
 """Bytes around a bit map, since bits are read a word at a time."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -221,16 +222,22 @@ class Summing:
         name = f"source{self.index}"
         source = self.of_sample(name) if size.per == "sample" else self.code.buffer(name)
         earlier = self.row * size.height if size.per == "step" else 0
+        # Unless the shift is a multiple of LANES, a vector's inputs lie in two stored vectors.
+        skew = -term.shift % LANES
+        lanes = ir.VectorType(I32, LANES)(list(range(skew, skew + LANES)))
         for n, (down, right) in enumerate(_offsets(term)):
             y = self.y * term.stride[0] + (down - term.pad[0])
             x = self.x * term.stride[1] + (right - term.pad[1])
             # LLVM drops the tests that always hold.
             with self.ir.if_then(self.ir.and_(y.within(0, size.height), x.within(0, size.width))):
-                for i, total in enumerate(self.sums):
-                    first = self.block * self.spec.block + (i * LANES - term.shift)
+                pixel = ((y + earlier) * size.width + x) * size.channels
+                for i, half in itertools.product(self.vectors, range(1 + bool(skew))):
+                    first = self.block * self.spec.block + ((i + half) * LANES - term.shift - skew)
                     with self.ir.if_then(first.within(0, size.channels)):
-                        at = (((y + earlier) * size.width + x) * size.channels + first) * 4
-                        total.add(self.ir.fmul(self._weight(n, i), source.load(at)))
+                        pair = [splat(0), splat(0)]
+                        pair[half] = source.load((pixel + first) * 4)
+                        values = self.ir.shuffle_vector(*pair, lanes)
+                        self.sums[i].add(self.ir.fmul(self._weight(n, i), values))
 
 
 def _offsets(term: Synapses) -> list[tuple[int, int]]:
