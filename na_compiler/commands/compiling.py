@@ -20,8 +20,7 @@ from na_compiler.compiler.compile import WITHIN, compile
 from na_compiler.compiler.inspection import inspect, summary
 from na_compiler.errors import Error, ModelError
 from na_compiler.exports.golden import compare_golden
-from na_compiler.exports.library import export_library
-from na_compiler.exports.nir import export_nir
+from na_compiler.exports.table import EXPORTS, find_export
 from na_compiler.files import check_ending, check_writable
 from na_compiler.graphs.modelfile import graph_alone, read_model, save
 from na_compiler.spiking.neurons import CORRECTIONS
@@ -184,15 +183,13 @@ def inspect_command(
 @click.option("--target", metavar="TRIPLE", help="The library's system.  [default: this one]")
 @click.option("--cpu", metavar="NAME", help="The library's CPU, as LLVM names it.")
 @flags.input_shape
-def export_command(model: str, output: str, library: str | None, **options: Any) -> None:
+def export_command(model: str, output: str, **options: Any) -> None:
     """Write a spiking network in NIR, or with a library that runs it fast."""
     check_writable(output, model)
-    if library is None:
-        if any(options.values()) or output.lower().endswith(".onnx"):
-            raise click.UsageError("add --library LIB.so; or, for NIR, give only -o SNN.nir")
-        export_nir(model, output)
-        show(f"wrote {output}")
-        return
-    built = export_library(model, output, library, **options)
-    show(*(f"stays in ONNX Runtime: {node}" for node in built["dense"]))
-    show(f"wrote {output}, and {library} for {built['target']}")
+    given = {name: value for name, value in options.items() if value}
+    if (export := find_export(output, given)) is None:
+        raise click.UsageError(f"give {', or '.join(each.usage for each in EXPORTS)}")
+    built = export.write(model, output, **given)
+    show(*(f"stays in ONNX Runtime: {node}" for node in built.get("dense", ())))
+    target = f" for {built['target']}" if "target" in built else ""
+    show(f"wrote {' and '.join(built['files'])}{target}")

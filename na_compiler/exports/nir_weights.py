@@ -8,7 +8,7 @@ import numpy as np
 
 from na_compiler.graphs.windows import Window, spatial
 
-_MAX_WEIGHTS = 2**27
+MAX_WEIGHTS = 2**27
 
 
 class Unsupported(Exception):
@@ -19,21 +19,6 @@ def floats(array: Any, shape: tuple | None = None) -> np.ndarray:
     return np.array(
         array if shape is None else np.broadcast_to(array, shape), np.float32, order="C"
     )
-
-
-def pointwise(shape: tuple) -> Window:
-    return Window.of({}, shape[1:], [1] * (len(shape) - 1))
-
-
-def ungrouped(weight: np.ndarray, groups: int) -> np.ndarray:
-    """`nir` infers a grouped convolution's input shape wrongly, so the zeros are written out."""
-    if weight.size * groups > _MAX_WEIGHTS:
-        raise Unsupported
-    blocks = (
-        weight.reshape(groups, len(weight) // groups, 1, -1)
-        * np.eye(groups, dtype=np.float32)[:, None, :, None]
-    )
-    return blocks.reshape(len(weight), -1, *weight.shape[2:])
 
 
 def symmetric(
@@ -58,7 +43,7 @@ def symmetric(
             )
             for n, s, b, o, r in axes
         ]
-        if min(pads) >= 0 and weight.shape[0] * weight.shape[1] * size ** len(axes) <= _MAX_WEIGHTS:
+        if min(pads) >= 0 and weight.shape[0] * weight.shape[1] * size ** len(axes) <= MAX_WEIGHTS:
             square = np.zeros((*weight.shape[:2], *[size] * len(axes)), np.float32)
             places = zip(pads, window.before, reaches, window.dilations, strict=True)
             spatial(square, (slice(p - b, p - b + r, d) for p, b, r, d in places))[...] = weight

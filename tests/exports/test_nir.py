@@ -136,15 +136,40 @@ def test_sums_and_a_bias_for_each_place(middle, tmp_path):
     assert_agree(got, run_bare(snn, net.feeds()))
 
 
-def test_a_max_pool_before_the_first_neurons_is_left_to_the_reader(tmp_path):
+FRONTS = {
+    "MaxPool": lambda n: n.op("MaxPool", n.conv("x", 3, 8), kernel_shape=[2, 2], strides=[2, 2]),
+    "Abs, Log": lambda n: n.conv(n.op("Log", n.op("Abs", "x")), 3, 8),
+    "Tanh": lambda n: n.conv(n.op("Transpose", n.op("Tanh", "x"), perm=[0, 3, 1, 2]), 8, 8),
+    "Clip": lambda n: n.conv(n.op("Clip", "x", -0.5, 0.5), 3, 8),
+}
+
+
+@pytest.mark.parametrize("front", FRONTS)
+def test_a_start_that_nir_cannot_hold_is_written_beside_it(front, tmp_path):
     net = Net()
-    pooled = net.op("MaxPool", net.conv("x", 3, 8), kernel_shape=[2, 2], strides=[2, 2])
-    x = net.quant(net.conv(net.quant(net.norm(pooled, 8)), 8, 8))
+    x = net.quant(net.conv(net.quant(net.norm(FRONTS[front](net), 8)), 8, 8))
     snn = na.compile(net.model(net.head(x, 8)))
-    with pytest.warns(na.ConversionWarning, match=f"its input '{pooled}' with .* Conv, MaxPool"):
+    with pytest.warns(na.ConversionWarning, match=f"with snn-front.onnx, which holds .*{front}"):
         na.export_nir(snn, tmp_path / "snn.nir")
-    got = nir_reference.simulate(tmp_path / "snn.nir", *run_bare(net.model(pooled), net.feeds()), 8)
+    onnx.checker.check_model(before := onnx.load(tmp_path / "snn-front.onnx"), full_check=True)
+    got = nir_reference.simulate(tmp_path / "snn.nir", *run_bare(before, net.feeds()), 8)
     assert_agree(got, run_bare(snn, net.feeds()))
+
+
+@needs_shared
+def test_a_model_with_an_stft_front_end(cli):
+    sounds = na.Data(SHARED / "data/spoken-digits/train", crop=8000, limit=32)
+    snn = na.compile(
+        SHARED / "models/digits-stft.onnx", 4, calibrate=sounds, maxpool="avg", reset="zero"
+    )
+    onnx.save(snn, "snn.onnx")
+    assert (
+        "wrote digits.nir and digits-front.onnx"
+        in cli("export", "snn.onnx", "-o", "digits.nir").stdout
+    )
+    feeds = {snn.graph.input[0].name: sounds.arrays([8000])[0]}
+    (spectra,) = run_bare(onnx.load("digits-front.onnx"), feeds)
+    assert_agree(nir_reference.simulate("digits.nir", spectra, 4), run_bare(snn, feeds))
 
 
 def test_a_refusal_names_only_the_node_at_fault(tmp_path):

@@ -58,11 +58,8 @@ EXAMPLES = {
 LINEAR = [name for name, entry in OPERATORS.items() if entry.kind not in (Kind.OTHER, Kind.SHAPE)]
 LACKING = {
     "training": "",
-    "event": "ConvTranspose Einsum GlobalAveragePool ReduceMean ReduceSum Resize "
-    "GlobalMaxPool ReduceMax Reshape Flatten Squeeze Unsqueeze Transpose Gather Expand "
-    "Split Tile DepthToSpace SpaceToDepth",
-    "nir": "ConvTranspose Einsum Resize MaxPool GlobalMaxPool ReduceMax "
-    "Gather Expand Split Tile DepthToSpace SpaceToDepth",
+    "event": "ConvTranspose Einsum Resize GlobalMaxPool ReduceMax DepthToSpace SpaceToDepth",
+    "nir": "ConvTranspose Einsum Resize MaxPool GlobalMaxPool ReduceMax DepthToSpace SpaceToDepth",
 }
 """The linear operators that each back end lacks. Training and NIR refuse them by name, and the
 event engine runs them densely."""

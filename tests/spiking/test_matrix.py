@@ -93,7 +93,7 @@ def test_every_engine_and_the_nir_graph_give_what_the_file_gives(tmp_path_factor
         else:
             assert_agree(got, wanted)
     plain = options["coding"] == "rate" and "correction" not in options and set(tails) == {"none"}
-    if plain and not sequence and all(node.op_type != "Split" for node in model.graph.node):
+    if plain and not sequence:
         na.export_nir(snn, path := tmp_path_factory.mktemp("nir") / "snn.nir")
         got = simulate(path, feeds["x"], steps)
         if not options["weight_bits"]:
