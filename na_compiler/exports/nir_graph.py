@@ -18,7 +18,7 @@ from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.maps import Node, positions
 from na_compiler.circuits.parts import Population, Sum
 from na_compiler.circuits.projections import Projection
-from na_compiler.exports.nir_weights import MAX_WEIGHTS, Unsupported, floats, symmetric
+from na_compiler.exports.nir_weights import Unsupported, floats, matrix, symmetric
 from na_compiler.graphs.oplist import Names
 from na_compiler.graphs.windows import Window
 
@@ -107,47 +107,32 @@ class Builder:
     ) -> list[str]:
         """The nodes for a projection into a map of `shape`, with a bias for each channel."""
         sources, given = self.sums[p.source.tensor], self.shapes[p.source.tensor]
-        window, channels = (
-            _without_unit_axis(p.window) if len(given) == 2 else p.window,
-            len(p.weight),
-        )
-        out = (channels, *window.out) if len(given) > 1 else (channels,)
-        uniform = (p.weight == p.weight[..., :1, :1]).all()
-        scales = p.layer is None and p.keeps_channels and uniform and not bias.any()
-        gain: Any = 1 if p.gain is None else p.gain
-        tiles = Window.of({"strides": window.strides}, window.size, window.kernel)
-        if scales and p.keeps_pixels:
+        w = _without_unit_axis(p.window) if len(given) == 2 and not _is_dense(p) else p.window
+        out = (len(p.weight), *w.out) if len(given) > 1 else shape
+        gain = np.ones(1) if p.gain is None else p.gain
+        uniform = p.keeps_channels and (p.weight == p.weight[..., :1, :1]).all()
+        only_scales = uniform and p.layer is None and not bias.any()
+        unpadded = Window.of({"strides": w.strides}, w.size, w.kernel) == replace(w, after=(0, 0))
+        if only_scales and p.keeps_pixels:
             gain = gain * p.weight[:, 0]
-        elif scales and len(given) == 3 and tiles == replace(window, after=(0, 0)):
-            pool = self.nir.AvgPool2d(
-                np.array(window.kernel), np.array(window.strides), np.zeros(2, int)
-            )
+        elif only_scales and len(given) == 3 and unpadded:
+            pool = self.nir.AvgPool2d(np.array(w.kernel), np.array(w.strides), np.zeros(2, int))
             sources = self._add(name, pool, sources)
-            gain = gain * p.weight[:, 0, :1, :1] * math.prod(window.kernel)
-        elif p.groups > 1 and channels * p.source.shape[0] * math.prod(window.kernel) > MAX_WEIGHTS:
-            raise Unsupported
+            gain = gain * p.weight[:, 0, :1, :1] * math.prod(w.kernel)
         elif len(given) == 1 or _is_dense(p):
-            matrix, synapses = np.zeros((channels, math.prod(given)), np.float32), p.synapses()
-            np.add.at(matrix, (synapses.target, synapses.source), synapses.weight)
-            affine = self.nir.Affine(matrix, floats(bias, (channels,)))
-            sources, out, gain = (
-                self._add(name, affine, self._flatten(name, sources, given)),
-                shape,
-                1,
-            )
+            affine = self.nir.Affine(matrix(p), floats(bias, p.weight.shape[:1]))
+            return self._add(name, affine, self._flatten(name, sources, given))
         else:
-            # `nir` infers a grouped convolution's input shape wrongly, so it gets its zeros.
-            weight = p.ungrouped().reshape(channels, -1, *window.kernel)
-            sources = self._add(name, self._conv(weight, window, bias), sources)
+            sources = self._add(name, self._conv(p, w, bias), sources)
         if not np.allclose(gain, 1, rtol=1e-6, atol=0):
-            gain = floats(gain, (channels, *p.window.out)).reshape(out)
+            gain = floats(gain, (len(p.weight), *p.window.out)).reshape(out)
             sources = self._scale(name, sources, gain, out)
         if len(shape) > 1 and out != shape:
             raise Unsupported
         return sources if len(shape) > 1 else self._flatten(name, sources, out)
 
-    def _conv(self, weight: np.ndarray, window: Window, bias: np.ndarray) -> Any:
-        weight, padding, dilations = symmetric(weight, window)
+    def _conv(self, p: Projection, window: Window, bias: np.ndarray) -> Any:
+        weight, padding, dilations = symmetric(p, window)
         values: list[Any] = [window.size, window.strides, padding, dilations]
         size, stride, pad, dilation = (v[0] for v in values) if len(window.size) == 1 else values
         kind = self.nir.Conv1d if len(window.size) == 1 else self.nir.Conv2d

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.circuits.projections import Projection
 from na_compiler.graphs.windows import Window, spatial
 
-MAX_WEIGHTS = 2**27
+_MAX_WEIGHTS = 2**27
 
 
 class Unsupported(Exception):
@@ -21,10 +22,23 @@ def floats(array: Any, shape: tuple | None = None) -> np.ndarray:
     )
 
 
-def symmetric(
-    weight: np.ndarray, window: Window
-) -> tuple[np.ndarray, tuple[int, ...], tuple[int, ...]]:
-    """The same convolution with a square kernel and even padding, which is all that `nir` takes."""
+def matrix(p: Projection) -> np.ndarray:
+    """The weights of a projection into a vector, as [target, source]."""
+    if p.has_kernel and p.window.kernel == p.window.size and not any(p.window.before):
+        return floats(p.ungrouped()).reshape(len(p.weight), -1)
+    weights, synapses = np.zeros((len(p.weight), np.prod(p.source.shape)), np.float32), p.synapses()
+    np.add.at(weights, (synapses.target, synapses.source), synapses.weight)
+    return weights
+
+
+def symmetric(p: Projection, window: Window) -> tuple[np.ndarray, tuple[int, ...], tuple[int, ...]]:
+    """The weights, padding and dilation of the same convolution in a form that `nir` takes.
+
+    It needs a square kernel and even padding, and it infers wrong shapes if there are groups.
+    """
+    if p.groups > 1 and p.weight.size * p.groups > _MAX_WEIGHTS:
+        raise Unsupported
+    weight = p.ungrouped().reshape(len(p.weight), -1, *window.kernel)
     even = Window.of(
         {"strides": window.strides, "dilations": window.dilations, "pads": window.before * 2},
         window.size,
@@ -43,7 +57,7 @@ def symmetric(
             )
             for n, s, b, o, r in axes
         ]
-        if min(pads) >= 0 and weight.shape[0] * weight.shape[1] * size ** len(axes) <= MAX_WEIGHTS:
+        if min(pads) >= 0 and weight.shape[0] * weight.shape[1] * size ** len(axes) <= _MAX_WEIGHTS:
             square = np.zeros((*weight.shape[:2], *[size] * len(axes)), np.float32)
             places = zip(pads, window.before, reaches, window.dilations, strict=True)
             spatial(square, (slice(p - b, p - b + r, d) for p, b, r, d in places))[...] = weight

@@ -62,6 +62,21 @@ def test_every_neuron_gives_what_the_compiled_file_gives(exported, options):
     assert built["dense"] == []
 
 
+@pytest.mark.parametrize("options", [{"correction": "offset"}, {"weight_bits": 8}], ids=str)
+def test_channels_last_tensors_cross_into_and_out_of_the_kernels(exported, options):
+    net = Net((5, 6, 3))
+    x = net.op(
+        "Transpose", net.conv(net.op("Transpose", "x", perm=[0, 3, 1, 2]), 3, C), perm=[0, 2, 3, 1]
+    )
+    x = net.quant(net.op("MatMul", net.quant(x), net.random(C, 20, scale=0.5)))
+    y = net.op("Einsum", x, net.random(20, 7, scale=0.5), equation="nhwc,cd->nhwd")
+    y = net.quant(net.conv(net.op("Transpose", y, perm=[0, 3, 1, 2]), 7, C))
+    snn = na.compile(
+        net.model(net.head(y, C), net.op("MatMul", x, net.random(20, 2))), 3, **options
+    )
+    assert [node.split()[-1] for node in exported(snn, net.feeds(9))["dense"]] == ["(Einsum)"]
+
+
 @pytest.mark.parametrize("options", [{}, {"weight_bits": 8, "correction": "negative"}], ids=str)
 def test_a_part_without_a_kernel_stays_in_onnx_runtime_at_any_t(exported, options):
     net = Net()
