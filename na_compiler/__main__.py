@@ -10,7 +10,7 @@ def _stop(*_: object) -> None:
 
 
 def main() -> None:
-    # Until the libraries are loaded there is nothing to clean up, and they mangle an exception.
+    # During the imports there is nothing to clean up, and libraries mangle a KeyboardInterrupt.
     signal.signal(signal.SIGINT, _stop)
     from na_compiler import commands
 

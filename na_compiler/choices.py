@@ -12,7 +12,7 @@ MAXPOOLS = ("avg", "max")
 RESETS = ("subtract", "zero")
 ORDERS = ("text", "number")
 AUTO = "auto"
-"""In place of the steps for each frame of a stream."""
+"""The value of `timesteps` that lets a stream choose the steps for each frame."""
 ENGINES = ("auto", "ort", "numpy", "event")
 
 

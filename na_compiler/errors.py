@@ -74,7 +74,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def check_memory(error: Exception) -> None:
-    """Say so if a library's error means that it ran out of memory."""
+    """Raise a one-line error if a library's exception means that it ran out of memory."""
     if re.search("out of memory|failed to allocate|alloc_failed|bad_alloc", str(error), re.I):
         raise Error(
             f"out of memory ({brief(error)}); use a smaller model or input, or a larger device"
@@ -83,7 +83,8 @@ def check_memory(error: Exception) -> None:
 
 @contextmanager
 def blaming_the_data() -> Iterator[None]:
-    """Around a run of a checked model, which can then fail only for its inputs or for memory."""
+    """A context for running a checked model. Any failure there is reported as bad data or no
+    memory."""
     try:
         yield
     except (Error, MemoryError):

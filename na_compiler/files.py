@@ -1,4 +1,4 @@
-"""Writing files so that a failure or an interrupt leaves the earlier file whole."""
+"""Atomic writing: a failure or an interrupt leaves the earlier file intact."""
 
 from __future__ import annotations
 
@@ -28,7 +28,8 @@ _ENDINGS = {
 
 @contextmanager
 def guarding_inputs() -> Iterator[None]:
-    """Around a command or a public function: nothing that it reads may be written over."""
+    """A context, for a command or a public function, in which no file that was read may be
+    overwritten."""
     token = _INPUTS.set([] if (outer := _INPUTS.get()) is None else outer)
     try:
         yield
@@ -43,7 +44,7 @@ def note_input(path: Path) -> Path:
 
 
 def check_ending(path: PathLike, written: str) -> None:
-    """Refuse a name that promises another format. An ending that is not known promises nothing."""
+    """Refuse a file name whose ending belongs to another format. Unknown endings are allowed."""
     ending = Path(path).suffix.lower()
     promised = [name for name, endings in _ENDINGS.items() if ending in endings.split()]
     if promised and written not in promised:

@@ -23,7 +23,7 @@ FOR_PRETRAINED: dict[str, Any] = {
     "batch_size": 64,
     "hidden_loss": 1.0,
 }
-"""The defaults. Those of `Recipe` itself are the plain recipe's."""
+"""The defaults for a pretrained model. The defaults of `Recipe` itself are the plain recipe's."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Recipe:
     lr: float = 0.02
     weight_decay: float = 5e-4
     batch_size: int = 128
-    """Over all processes together."""
+    """The samples in a step, over all processes together."""
     validation: float = 0.02
     """The share of the data that is held out."""
     distill: float | None = None
@@ -46,7 +46,7 @@ class Recipe:
     timesteps: int | None = None
     """If set, more epochs follow, on the spiking network itself at this T."""
     spiking_epochs: int | None = None
-    """How many. None: a third of `epochs`."""
+    """The number of those epochs. None means a third of `epochs`."""
     augment: str = "auto"
     maxpool: str = "avg"
     precision: str = "auto"
@@ -58,7 +58,7 @@ class Recipe:
     """Only the epochs on spikes know the neuron, so `zero` sets `timesteps` to 8 by default."""
     weight_bits: int | None = None
     float_epochs: int = 0
-    """In so many of `epochs`, the first ones, each quantizer only clips."""
+    """The first this many of `epochs` only clip their activations, and do not round them."""
     schedule: str = "cosine"
     label_smoothing: float = 0.0
     shift: int | None = None
@@ -68,11 +68,11 @@ class Recipe:
     first_step_loss: float = 0.0
     """In the epochs on spikes, the share of the loss that is taken after the first step."""
     spike_penalty: float = 0.0
-    """Its weight in the loss: the synaptic operations for each synapse and step."""
+    """The weight, in the loss, of the synaptic operations for each synapse and step."""
     hidden_loss: float = 0.0
     """Multiplies the weight of the hidden activations' error against the float model's."""
     plain: bool = True
-    """Whether this is the paper's recipe, with one step for a layer and one learning rate for
+    """True if this is the paper's recipe, with one step for a layer and one learning rate for
     tensors of any size. It is no setting: `Recipe.of` decides it."""
 
     @staticmethod

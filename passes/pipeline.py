@@ -47,7 +47,7 @@ from na_compiler.passes.stages.writing.emit import emit
 from na_compiler.passes.tracing import trace
 
 Pass = Callable[[Any], Any]
-"""It changes what it is given, or returns the next phase of it. See analysis/phases.py."""
+"""A pass changes the state that it is given, or returns the next one. See analysis/states.py."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def build(order: Order) -> Emitted:
 
 
 def front(order: Order, passes: Sequence[Step]) -> Compilation:
-    """Passes from `load` up to, at most, the split by time."""
+    """Run the passes from `load` on, ending before the split by time."""
     return run_passes(order, passes)
 
 

@@ -32,7 +32,7 @@ def trace(state: Compilation | Timed, number: int, name: str, seconds: float) ->
 
 
 def _picture(state: Compilation | Timed) -> onnx.ModelProto:
-    """For a viewer such as Netron. Until time is written out, it is not meant to be run."""
+    """The graph as a model for a viewer such as Netron. Before time is added, it cannot be run."""
     if isinstance(state, Emitted):
         return state.model
     if isinstance(state, Timed):

@@ -20,7 +20,7 @@ def until_sure(
     confidence: float,
     job: Job,
 ) -> list[Result]:
-    """Step on with the samples that are not sure yet. The others leave the batch."""
+    """Step on, and drop each sample from the batch once its answer is confident."""
     fixed = fixed_batch(network.inputs)
     scores = find_logits(network.tail, network.outputs[0].name, network.constants)
     sample = np.arange(length(feeds))  # Of each row of the run.

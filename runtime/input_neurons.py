@@ -19,7 +19,8 @@ from na_compiler.spiking.neurons.neuron import is_ours
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
 
 _NOISE = 0.1
-"""What rounding the input adds to the first neurons, in their thresholds. Their own adds 0.3."""
+"""The error that quantizing the input may add to the first neurons, in thresholds. Their own is
+0.3."""
 
 
 def with_known_shapes(network: Network, probe: Probe) -> Network:
@@ -110,7 +111,7 @@ def _spiking(
 
 
 def _threshold(network: Network, given: Arrays, name: str) -> np.float32:
-    """Found by adding noise to the tensor, and seeing how far that moves the first neurons."""
+    """The input's threshold, found by adding noise to it and measuring the first neurons' response."""
     ops, x = [*network.once, *network.step], given[name]
     trial = np.float32((x.std() or np.abs(x).max() or 1) / 8)
     firsts = [

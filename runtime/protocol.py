@@ -16,7 +16,7 @@ from na_compiler.spiking.network import Network, threshold_of
 
 @dataclass(frozen=True)
 class Job:
-    """What is wanted of a run, beside its readouts."""
+    """The options of one run: what it counts and records, and its threads."""
 
     count: bool = False
     record: bool = False
@@ -25,7 +25,7 @@ class Job:
     horizon: int = 0
     """If set, the run is asked for one step at a time, up to this one, and may work ahead."""
     by_pixel: bool = False
-    """Whether counts may be summed over the channels, which all have the same fan-out."""
+    """True if counts may be summed over the channels, which all have the same fan-out."""
     abandoned: threading.Event = field(default_factory=threading.Event, compare=False)
 
     def check(self) -> None:
@@ -34,7 +34,7 @@ class Job:
 
 
 class Run(ABC):
-    """A few samples on their way through time."""
+    """The simulation of one tile of samples, which can be advanced step by step."""
 
     steps = 0
     statics: Arrays
@@ -96,7 +96,8 @@ class Engine(Protocol):
 
 
 def summed(network: Network, counts: np.ndarray, rows: np.ndarray, batch: int) -> np.ndarray:
-    """A layer's counts over some samples. If they are not kept apart, they share equally."""
+    """A layer's spike counts, summed over some samples. Without a row for each, samples share
+    equally."""
     if network.batched:
         return counts[rows].sum(0)
     return counts * np.float32(len(rows) / batch)
@@ -111,7 +112,8 @@ def observed(network: Network, values: Arrays) -> tuple[list[np.ndarray], list[n
 
 
 def in_thresholds(network: Network, membranes: list[np.ndarray]) -> list[np.ndarray]:
-    """Of binary neurons, whose thresholds are 1 unless they are integers."""
+    """The membranes of binary neurons in thresholds. Only integer neurons have a threshold other
+    than 1."""
     return [x / threshold_of(network, op) for op, x in zip(network.neurons, membranes, strict=True)]
 
 

@@ -10,7 +10,7 @@ from na_compiler.runtime.protocol import Run, Wrapper
 from na_compiler.spiking.network import Network
 
 _MOST_EVENTS = 15
-"""In one element of one frame."""
+"""The most events in one element of a frame that still counts as spikes."""
 
 
 def frame(sequences: Arrays, t: int) -> Arrays:
@@ -34,7 +34,8 @@ def check_frames(network: Network, sequences: Arrays, steps: int) -> None:
 
 
 def as_given(network: Network, sequences: Arrays) -> Arrays:
-    """What the network gets at each step. Graded neurons follow it, so they get the mean so far."""
+    """The input of each step. For graded neurons, which follow their input, it is the mean frame so
+    far."""
     if not network.neuron.on_totals or network.follows_frames:
         return sequences
     return {
@@ -44,7 +45,7 @@ def as_given(network: Network, sequences: Arrays) -> Arrays:
 
 
 def are_spikes(sequences: Arrays) -> bool:
-    """Whether the frames hold spikes, or small counts of events among mostly zeros."""
+    """True if the frames hold spikes, or small counts of events among mostly zeros."""
     return all(
         (x == np.rint(x)).all()
         and (np.abs(x).max() <= 1 or (np.abs(x).max() <= _MOST_EVENTS and (x == 0).mean() > 0.5))
@@ -53,7 +54,7 @@ def are_spikes(sequences: Arrays) -> bool:
 
 
 class Sequenced(Wrapper):
-    """`run` has been started on the first frame."""
+    """A run that is fed the next frame at each step. `run` has been started on the first frame."""
 
     def __init__(self, run: Run, sequences: Arrays) -> None:
         super().__init__(run)

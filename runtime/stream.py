@@ -28,7 +28,7 @@ from na_compiler.runtime.tiles import Result, run_to
 from na_compiler.spiking.reader import read_network
 
 _WORTH_A_JIT = 10**7
-"""Multiply-accumulates in a frame."""
+"""The multiply-accumulates in a frame from which the event engine's cold start pays."""
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Stream:
         return Frame(result.outputs, cost + self._costs.cost(fired, np.array([steps])), steps)
 
     def _advance(self, steps: int) -> tuple[Result, float]:
-        """Also gives the number of spikes in these steps, if that decides anything."""
+        """Run some steps. Also returns their number of spikes, if the stream chooses its own steps."""
         (run,) = self._run
         result = run_to(self._network, run, run.steps + steps, False, 1, self._job)
         assert result.counts is not None

@@ -13,7 +13,7 @@ from na_compiler.runtime.protocol import Job, Run
 from na_compiler.spiking.network import Network
 
 _STRETCH = 32
-"""The most steps between two looks at whether the job is still wanted."""
+"""The most steps between two checks of whether the job was cancelled."""
 
 
 @dataclass

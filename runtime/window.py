@@ -1,4 +1,4 @@
-"""Readouts that all but leave out the first steps, from any engine's plain means."""
+"""A run whose readouts nearly ignore the first steps, computed from any engine's plain means."""
 
 from __future__ import annotations
 

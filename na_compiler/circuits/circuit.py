@@ -37,7 +37,7 @@ def circuit(
 
 
 class Circuit:
-    """Derived from a network and its shapes, and never stored. It knows no target."""
+    """A network's parts, with their connections. It is derived from a compiled file and its shapes."""
 
     def __init__(self, network: Network, probe: Probe) -> None:
         self.network, self.probe, self.timesteps = network, probe, network.timesteps
@@ -57,7 +57,7 @@ class Circuit:
         self.after = lowering.lower(network.tail, outputs)
         """The parts that run once, on the readouts' means."""
         self.nodes = lowering.nodes
-        """By tensor."""
+        """Every map of the circuit, by the name of its tensor."""
         self.populations = [part for part in self.parts if isinstance(part, Population)]
 
     @property
@@ -86,7 +86,7 @@ class Circuit:
         return self.fan_ins[part.tensor]
 
     def fan_out(self, population: Population) -> np.ndarray:
-        """The additions that a spike of each neuron causes. It broadcasts to the map."""
+        """The additions that a spike of each neuron causes, as an array that broadcasts to the map."""
         shape = self.probe.shapes[population.tensor]
         return narrowed(population.layout.constant(self.fan_outs[population.tensor], shape))
 
@@ -102,7 +102,7 @@ class Circuit:
 
     @cached_property
     def fan_outs(self) -> Arrays:
-        """The same as `fan_out`, by the tensor of the spikes and in its layout."""
+        """The fan-out of each population, by its tensor's name and in that tensor's layout."""
         network, shapes = self.network, self.probe.shapes
         found = {each.tensor: np.zeros(shapes[each.tensor]) for each in self.populations}
         if network.neuron.on_totals:

@@ -15,7 +15,7 @@ from na_compiler.spiking.neurons import functions_for
 
 
 def front(network: Network, maps: Mapping[Node, Sequence[int]]) -> onnx.ModelProto:
-    """From the source's inputs to some static maps, each reshaped to the shape given with it."""
+    """An ONNX model from the source's inputs to some static maps, each in the given shape."""
     graph = _Graph(network)
     outputs = []
     for node, shape in maps.items():
@@ -27,7 +27,7 @@ def front(network: Network, maps: Mapping[Node, Sequence[int]]) -> onnx.ModelPro
 
 
 def tail(network: Network, probe: Probe, readouts: Sequence[Node]) -> onnx.ModelProto:
-    """From the readouts' means, as maps, and any of the source's inputs, to its outputs."""
+    """An ONNX model from the readouts' means, and any inputs that it needs, to the outputs."""
     graph = _Graph(network)
     inputs = []
     for mean, node in zip(network.readouts, readouts, strict=True):

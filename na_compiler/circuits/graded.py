@@ -1,4 +1,4 @@
-"""Which products of a graded network spikes drive. See docs/format.md for how they are written."""
+"""Finds the products of a graded network that spikes drive. docs/format.md shows their form."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
 
 
 def spike_driven(network: Network) -> dict[Op, tuple[Op, int]]:
-    """Each product that has spikes as an operand, with their neuron and the operand's index."""
+    """For each product that has spikes as an operand: their neurons, and the operand's index."""
     spikes = {op.output: op for op in network.neurons}
     spikes |= {
         op.output: spikes[op.inputs[0]]
@@ -27,9 +27,10 @@ def spike_driven(network: Network) -> dict[Op, tuple[Op, int]]:
 
 
 def whole_products(network: Network) -> list[Op]:
-    """The step, with each product of two activations taken whole, from what its neurons have sent.
+    """The step's ops, with each product of two activations recomputed from its full operands.
 
-    That equals its start plus its changes, and is half the work for an engine that is dense.
+    The file adds up the product's changes instead. Both give the same result, but recomputing is
+    half the work for a dense engine.
     """
     driven, makers = spike_driven(network), {op.output: op for op in network.step}
     step: list[Op] = []

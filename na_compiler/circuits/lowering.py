@@ -27,7 +27,7 @@ from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
 
 _CHANNELS_LAST, _SIDEWAYS = (1, 2, 0), (0, 2, 1)
 _SYMMETRIC = ("Add", "Sub", "Sum", "Mean", "Mul", "Concat")
-"""Any input of these may vary. The inputs of other operators must be constants, but the first."""
+"""Operators of which any input may vary. For all others, only the first input may."""
 
 
 class Lowering(Tensors):
@@ -145,7 +145,7 @@ class Lowering(Tensors):
         return result if bias is None else replace(result, bias=bias.reshape(-1, 1, 1))
 
     def _windowed(self, op: Op, weight: np.ndarray, layer: Op | None) -> Sum:
-        """For an operator that slides a 1-D or 2-D window over its input."""
+        """The sum for an operator that slides a 1-D or 2-D window of these weights over its input."""
         name = op.inputs[0]
         window = Window.of(op.attrs, self.shapes[name][2:], weight.shape[2:]).in_two_dimensions()
         weight, layout = weight.reshape(*weight.shape[:2], *window.kernel), self.layout(name)

@@ -23,7 +23,7 @@ class Sum(Node):
     kind: ClassVar[str] = "sum"
     projections: tuple[Projection, ...]
     bias: np.ndarray
-    """Broadcasts to the map."""
+    """An array that broadcasts to the map."""
     rounds: bool
     """True if the sum is rounded to an integer, with ties going to the even one."""
     limits: tuple[float, float] | None

@@ -78,7 +78,7 @@ class Tensors:
             self.node(name)
 
     def node(self, name: str, layout: Layout | None = None) -> Node:
-        """The tensor as a map that projections can read. `layout` is for one that is a view."""
+        """The tensor as a map that projections can read. If it is a view, it gets `layout`."""
         if name in self._sums or name in self._views:
             x = self._sums.get(name) or self._arranged(name, layout or self.layout(name))
             self._sums.pop(name, None)
@@ -106,7 +106,7 @@ class Tensors:
         return View(name, self.layout(name).places.reshape(self.shapes[name][1:]))
 
     def layout(self, name: str) -> Layout:
-        """For a view, a layout in which it needs no more than a kernel, if there is one."""
+        """The tensor's layout. A view gets one in which a kernel can compute it, if there is one."""
         if name not in self._views:
             return (self._sums.get(name) or self.node(name)).layout
         return self.kernel_layout(self._views[name]) or Layout.of(self.shapes[name])
@@ -145,7 +145,7 @@ class Tensors:
         return [y[0].astype(np.int32) - 1 for y in results]
 
     def _wanted_layout(self, name: str) -> Layout:
-        """Of an input or an opaque result: the one into which its readers transpose it."""
+        """The layout for an input or an opaque result: the one that its readers transpose it to."""
         picks, end = positions(self.shapes[name][1:]), name
         while len(readers := self.readers[end]) == 1 and readers[0].inputs[0] == end:
             if len(readers[0].outputs) > 1 or not (found := self.moved(readers[0], 0, picks)):

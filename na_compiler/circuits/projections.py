@@ -139,13 +139,13 @@ class Projection:
         return replace(self, weight=self.weight * gain[..., None])
 
     def selected(self, channels: np.ndarray, window: Window | None) -> Projection:
-        """Wiring, followed by a choice of its channels and, if it keeps its pixels, of those."""
+        """This wiring, followed by a choice of its channels and, with `window`, of its pixels."""
         picks = np.where(channels < 0, -1, self.picks[channels])
         weight = self.weight[channels] * (picks >= 0)[:, None, None, None]
         return replace(self, picks=picks, weight=weight, window=window or self.window)
 
     def convolved(self, weight: np.ndarray, window: Window, layer: Op | None) -> Projection:
-        """Wiring that only pads, followed by a convolution."""
+        """This wiring, followed by a convolution. The wiring may pad, but not crop or pool."""
         picks, gains = self.picks, self.weight.reshape(-1, 1, weight.shape[1], 1, 1)
         if (gains != 1).any():
             weight = (weight.reshape(len(gains), -1, *weight.shape[1:]) * gains).reshape(

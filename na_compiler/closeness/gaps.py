@@ -1,8 +1,9 @@
-"""How far one output is from the source's: the error of its worst part, against that part's spread.
+"""The error of one output against the source's, relative to how much that output varies.
 
-A part's spread is how much its elements vary between samples, so a constant offset counts for
-nothing, and a small score is not hidden by a large coordinate beside it. An error of 1 is no better
-than always answering with the mean. Only sums are kept, so any number of samples will do.
+An output is split into parts that have their own scale, and the worst part counts. A part's spread
+is how much its elements vary between samples. So a constant offset counts for nothing, and a large
+coordinate cannot hide the error in a small score. An error of 1 is no better than always answering
+with the mean. Only sums are kept, so the number of samples is not limited.
 """
 
 from __future__ import annotations
@@ -16,28 +17,29 @@ from na_compiler.closeness.parts import Parts, find_parts, scatter
 BROKEN = 1e6
 """The error of an output that is NaN or infinite where the source's is a number."""
 _HUGE, _LOW, _FAR_BELOW = 1e30, -500, 20
-"""A value past the first is never compared. One below the second is a mask if it comes and goes,
-and lies so many times further out than the other values at its place."""
+"""Values larger than _HUGE are never compared. A value below _LOW counts as a mask if only some
+samples have it, and it is _FAR_BELOW times further out than the other values at its place."""
 _ROUNDING = 2.0**-22
 _CLASSES = 10
-"""From so many entries on, what a whole row shares may hide the error in how they differ."""
+"""In a row with at least this many entries, an offset that all share can hide the error in their
+differences, so both are measured."""
 _LONG, _EVERY = 2**14, 13
-"""Of a vocabulary, some words are enough."""
+"""An axis longer than _LONG, such as a vocabulary, is sampled at every _EVERY-th entry."""
 _NEARLY_ALL = 0.9
 
 
 class Gaps:
-    """Of an output of numbers."""
+    """Accumulates the error of a numeric output, batch by batch."""
 
     def __init__(self) -> None:
         self.broken = False
         self._sums: dict[str, np.ndarray] = {}
-        """For the high values, the low ones and the rows' means. See `_add`."""
+        """Separate sums for the ordinary values, the very low ones and the rows' means."""
         self._largest: Counter[int] = Counter()
         self._whole_rows = True
 
     def add(self, ours: np.ndarray, theirs: np.ndarray, real: np.ndarray | bool = True) -> Gaps:
-        """The first axis is the samples. `real` broadcasts, and is false for padding."""
+        """Add a batch. `real` broadcasts to it, and is False where an element is padding."""
         if theirs.ndim < 2:
             ours, theirs = ours.reshape(-1, 1), theirs.reshape(-1, 1)
         if not theirs.size:
@@ -63,7 +65,7 @@ class Gaps:
         return self
 
     def _add(self, key: str, values: np.ndarray, gaps: np.ndarray, chosen: np.ndarray) -> None:
-        """For each element: its count, sum, sum of squares, zeros, and sum of squared gaps."""
+        """Accumulate each element's count, sum, sum of squares, zeros and squared error."""
         values, gaps = values * chosen, gaps * chosen
         terms = (chosen, values, values**2, chosen & (values == 0), gaps**2)
         self._sums[key] = _added(self._sums.get(key), np.array([x.sum(0) for x in terms]))
@@ -89,7 +91,7 @@ class Gaps:
         return _added(None if masked else self._sums.get("low"), self._sums["high"])
 
     def totals(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]:
-        """Each part's squared gaps and squared spread; then both less what whole rows share."""
+        """For each part: its squared error and squared spread, with and without the rows' means."""
         if not self._sums:
             return np.zeros(2 * parts.count), np.ones(2 * parts.count)
         sums = self._kept(parts.masked)
@@ -111,7 +113,8 @@ class Gaps:
         return BROKEN if self.broken else min(float((gaps / spreads).max() ** 0.5), BROKEN)
 
     def against_size(self) -> float:
-        """The plain relative error: the norm of all gaps over that of all values but a mask."""
+        """The plain relative error: the norm of the differences over the norm of the unmasked
+        values."""
         if self.broken or not self._sums:
             return BROKEN * self.broken
         sums = self._kept(self._has_mask())
@@ -119,7 +122,7 @@ class Gaps:
 
     @property
     def has_classes(self) -> bool:
-        """Whether it is a row of scores on one scale, whose largest entry depends on the sample."""
+        """True if the output is a row of scores on one scale, whose largest entry varies by sample."""
         return varies(self._largest) and self.parts().count == 1
 
     def weights(self) -> Weights:
@@ -129,13 +132,13 @@ class Gaps:
 
 
 class Weights:
-    """The measure as a loss: with these, the mean squared gap is the parts' mean squared error."""
+    """Weights that turn the error into a loss: the weighted mean squared difference equals it."""
 
     def __init__(self, parts: Parts, by_part: np.ndarray) -> None:
         self.parts, self.by_part = parts, by_part
 
     def of(self, theirs: np.ndarray) -> np.ndarray:
-        """For each element of the source's output. It is 0 where there is a mask."""
+        """The weight of each element of the source's output. It is 0 where there is a mask."""
         shape, axis = (*theirs.shape, 1)[: max(theirs.ndim, 2)], self.parts.axis + 1
         entries = np.arange(shape[axis]) // (
             _EVERY if axis == len(shape) - 1 and _is_long(shape) else 1
@@ -147,7 +150,7 @@ class Weights:
 
 
 class Matches:
-    """Of classes, or of any output that is compared by equality."""
+    """Accumulates how often classes, or other outputs that are compared by equality, agree."""
 
     def __init__(self) -> None:
         self._seen: Counter[object] = Counter()
@@ -168,7 +171,7 @@ class Matches:
         return varies(self._seen)
 
     def error(self) -> float:
-        """The share that differs. Agreeing on a value that nearly all have counts for nothing."""
+        """The share of elements that differ. A value that nearly all elements have is left out."""
         wrong = self._seen.total() - self._same.total()
         easy = 0 if self.varies or not self._seen else self._same[self._seen.most_common(1)[0][0]]
         return wrong / max(self._seen.total() - easy, 1)
@@ -187,7 +190,7 @@ def _thinned(x: np.ndarray) -> np.ndarray:
 
 
 def _added(earlier: np.ndarray | None, more: np.ndarray) -> np.ndarray:
-    """The shorter is filled up with zeros, since a length may change from batch to batch."""
+    """The sum of two arrays. The shorter is padded with zeros, since lengths vary by batch."""
     if earlier is None:
         return more
     shape = np.maximum(earlier.shape, more.shape)

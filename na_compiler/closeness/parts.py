@@ -7,22 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 _SPAN, _STEP = 16, 9
-"""In variance: how far below its largest entry a part reaches, and a gap that ends any part."""
+"""Two ratios of variances: the widest within one part, and the gap that always starts a new part.
+"""
 _SHORT = 16
 _LONG, _MANY = 64, 512
-"""In a long row, fewer values than these for each entry leave scales apart by chance alone."""
+"""A row longer than _LONG needs _MANY values for each entry, or its scales differ by chance."""
 _FEWEST = 4
-"""With fewer values than this, an entry's spread is chance."""
+"""The fewest values from which an entry's spread can be estimated."""
 
 
 @dataclass(frozen=True)
 class Parts:
     axis: int = 0
-    """Of one sample."""
+    """The axis of one sample along which the parts lie."""
     labels: tuple[int, ...] = (0,)
-    """The part of each entry along that axis. Any further entry is of the last one's part."""
+    """The part of each entry along that axis. Entries past the end belong to the last part."""
     masked: bool = False
-    """Whether values far below zero are a mask."""
+    """True if values far below zero are a mask."""
 
     @property
     def count(self) -> int:
@@ -41,12 +42,12 @@ class Parts:
 def find_parts(
     counts: np.ndarray, sums: np.ndarray, squares: np.ndarray, zeros: np.ndarray, masked: bool
 ) -> Parts:
-    """From each element's sums. The parts lie along the axis where the scales differ most."""
+    """Split an output into parts, along the axis where the scales of its entries differ most."""
     best, widest = Parts(masked=masked), 1.0
     means, spreads = sums / np.maximum(counts, 1), scatter(counts, sums, squares)
     for axis in range(counts.ndim):
         if means.min() >= 0 and np.allclose(means.sum(axis), 1, atol=1e-2):
-            continue  # The shares of one whole have one scale.
+            continue  # Probabilities that add up to 1 share one scale.
         n, total, square, zero, spread = (
             _by_entry(x, axis) for x in (counts, sums, squares, zeros, spreads)
         )
@@ -61,7 +62,7 @@ def find_parts(
 
 
 def scatter(counts: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Each element's squared distances from its mean. Float32's own rounding counts as none."""
+    """Each element's sum of squared distances from its mean, ignoring float32 rounding."""
     found = squares - sums**2 / np.maximum(counts, 1)
     return np.where(found > 1e-13 * squares, found, 0)
 

@@ -1,7 +1,8 @@
-"""Where the measure is taken: at the outputs, or before a selection by the network's own values.
+"""Chooses the tensors at which a network is compared with its source.
 
-After NonMaxSuppression or Compress, two networks' outputs have other lengths and no common order.
-So the tensors that go into the selection are made outputs for a while, and compared in their place.
+Those are usually the outputs. But after NonMaxSuppression or Compress, two networks' outputs have
+different lengths and no common order. So the inputs of such a selection become temporary outputs,
+and are compared instead.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ def after_selection(ops: Sequence[Op]) -> set[str]:
 def nearest_before(
     ops: Sequence[Op], tensors: Iterable[str], suits: Callable[[str], bool]
 ) -> list[str]:
-    """Each of `tensors` that suits, and for the others the nearest that they are computed from."""
+    """Those of `tensors` for which `suits` holds, and the nearest such ancestors of the others."""
     wanted, computed = dict.fromkeys(tensors), _computed(ops)
     for op in reversed(ops):
         if any(name in wanted and not suits(name) for name in op.outputs):
@@ -73,7 +74,7 @@ def stand_ins(model: ModelFile) -> list[onnx.ValueInfoProto]:
 
 
 def with_outputs(model: ModelFile, more: Sequence[onnx.ValueInfoProto], after: int) -> ModelFile:
-    """`model` with `more` outputs after its first few."""
+    """A copy of `model` with the tensors `more` inserted among its outputs, at position `after`."""
     if not more:
         return model
     proto = onnx.ModelProto()

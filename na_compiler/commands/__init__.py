@@ -106,7 +106,7 @@ for _command in (
 
 
 def main() -> None:
-    # Being asked to end is then handled as Ctrl-C is: temporary files are removed.
+    # Treat SIGTERM like Ctrl-C, so that temporary files are removed.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):

@@ -28,7 +28,7 @@ STEPS = _Steps(min=1)
 
 
 class Numbers(click.ParamType):
-    """A list such as 1,2,4. Whole numbers may also be a range, such as 1-8."""
+    """A list such as 1,2,4. Integers may also be a range, such as 1-8."""
 
     name = "A,B,C"
 
@@ -212,5 +212,5 @@ reading = together(
 
 
 def take_data(source: str, options: dict[str, Any]) -> Data:
-    """DATA with the `reading` options, which are taken out of `options`."""
+    """Build the `Data` for DATA, and remove the options that describe it from `options`."""
     return Data(source, **{key: options.pop(key) for key in READING if key in options})

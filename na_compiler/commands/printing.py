@@ -34,7 +34,7 @@ def show(*lines: str) -> None:
 
 
 def keeping_stdout() -> AbstractContextManager[Any]:
-    """Around the work of a command. Whatever a library prints there goes to standard error."""
+    """A context in which anything that a library prints goes to standard error."""
     return redirect_stdout(sys.stderr)
 
 

@@ -9,10 +9,10 @@ from na_compiler.evaluation.tasks import interval
 
 _ONE_SIDED_95 = 1.644854
 FEW_SAMPLES = 200
-"""With fewer, the allowance for chance is most of the usual 5%."""
+"""With fewer samples than this, the statistical margin takes up most of the default 5%."""
 MEMORISED = 2
-"""How many times as often a new sample gets another class as one that the source was trained on.
-A source is surer of those. On a ResNet-20 the ratio is 2 to 3."""
+"""How many times as often the network disagrees with its source on new samples as on the source's
+training samples, of which the source is more confident. On a ResNet-20 the ratio is 2 to 3."""
 
 
 def differing_shares(fidelity: Fidelity) -> list[float]:
@@ -21,19 +21,19 @@ def differing_shares(fidelity: Fidelity) -> list[float]:
 
 
 def upper_bound(fidelity: Fidelity, caution: float) -> float:
-    """The distance that new samples will hardly pass: a share of classes has an error of chance."""
+    """An upper confidence bound on the network's distance from its source, for new samples."""
     shares = differing_shares(fidelity)
     bounds = (interval(x * fidelity.samples, fidelity.samples, _ONE_SIDED_95)[1] for x in shares)
     return max(fidelity.distance, caution * max(bounds, default=0))
 
 
 def can_show(samples: int, within: float) -> bool:
-    """Whether so many samples could show that the share is that low, if all of them agreed."""
+    """True if this many samples are enough to show a disagreement below `within`, at best."""
     return interval(0, samples, _ONE_SIDED_95)[1] <= within
 
 
 def is_hopeless(so_far: Fidelity, within: float) -> bool:
-    """Whether the first samples already rule this T out, so that the others need not run."""
+    """True if the first samples already rule this T out, so that the others need not run."""
     shares = differing_shares(so_far)
     return any(interval(x * so_far.samples, so_far.samples, 3)[0] > within for x in shares)
 

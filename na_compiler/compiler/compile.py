@@ -128,7 +128,8 @@ def compile(
         )
     elif request.data is None:
         order = Order(source, request)
-        del source  # So that its weights can go as soon as the passes are done with them.
+        # Drop this reference, so that the source's weights are freed once the passes are done.
+        del source
         built = build(order)
     else:
         built = build(Order(source, request))
@@ -200,7 +201,8 @@ def _measured(
 def _search(
     source: ModelFile, request: Request, data: Data, within: float
 ) -> tuple[Emitted, Fidelity]:
-    """Rate coding is fitted to each T that is tried. Graded thresholds serve every small T."""
+    """Search for the smallest T. Rate coding is fitted again for each T, and graded spikes only
+    once."""
     graded, latest = request.options.neuron.on_totals, list[Emitted]()
     most = MOST_STEPS if request.options.coding == "phase" else _MOST_STEPS
 

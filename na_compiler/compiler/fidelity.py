@@ -1,4 +1,4 @@
-"""The compiled file as it is written, against the user's own file and against our engine."""
+"""Measures the compiled file's fidelity to its source, and checks our engines against that file."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ from na_compiler.spiking.options import SEQUENCE, Options
 
 _TRIAL_STEPS, _LOOKS, _MEMORISED = 2, 64, 0.99
 _MOST_UNROLLED = 20_000
-"""Nodes. A longer file would take minutes to load, and each further step of it is a copy."""
+"""The most nodes of an unrolled file that is run. A longer one would take minutes to load."""
 _APART = 0.3
-"""How far a tie that flips a spike may take an engine from the file, against the spread."""
+"""The largest error, relative to the spread, that spikes flipped by ties can explain."""
 
 
 def measure_fidelity(
@@ -39,9 +39,10 @@ def measure_fidelity(
     threads: int | None,
     gives_up: Callable[[Fidelity], bool] | None = None,
 ) -> Fidelity:
-    """The file gets the samples as they are. Of a sequence, the source gets the mean frame.
+    """Run the compiled file and its source on `samples`, and compare their outputs.
 
-    `gives_up` is shown the result so far now and then, and may end the measurement.
+    For a sequence, the source gets the mean frame. `gives_up` is called now and then with the
+    result so far, and can end the measurement early.
     """
     ann, comparison = Ann(source, threads), None
     session = StockSession(file, options.nominal_timesteps, threads or usable_cores())
@@ -56,7 +57,7 @@ def measure_fidelity(
 
 
 def seems_memorised(source: ModelFile, samples: Dataset, threads: int | None) -> bool:
-    """Whether the source is right on nearly all of them, as it is on its own training data."""
+    """True if the source is right on nearly all samples, as it is on its own training data."""
     if samples.truth is None or not len(samples):
         return False
     ann = Ann(source, threads)
@@ -82,7 +83,7 @@ def _rounded(figures: Any) -> Any:
 
 
 def try_out(file: ModelFile, options: Options, network: Network, probe: Arrays) -> None:
-    """Run the file for a few steps. An engine that rebuilds its products must then agree."""
+    """Run the file for a few steps, and check that an engine that rewrites its products agrees."""
     if options.form == "unrolled" and len(file.proto.graph.node) > _MOST_UNROLLED:
         return
     steps = (
@@ -100,7 +101,8 @@ def try_out(file: ModelFile, options: Options, network: Network, probe: Arrays) 
             warnings.simplefilter("ignore")  # The probe need not be on the model's scale.
             return np.array(list(map(_gap, Simulator(file, engine, 1).run(probe, steps), outputs)))
 
-    # In a deep network that has not settled, ties alone part two runs. NumPy rebuilds nothing.
+    # In a deep network, ties alone can make two runs differ. NumPy rewrites nothing, so it shows by
+    # how much.
     if (rebuilt := gaps("ort")).max() > _APART and (rebuilt - 4 * gaps("numpy")).max() > _APART:
         warn(
             f"our engines give another '{network.outputs[rebuilt.argmax()].name}' than the file "
@@ -114,7 +116,7 @@ def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 
 def advice(options: Options, swapped_pools: bool, tuned: bool) -> str:
-    """The flag most likely to help, first."""
+    """Flags that may improve a network's fidelity, the most promising first."""
     if swapped_pools:
         return "keep the max-pools' function with --maxpool max"
     if options.coding == "phase":

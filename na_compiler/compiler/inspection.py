@@ -78,7 +78,7 @@ def inspect(
 
 
 def summary(source: ModelFile) -> dict[str, Any]:
-    """All that the file itself says."""
+    """The facts that a compiled file records about itself, without running it."""
     network = read_network(source)
     stored = {key.removeprefix(METADATA): text for key, text in source.metadata.items()}
     return {

@@ -12,7 +12,8 @@ from na_compiler.operators.sessions import open_model
 from na_compiler.spiking.network import TIMESTEPS
 
 _COPIED_BYTES = 2**26
-"""Larger weights are shared with the session and not copied, and so lie outside the loop."""
+"""Weights larger than this are shared with the session instead of copied, so they stay outside the
+loop."""
 
 
 class StockSession:

@@ -72,7 +72,7 @@ class StoredArray:
         self._mapped: np.ndarray | None = None
 
     def check_size(self, stored: int, compressed: bool) -> StoredArray:
-        """Refuse, from the header alone, what is pickled, cut short or would expand too far."""
+        """Refuse an array that is pickled, truncated or too large, judging by its header alone."""
         size = self.shape[0] * self._row
         if self.dtype.hasobject:
             raise DataError(
@@ -107,7 +107,7 @@ class StoredArray:
             return np.frombuffer(raw, self.dtype).reshape(stop - start, *self.shape[1:])
 
     def _map(self) -> np.ndarray:
-        """Random access needs the array on disk as it is in memory."""
+        """Memory-map the array. A compressed one is first unpacked into a temporary file."""
         if self._mapped is None:
             order: Any = "F" if self._fortran else "C"
             if not isinstance(self._stream, (zipfile.ZipExtFile, gzip.GzipFile)):
@@ -124,7 +124,7 @@ class StoredArray:
 
 
 class Fetched:
-    """Rows that a function reads a stretch at a time."""
+    """Rows that are fetched on demand, a slice at a time, by a function."""
 
     def __init__(
         self, label: str, shape: tuple[int, ...], fetch: Callable[[slice], np.ndarray]

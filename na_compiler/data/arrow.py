@@ -90,7 +90,7 @@ class Arrow:
             yield names, [column.to_numpy(zero_copy_only=False) for column in plain]
 
     def label_column(self) -> str | None:
-        """One that the hub marks as classes, unless another has a usual name."""
+        """The column that the hub's metadata marks as classes, unless another is named like labels."""
         marked = [name for name in self.header if self._feature(name, "names")]
         usual = any(name.lower() in LABEL_NAMES for name in self.header)
         return None if usual else next((n for n in marked if "fine" in n), next(iter(marked), None))
@@ -100,7 +100,7 @@ class Arrow:
         return labels
 
     def media_columns(self) -> list[str]:
-        """Those of encoded files, as bytes alone or beside a path."""
+        """The columns that hold encoded files, as bytes alone or as bytes with a path."""
         kinds = {field.name: field.type for field in self.schema}
         inner = {
             name: kind.field("bytes").type

@@ -29,13 +29,13 @@ LIST_THEM = "list the model's classes in order, one to a line, and give that wit
 @dataclass
 class Classes:
     indices: np.ndarray
-    """One for each sample."""
+    """The class number of each sample."""
     names: dict[int, str] = field(default_factory=dict)
-    """If the labels were words or folders: which became which class."""
+    """The name of each class, if the labels were words or folders."""
     by_number: np.ndarray | None = None
-    """The indices if names had been sorted as numbers, where that differs and nobody chose."""
+    """The class numbers that natural sorting would give, if they differ and no order was given."""
     guessed: bool = False
-    """Whether names were numbered in sorted order though there are fewer than the model has."""
+    """True if names were numbered in sorted order though there are fewer than the model has."""
 
 
 def numbers(labels: np.ndarray) -> np.ndarray | None:
@@ -92,7 +92,7 @@ def to_classes(labels: Labels, wish: Reading, count: int, classes: int | None) -
 
 
 def _check_present(origin: str, labels: np.ndarray, listed: dict[str, int]) -> None:
-    """A label that stands for a missing one, or a stray word among numbers, is not a class."""
+    """Refuse labels that mark a missing value, and stray words among numeric labels."""
     words, firsts, counts = np.unique(labels.astype(str), return_index=True, return_counts=True)
     numeric = np.array(list(map(tables.is_number, words)))
     mostly = counts[numeric].sum() > 0.8 * len(labels)
@@ -110,7 +110,7 @@ def _check_present(origin: str, labels: np.ndarray, listed: dict[str, int]) -> N
 
 
 def _one_spelling(names: Iterable[str]) -> dict[str, str]:
-    """Names that differ only in Unicode normal form all go by the composed one."""
+    """Normalise names to Unicode's composed form, if some differ only in their normal form."""
     forms = {name: unicodedata.normalize("NFC", name) for name in names}
     sharing = Counter(forms.values())
     return {name: form if sharing[form] > 1 else name for name, form in forms.items()}
@@ -187,7 +187,7 @@ def _folded(name: str) -> str:
 
 
 def _listed(given: os.PathLike[str] | str | Sequence[str]) -> dict[str, int]:
-    """Each class's number, by every way that a line of the file may be meant."""
+    """The class numbers of a --classes file, under every name by which a label may refer to them."""
     entries, places = _entries(given), dict[str, int]()
     for spell in (str, _folded, lambda name: re.split(r"[,\s]", name)[0]):
         for i, names in entries:
@@ -196,7 +196,8 @@ def _listed(given: os.PathLike[str] | str | Sequence[str]) -> dict[str, int]:
 
 
 def _entries(given: os.PathLike[str] | str | Sequence[str]) -> list[tuple[int, list[str]]]:
-    """A name to a line, perhaps with its number; or JSON, as Hugging Face and Keras write it."""
+    """Read a --classes file: one name to a line, perhaps numbered, or Hugging Face's or Keras'
+    JSON."""
     if not isinstance(given, (str, os.PathLike)):
         return [(i, [str(name)]) for i, name in enumerate(given)]
     format_of(path := Path(given))

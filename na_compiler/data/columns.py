@@ -32,7 +32,7 @@ def plain(name: object) -> str:
 
 
 def is_key(name: str) -> bool:
-    """Whether a column of this name says which sample a row is."""
+    """True if a column of this name says which sample a row is."""
     return any(pattern.fullmatch(plain(name)) for pattern in (_INDEX, _KEY))
 
 
@@ -55,7 +55,7 @@ class Columns:
     label: int | None
     key: int | None
     chose: bool = False
-    """Whether any column was left out or taken for the labels by a guess."""
+    """True if any column was left out or taken for the labels by a guess."""
 
     @staticmethod
     def choose(
@@ -67,9 +67,10 @@ class Columns:
         index: Collection[str] = (),
         samples: Sequence[int] | None = None,
     ) -> Columns:
-        """`words` are the columns that hold no numbers, and `index` those that pandas added.
+        """Decide which columns are values, labels and ids.
 
-        `samples` are the columns of the samples, if their kind tells them apart.
+        `words` are the columns that hold no numbers, and `index` those that pandas added. `samples`
+        are the columns of the samples, if their type already tells.
         """
         names = list(map(plain, header))
         leading = len(list(itertools.takewhile(_INDEX.fullmatch, names[: width - 1])))

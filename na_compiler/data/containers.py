@@ -21,7 +21,7 @@ _PIXELS = 3 * 32 * 32
 
 
 def open_hdf5(path: Path, reverses: bool = False) -> Openers:
-    """An array goes by its own name, but train/x by x_train. MATLAB `reverses` the axes."""
+    """The arrays of an HDF5 file by name, with train/x as x_train. MATLAB `reverses` the axes."""
     h5py = require("h5py", "data", f"reading the HDF5 file {path}")
     found: dict[str, Any] = {}
     with reading(str(path)):
@@ -92,7 +92,7 @@ def open_safetensors(path: Path) -> Openers:
 
 
 def cifar_batches(path: Path, training: bool) -> list[Path]:
-    """The file itself, or the batches of the split that is wanted in a folder; else nothing."""
+    """The CIFAR batch files at `path`: the file itself, or a folder's files of the wanted split."""
     if path.is_dir():
         splits = (["data_batch_*.bin", "train.bin"], ["test_batch.bin", "test.bin"])
         groups = [[p for pattern in split for p in sorted(path.glob(pattern))] for split in splits]

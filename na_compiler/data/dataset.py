@@ -24,9 +24,9 @@ from na_compiler.graphs.oplist import Arrays, Port
 from na_compiler.operators.entry import along
 
 _HELD_OUT, _MOST_HELD_OUT = 8, 128
-"""One sample in so many, and at most so many."""
+"""One sample in _HELD_OUT is held out from fitting, up to _MOST_HELD_OUT samples."""
 _HELD_TO_CHOOSE, _MOST_HELD_TO_CHOOSE = 2, 512
-"""The same where the held-out samples decide something, and do not only measure it."""
+"""The same two numbers when the held-out samples choose a setting, and do not only measure."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Data(Reading):
 
     @staticmethod
     def of(data: DataLike, **reading: Any) -> Data:
-        """`data`, with those of `reading` that are not None."""
+        """`data` as a `Data`, with those of the `reading` options that are not None applied."""
         if unknown := set(reading) - set(READING):
             raise TypeError(f"got an unexpected keyword argument '{min(unknown)}'")
         given = {key: value for key, value in reading.items() if value is not None}
@@ -54,7 +54,8 @@ class Data(Reading):
         training: bool = False,
         longest: Callable[[], int | None] = lambda: None,
     ) -> Dataset:
-        """With `training`, the training split comes first. `longest` gives a limit for texts."""
+        """Open the samples for these inputs. `training` prefers the training split, and `longest`
+        gives the token limit."""
         return Dataset(self, *Finder(self, ports, training, longest).find(), ports)
 
     def batch(self, input_shape: Sequence[int], count: int) -> np.ndarray:
@@ -93,7 +94,8 @@ class Dataset:
         self._averages, self._lengths = False, found.lengths
         self._holding = _HELD_OUT, _MOST_HELD_OUT
         self._chosen: np.ndarray | None = None
-        """The stored samples that it has, if not simply the first ones."""
+        """The indices of its samples among the stored ones, or None if they are simply the first.
+        """
         if data.shuffle is not None:
             self._chosen = np.random.default_rng(data.shuffle).permutation(self.stored)[
                 : data.limit
@@ -116,30 +118,30 @@ class Dataset:
         return self.subset(np.linspace(0, len(self) - 1, count).astype(np.int64))
 
     def mean_frames(self) -> Dataset:
-        """With each sequence as its mean frame, which is what the source model would be given."""
+        """A copy in which each sequence is replaced by its mean frame, as the source model needs."""
         part = copy.copy(self)
         part._averages = True
         return part
 
     def frames(self) -> Dataset:
-        """With each sequence whole again."""
+        """A copy that gives all frames of each sequence again. It undoes `mean_frames`."""
         part = copy.copy(self)
         part._averages = False
         return part
 
     def of_one_length(self) -> Dataset:
-        """With texts padded to the longest of all, and not of their batch."""
+        """A copy whose texts are padded to the longest text of all, and not of their batch."""
         part = copy.copy(self)
         part._lengths = None
         return part
 
     @property
     def values_per_sample(self) -> int:
-        """At most."""
+        """The most values that one sample has, over all inputs."""
         return sum(math.prod(rows.shape[1:]) for rows in self._rows.values())
 
     def for_choosing(self) -> Dataset:
-        """With more samples held out."""
+        """A copy that holds out more samples, because they will choose a setting."""
         part = copy.copy(self)
         part._holding = _HELD_TO_CHOOSE, _MOST_HELD_TO_CHOOSE
         return part
@@ -179,7 +181,7 @@ class Dataset:
         return self.found.labels() if self.found.labels else None
 
     def targets(self, index: slice | np.ndarray) -> np.ndarray:
-        """Numbers that the model's output should be."""
+        """The regression targets of these samples."""
         assert self.truth is not None
         origin, rows = self.truth.origin, self.truth.values
         if rows.shape[:1] != (self.stored,):
@@ -232,7 +234,7 @@ class Dataset:
         return {port.name: self._convert(port, index) for port in self.ports}
 
     def batches(self, size: int) -> Iterator[Arrays]:
-        """At most `size` samples at a time, and fewer if they are large."""
+        """Yield batches of at most `size` samples, or of fewer if the samples are large."""
         size = max(1, min(size, 2**23 // max(self.values_per_sample, 1)))
         if self._lengths is not None and not has_mask(self.ports):
             size = 1  # The model could not tell padding from text.

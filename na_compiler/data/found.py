@@ -15,13 +15,13 @@ from na_compiler.data.arrays import Rows
 @dataclass
 class Labels:
     origin: str
-    """The file, and the column or array, to blame in a message."""
+    """The file, and the column or array, that an error message should name."""
     values: Rows
-    """Numbers or words, as they are stored."""
+    """The labels as they are stored, which are numbers or words."""
     folders: list[str] | None = None
     """If the values are the names of class folders: all of those, the empty ones too."""
     by_position: bool = False
-    """Whether they came apart from the samples, and only their order says which is whose."""
+    """True if the labels came from another file, and only their order ties them to the samples."""
     column: str = ""
     names: Sequence[str] | None = None
     """If the values are numbers: what the file calls each class."""
@@ -30,9 +30,10 @@ class Labels:
 @dataclass
 class Found:
     rows: dict[str, Rows]
-    """By input name."""
+    """The samples, by the name of the input that they feed."""
     labels: Callable[[], Labels] | None = None
-    """Reads them, which not every command needs."""
+    """A function that reads the labels. They are read lazily, since not every command needs them.
+    """
     names: Sequence[str] | None = None
     """Each sample's file name or id."""
     are_files: bool = False
@@ -40,9 +41,9 @@ class Found:
     files: tuple[Sequence[str], Sequence[int]] | None = None
     """If a file may hold several samples: each file's name, and how many it holds."""
     lengths: np.ndarray | None = None
-    """Of texts, in tokens, if a batch need only be as long as its longest."""
+    """Each text's length in tokens, if a batch may be cut to its longest text."""
     choices: list[str] = field(default_factory=list)
-    """What was taken, wherever there was a choice."""
+    """Sentences that tell the user what was chosen, wherever the data left a choice."""
     remedy: str = "save samples of that shape"
 
 

@@ -55,7 +55,7 @@ def json_batches(path: Path) -> Iterator[Batch]:
 
 
 def cell_text(cell: Any) -> str:
-    """Empty for a value that is missing."""
+    """A cell as text, which is empty if its value is missing."""
     if cell is None or (not isinstance(cell, (str, bytes)) and str(cell) in ("nan", "<NA>", "NaT")):
         return ""
     return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)

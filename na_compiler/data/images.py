@@ -63,7 +63,8 @@ def _opened(file: Path | IO[bytes]) -> Image.Image:
 
 
 def pages(path: Path) -> Iterator[tuple[str, Image.Image]]:
-    """Each is good until the next is asked for. The further images in a JPEG are previews."""
+    """Yield an image file's pages. Each is valid only until the next. A JPEG's previews are left
+    out."""
     with _blaming(str(path)):
         file = _opened(path)
     with file:

@@ -146,7 +146,8 @@ def _names(found: Found, count: int) -> Sequence[str]:
 
 
 def _spellings(name: str) -> list[str]:
-    """From the most exact to the least: the path, and the file's name, with and without suffix."""
+    """The names by which a label file may refer to a sample, the most exact first: its path and its
+    file name, each with and without the suffix."""
     path = PurePosixPath(unicodedata.normalize("NFC", name).replace("\\", "/") or "_")
     suffixed = bool(path.name) and re.fullmatch(r"\.[A-Za-z]\w{0,4}|\.0", path.suffix)
     bare = path.with_suffix("") if suffixed else path

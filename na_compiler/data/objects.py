@@ -1,4 +1,4 @@
-"""Samples that a Python program hands over. PyTorch's are known by their methods alone."""
+"""Samples that are passed from Python. PyTorch's objects are recognised without importing it."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def open_object(source: Any, ports: Sequence[Port]) -> Openers:
 
 
 def _is_batch(source: Any, ports: Sequence[Port]) -> bool:
-    """Whether a tuple is the inputs in order, perhaps with labels, and not a row of samples."""
+    """True if a tuple is the inputs in order, perhaps with labels, and not a row of samples."""
     if not isinstance(source, tuple) or not 0 <= len(source) - len(ports) <= 1:
         return False
     rank = len(ports[0].shape or ())
@@ -58,7 +58,8 @@ def _is_batch(source: Any, ports: Sequence[Port]) -> bool:
 
 
 def _named(item: Any, ports: Sequence[Port]) -> dict[str, Any]:
-    """The parts of a sample or a batch: the inputs in order, and then the labels."""
+    """A sample or a batch as a dict by name. A tuple holds the inputs in order, and then the
+    labels."""
     if isinstance(item, Mapping):
         return dict(item)
     parts = list(item) if isinstance(item, (tuple, list)) else [item]
@@ -81,7 +82,7 @@ def _indexed(source: Any, ports: Sequence[Port]) -> Openers:
 
 
 def _spooled(source: Iterable[Any], ports: Sequence[Port]) -> Openers:
-    """Read once, so that samples and labels stay together even if a loader shuffles them."""
+    """Read an iterable once into a temporary file, so that a shuffling loader cannot mix up labels."""
     spools: dict[str, Spool] = {}
     words: dict[str, list[np.ndarray]] = {}
     single = None

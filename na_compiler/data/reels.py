@@ -1,4 +1,4 @@
-"""Samples that are decoded as they are read, from pieces that play only from their start."""
+"""Samples that are decoded on demand, from files that can only be read from their start."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ import numpy as np
 from na_compiler.data.arrays import Rows, Spool
 
 _WASTE = 4
-"""Once skipping has cost as much as so many passes, the samples go to a temporary file."""
+"""Once seeking has cost this many passes over the data, the samples go to a temporary file."""
 
 
 @dataclass
 class Pieces:
-    """Files, or the row groups of files. `play` yields what is to be decoded, with its name."""
+    """Files, or row groups of files. `read_items` yields one's encoded samples, each with a name."""
 
     counts: Sequence[int]
     play: Callable[[int], Iterator[tuple[str, Any]]]

@@ -35,7 +35,8 @@ def idx_arrays(folder: Path, files: Sequence[Path]) -> Openers:
 
 
 def tables_by_split(folder: Path, files: Sequence[Path]) -> dict[str, list[Path]]:
-    """The files of the first kind that there is. Several are the shards of one table."""
+    """A folder's tables by split, of the first file type found. Several files are shards of one
+    table."""
     tables = next(filter(None, ([p for p in files if p.suffix.lower() == s] for s in _TABLES)), [])
     found: dict[str, list[Path]] = {}
     for path in tables:

@@ -15,9 +15,10 @@ from na_compiler.errors import DataError, require, warn
 from na_compiler.graphs.oplist import Port
 
 _CUT = re.compile(r"^\s*(?:data|SSND) *: (\d+) \(should be (\d+)\)", re.MULTILINE)
-"""How libsndfile notes that fewer bytes follow than the header says."""
+"""The line in libsndfile's log which says that a file is shorter than its header claims."""
 _UNKNOWN_SIZE = 0x7FFF0000
-"""A program that writes to a pipe puts a size from here on in the header."""
+"""Sizes from this on mean "unknown": a program that wrote to a pipe could not fill in the header.
+"""
 _MOST_CHANNELS = 8
 
 

@@ -34,10 +34,10 @@ class Finder:
     ports: Sequence[Port]
     training: bool
     longest: Callable[[], int | None]
-    """The most tokens that the model takes, if that can be told."""
+    """A function that gives the most tokens that the model takes, if that is known."""
 
     def find(self) -> tuple[str, Found]:
-        """What to call the data in messages, and what is in it."""
+        """Returns the data's name for messages, and the samples and labels that were found."""
         source, labels = self.wish.source, None
         if isinstance(source, (str, os.PathLike)):
             path = Path(source)
@@ -248,7 +248,7 @@ def _is_labelled(found: Found) -> bool:
 
 
 def _is_text(source: Any) -> bool:
-    """A list of texts, or of pairs of them."""
+    """True for a list of texts, or of pairs of texts."""
     first = source[0] if isinstance(source, list) and source else None
     return isinstance(
         first[0] if isinstance(first, (tuple, list)) and len(first) == 2 else first, str

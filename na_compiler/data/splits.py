@@ -29,7 +29,7 @@ def without_split(name: str) -> tuple[str, str]:
 
 
 def in_order(splits: Iterable[str], training: bool) -> list[str]:
-    """The most wanted first. An empty name stands for samples that belong to no split."""
+    """The splits sorted by preference. An empty name stands for samples that belong to no split."""
     order = ["train", "", "validation", "test"] if training else ["", "test", "validation", "train"]
 
     def rank(name: str) -> tuple[int, str]:

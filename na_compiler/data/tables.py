@@ -85,7 +85,7 @@ def _lines(path: Path, text: IO[str]) -> Iterator[str]:
 
 
 def _delimiter(head: list[str]) -> str:
-    """The delimiter that splits the most lines into nothing but numbers, or else at all."""
+    """The delimiter that splits the most lines into numbers or, failing that, into several cells."""
 
     def score(delimiter: str) -> tuple[int, int, int]:
         rows = [cells for _, cells in split(iter(head), delimiter)]
@@ -154,7 +154,7 @@ class _Numbers:
 
 
 def parse(path: Path, rows: Lines, delimiter: str, wish: Reading) -> Table:
-    """Go through the rows once, into a temporary file of floats, so that memory does not grow."""
+    """Parse the rows once into a temporary file of floats, so that memory does not grow with them."""
     rows = unindented(rows)
     head, numbers = list(itertools.islice(rows, _LOOK_AHEAD)), _Numbers(path, delimiter)
     first = [cells for _, cells in head]
@@ -213,7 +213,7 @@ def _find_start(rows: list[list[str]]) -> tuple[int | None, list[str]]:
 
 
 def _is_numbered(row: list[str], counted: list[str], below: list[list[str]]) -> bool:
-    """Whether the row is a header of pandas, which names its columns 0, 1, 2 and so on."""
+    """True if the row is a header of pandas, which names its columns 0, 1, 2 and so on."""
     firsts = [n for n in (0, 1) if counted == [str(n + i) for i in range(len(counted))]]
     if not (counted and firsts and below):
         return False
@@ -229,7 +229,7 @@ def is_comment(row: list[str]) -> bool:
 
 
 def unindented(rows: Lines) -> Lines:
-    """Without the empty columns to the left of the table. A title may stand in them."""
+    """The rows without the empty columns to the left of the table. Those may hold a title."""
     head = list(itertools.islice(rows, _LOOK_AHEAD))
     wide = [cells for _, cells in head if sum(map(bool, cells)) > 1] or [c for _, c in head[1:]]
     margin = min((next(i for i, cell in enumerate(cells) if cell) for cells in wide), default=0)

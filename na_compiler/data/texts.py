@@ -32,7 +32,7 @@ def line_batches(path: Path) -> Iterator[Batch]:
 
 
 def delimited_rows(path: Path) -> tables.Lines:
-    """In a TSV, as GLUE writes it, a quote may be part of the text and not CSV's quoting."""
+    """The rows of a CSV or TSV of texts. In GLUE's TSV files, a quote is text and not CSV quoting."""
     with tables.text_lines(path) as (lines, _):
         head = list(itertools.islice(lines, _LOOK_AHEAD))
 
@@ -167,7 +167,7 @@ def _columns(
 
 
 def _are_classes(array: np.ndarray, width: int) -> bool:
-    """Whether a column repeats itself, or has only single words, as labels do and texts do not."""
+    """True if a column repeats itself, or has only single words, as labels do and texts do not."""
     cells = list(map(str, array))
     return width > 1 and (
         all(" " not in cell for cell in cells)

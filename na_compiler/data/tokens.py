@@ -75,7 +75,8 @@ class Tokens:
         self._lengths.append(np.array(list(map(len, encoded)), np.int32))
 
     def finish(self) -> tuple[dict[str, Rows], np.ndarray | None]:
-        """Each input's rows, padded to the longest; and their lengths, if those are free."""
+        """Returns each input's rows, padded to the longest, and their lengths if the model lets
+        them vary."""
         lengths = np.concatenate(self._lengths)
         if not lengths.all():
             raise DataError(f"{self.origin}: sample {lengths.argmin()} has no tokens; remove it")

@@ -14,7 +14,7 @@ _SUFFIXES = (
     ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .ts .mts .m2ts .wmv .flv .ogv .3gp .y4m .h264"
 )
 _FORMATS = "mov,avi,matroska,mpeg,mpegts,mpegvideo,asf,flv,ogg,yuv4mpegpipe,h264,hevc"
-"""FFmpeg goes by a file's content, and a playlist would have it open other files or addresses."""
+"""The containers that may be opened. Playlists are not, since they make FFmpeg open other files."""
 
 
 def is_video(path: Path) -> bool:
@@ -50,7 +50,7 @@ def frames(path: Path) -> Iterator[tuple[str, Any]]:
 
 
 def count_frames(path: Path, most: int | None = None) -> int:
-    """By decoding them, since a header's count may be absent or wrong."""
+    """Count the frames by decoding them, since a header's count may be absent or wrong."""
     with _stream(path) as stream:
         count, claimed = (
             sum(1 for _ in itertools.islice(stream.container.decode(stream), most)),

@@ -18,7 +18,7 @@ _SAVED = {
 
 
 def save(folder: PathLike) -> list[Path]:
-    """A file of the user's that has one of these names is never replaced."""
+    """Copy the demo's files into `folder`. A different file of the same name is never replaced."""
     contents = {Path(folder, name): source.read_bytes() for name, source in _SAVED.items()}
     for path, content in contents.items():
         if path.exists() and (path.is_dir() or path.read_bytes() != content):

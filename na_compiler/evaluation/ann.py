@@ -21,11 +21,11 @@ from na_compiler.passes.pipeline import NORMALISE, front
 from na_compiler.passes.stages.front.load import port_of
 
 _VALUES = 2**19
-"""Of the input in one batch. An index, such as a token, stands for a vector of values."""
+"""The most input values in one batch. An index, such as a token, counts as a vector of values."""
 
 
 class Ann:
-    """The model in ONNX Runtime, with its training noise silenced."""
+    """A model that does not spike, run in ONNX Runtime without its training noise."""
 
     def __init__(self, model: ModelFile, threads: int | None = None, device: str = "cpu") -> None:
         threads, place = threads or usable_cores(), Device.parse(device)

@@ -22,7 +22,7 @@ _PATIENCE = 30
 
 
 class _Resident(distributed.WorkerPlugin):  # type: ignore[name-defined]
-    """The model on a worker. A plugin is sent once to each, also to one that joins later."""
+    """A Dask plugin that holds the model. Each worker gets it once, even one that joins later."""
 
     def __init__(self, model: ModelFile, settings: Settings) -> None:
         self.model, self.settings = model, settings
@@ -59,7 +59,7 @@ def _await_worker(client: Any, address: str | None) -> None:
 
 
 def _result(client: Any, address: str | None, future: Any) -> Parts:
-    """Dask would wait for ever once the last worker has gone."""
+    """Wait for a shard's result, but fail if the last worker has gone. Dask would wait for ever."""
     while not future.done():
         with contextlib.suppress(TimeoutError):
             return future.result(timeout=2)

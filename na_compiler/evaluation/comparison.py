@@ -16,24 +16,26 @@ from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays
 
 _FAR_CLASSES, _FAR_SCORES, _FAR_VALUES = 0.2, 0.6, 0.25
-"""Far is a larger share of other classes than this, or a larger error in scores or in values."""
+"""A network counts as far from its source above these: a share of other classes, an error in
+scores, and an error in other values."""
 
 
 @dataclass(frozen=True)
 class Fidelity:
     samples: int
     same_class: float | None
-    """Of the first output. None if it has no classes."""
+    """The share of samples that get the source's class from the first output, if that has classes.
+    """
     relative_error: float | None
-    """Of the first output, against its norm. None if it is nothing but a class."""
+    """The first output's error relative to its norm, or None if that output is only a class."""
     outputs: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """By name: the `error` of numbers, the share of classes that are the `same`, and the share that
-    `differs` where that tells something. Files of earlier releases have none of these."""
+    """For each output by name: its `error`, the share of classes that are the `same`, and the share
+    that `differs`, each where it applies. Files of earlier releases have none of these."""
     worst_output: str | None = None
 
     @property
     def distance(self) -> float:
-        """What `-T auto` holds against `--within`."""
+        """The number that `-T auto` compares with `--within`."""
         return max((o.get("differs", o.get("error", 0)) for o in self.outputs.values()), default=0)
 
     @property
@@ -67,13 +69,13 @@ class Fidelity:
 
 
 def _severity(figures: Mapping[str, float]) -> float:
-    """Above 1 is far."""
+    """How far an output is from the source's. Above 1, the network counts as far."""
     allowed = _FAR_SCORES if "differs" in figures else _FAR_VALUES
     return max(figures.get("differs", 0) / _FAR_CLASSES, figures.get("error", 0) / allowed)
 
 
 class Comparison:
-    """Sums that grow batch by batch. `task` is the first output's."""
+    """Accumulates a network's fidelity to its source, batch by batch. `task` is the first output's."""
 
     def __init__(self, source: ModelFile, task: Task) -> None:
         self.task, self.samples = task, 0
@@ -125,7 +127,7 @@ class Comparison:
 
 
 def _task_of_further(output: np.ndarray) -> Task:
-    """No labels say what a further output is. A row of probabilities has classes."""
+    """Guess the task of an output after the first, which has no labels. Probabilities are classes."""
     rows = output.ndim == 2 and output.shape[1] > 1 and output.min(initial=0) >= 0
     shares = rows and np.allclose(output.sum(1), 1, atol=1e-2)
     return Task(CLASSES, size=output.shape[1]) if shares else Task(VALUES)

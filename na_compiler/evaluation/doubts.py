@@ -1,4 +1,4 @@
-"""Holding a model's answers against the labels, to notice labels or samples that were misread."""
+"""Checks a model's answers against the labels, to notice labels or samples that were misread."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ def review(
     index: slice | np.ndarray,
     for_training: bool = False,
 ) -> None:
-    """`guesses` are the model's classes for the samples at `index`.
+    """Warn or refuse if the accuracy suggests misread data.
 
-    A model that is about to be trained may be meant for other classes, so that is no error.
+    `guesses` are the model's classes for the samples at `index`. A model that is about to be
+    trained may be meant for other classes, so a low accuracy is then no error.
     """
     if task.labels is None or dataset.truth is None:
         return

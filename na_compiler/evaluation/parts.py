@@ -10,17 +10,17 @@ import numpy as np
 from na_compiler.runtime.costs.model import Cost
 
 ANN, SOURCE = "ann", "source"
-"""The keys, in place of a T, for a model that does not spike, and for the one to compare with."""
+"""Keys that stand where a T would: for a model that does not spike, and for the source model."""
 
 
 @dataclass
 class Part:
-    """At one T."""
+    """The results of one shard at one T."""
 
     outputs: list[np.ndarray]
     steps: float = 0
     cost: Cost = field(default_factory=Cost)
-    """Both of all its samples together."""
+    """The steps and the cost, each summed over the shard's samples."""
     frames: list[Cost] = field(default_factory=list)
     """In a stream, each frame's cost."""
     counts: list[np.ndarray] | None = None

@@ -18,11 +18,11 @@ from na_compiler.graphs.oplist import length
 
 FRAME_ENERGY = "frame_energy_pj"
 _MOST_COLUMNS = 16_000
-"""About what a spreadsheet holds."""
+"""The most columns that are written, which is about what a spreadsheet can hold."""
 
 
 def as_text(name: object) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Escape a name that starts like a formula, which a spreadsheet would otherwise run."""
     text = printable(name)
     return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
 

@@ -62,7 +62,7 @@ class Settings:
 
 
 class Runner:
-    """Computes shards. A cluster's workers each make one of their own."""
+    """Runs a model on shards of samples. Each worker of a cluster makes its own."""
 
     def __init__(self, model: ModelFile, settings: Settings) -> None:
         self.model, self.settings = model, settings
@@ -110,7 +110,7 @@ class Runner:
 
     @property
     def keys(self) -> list[int | str]:
-        """Those of the results: each T, and "auto" if a stream is to choose its own."""
+        """The keys of the results: each T, and "auto" if a stream is to choose its own."""
         return [*self.timesteps, *[AUTO] * (AUTO in self.settings.timesteps)]
 
     @property
@@ -130,7 +130,7 @@ class Runner:
         return (self.network or self.ann).outputs
 
     def open(self, data: Data) -> Dataset:
-        """With a sequence, T defaults to its number of frames."""
+        """Open the data for this model. With a sequence, T defaults to its number of frames."""
         self.settings = replace(self.settings, sequence=data.sequence)
         if self.settings.stream and data.shuffle is not None:
             raise OptionError("--stream takes the frames in order; leave out --shuffle")
@@ -150,7 +150,7 @@ class Runner:
         )
 
     def still(self, feeds: Arrays) -> Arrays:
-        """What an ANN is given: of a sequence, its mean frame."""
+        """The inputs for an ANN. It gets the mean frame of a sequence."""
         if not self.settings.sequence:
             return feeds
         return {name: x.mean(1).astype(x.dtype) for name, x in feeds.items()}

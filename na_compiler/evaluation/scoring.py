@@ -72,7 +72,7 @@ def evaluate(
 
 
 def comparable(model: ModelLike, ann: ModelLike | None) -> tuple[ModelFile, ModelFile | None]:
-    """Both models, with what precedes any output whose length depends on the data."""
+    """Both models, with extra outputs in place of those whose length depends on the data."""
     ours = read_model(model)
     if ann is None:
         return ours, None

@@ -22,7 +22,7 @@ _OUTPUT_VALUES = 2**26
 def shards(
     runner: Runner, dataset: Dataset, progress: bool, source: Ann | None = None
 ) -> Iterator[tuple[Arrays, Parts]]:
-    """Each shard's inputs and results, in the order of the data, and last those of `source`."""
+    """Yield each shard's inputs and results in order. The results include those of `source`."""
     runner.describe(dataset)
     sent: deque[Arrays] = deque()
 
@@ -48,7 +48,7 @@ def shards(
 
 
 def _size(runner: Runner, dataset: Dataset) -> int:
-    """Fewer samples where the outputs are large, as a language model's are."""
+    """The samples in a shard. They are fewer if the outputs are large, as a language model's are."""
     free = max(max(x.shape) for x in dataset.of_one_length().read(slice(1)).values())
     shapes = ((port.shape or ())[1:] for port in runner.outputs)
     values = sum(math.prod(d if isinstance(d, int) else free for d in shape) for shape in shapes)

@@ -78,11 +78,12 @@ class Tally:
             ]
 
     def cost(self, key: Key) -> Cost:
-        """Of one sample, on average."""
+        """The mean cost of one sample."""
         return self.costs[key] * (1 / self.done)
 
     def review(self) -> None:
-        """By the model that fits the labels best, so that a small T raises no doubt."""
+        """Check the labels against the most accurate model, so that a small T raises no false
+        alarm."""
         if self.task and self.guesses:
             best = max(self.guesses, key=lambda key: self.sums[key]["right"])
             review(self.task, self.dataset, np.concatenate(self.guesses[best]), slice(None))

@@ -45,17 +45,17 @@ def ends_in_sigmoid(model: ModelFile) -> bool:
 class Task:
     kind: str
     axis: int = -1
-    """Of the classes in the output."""
+    """The output's axis of classes."""
     threshold: float = 0
-    """Above which a single score means class 1."""
+    """The value above which a single score means class 1."""
     labels: Classes | None = None
-    """If each sample has one class."""
+    """The labels, if each sample has one class."""
     size: int | None = None
     """The number of classes, unless the output is a class already."""
 
     @staticmethod
     def of(model: ModelFile, output: np.ndarray, dataset: Dataset, labelled: bool = True) -> Task:
-        """From the output for some samples, and from the labels where there are some."""
+        """Work out the task from the output for some samples, and from the labels if there are any."""
         shape, truth = output.shape[1:], dataset.truth if labelled else None
         size, vector = math.prod(shape), sum(n > 1 for n in shape) <= 1
         given = None if truth is None else truth.values.shape[1:]
@@ -118,7 +118,7 @@ class Task:
     def position_labels(
         self, feeds: Arrays, dataset: Dataset, index: slice | np.ndarray
     ) -> np.ndarray:
-        """The class to be given at each position. It is negative where none counts."""
+        """The right class at each position. It is negative where a position does not count."""
         labels = (
             _token_ids(feeds, self.size or 0) if dataset.truth is None else dataset.targets(index)
         )
@@ -137,7 +137,7 @@ class Task:
         return labels
 
     def _hits(self, output: np.ndarray, labels: np.ndarray) -> Sums:
-        """A tie goes to the lower class."""
+        """Count the top-1 and top-5 hits. A tie goes to the lower class."""
         if self.kind == BINARY or not self.size:
             return Sums(count=len(labels), right=np.sum(self.guesses(output) == labels))
         scores = output.reshape(len(output), -1)
@@ -172,7 +172,8 @@ def _token_ids(feeds: Arrays, vocabulary: int) -> np.ndarray | None:
 
 
 def unmasked(feeds: Arrays, like: np.ndarray) -> np.ndarray:
-    """Where an array with an entry or a row for each token is not padding. It broadcasts."""
+    """A mask that is False at padding tokens. It broadcasts to `like`, which has an entry for each
+    token."""
     for name, x in feeds.items():
         if "mask" in name and x.ndim == 2 and x.shape == like.shape[:2] and x.min() >= 0:
             return (x != 0).reshape(*x.shape, *[1] * (like.ndim - 2))
@@ -187,7 +188,8 @@ def _unlabelled(output: np.ndarray, dataset: Dataset) -> Task:
 
 
 def _by_position(shape: tuple[int, ...], given: tuple[int, ...], dataset: Dataset) -> Task:
-    """A class for each token or pixel. Labels that repeat the tokens mean the next token."""
+    """The task with a class for each token or pixel. Labels that repeat the input mean the next
+    token."""
     assert dataset.truth is not None
     for axis, rest in ((-1, shape[:-1]), (1, shape[1:])):
         if [n for n in rest if n > 1] == [n for n in given if n > 1]:
@@ -206,7 +208,7 @@ def _by_position(shape: tuple[int, ...], given: tuple[int, ...], dataset: Datase
 
 
 def _token_sums(scores: np.ndarray, labels: np.ndarray) -> Sums:
-    """Of one sample."""
+    """The sums of one sample's tokens, for accuracy and perplexity."""
     scores, labels = scores[labels >= 0].astype(np.float32), labels[labels >= 0]
     if not len(labels):
         return Sums()

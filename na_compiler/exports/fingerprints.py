@@ -1,4 +1,4 @@
-"""A few numbers for a tensor, which any change moves further than rounding does.
+"""Fingerprints of tensors: a few numbers that any real change moves further than rounding does.
 
 For each block of rows they are sums of all its values with fixed, irregular factors. So values that
 change places or signs show too. They are compared with a tolerance, because the last bits of a
@@ -14,7 +14,7 @@ import numpy as np
 
 _BLOCKS, _SUMS, _TOLERANCE = 16, 3, 1e-5
 _SMALL = 2**10
-"""A block has at least so many values."""
+"""The fewest values in a block."""
 
 
 def summary(array: np.ndarray) -> str:
@@ -61,7 +61,7 @@ def changed_rows(before: str, now: str) -> str:
 
 
 def same_number(a: str, b: str) -> bool:
-    """Whether two words are the same, or are numbers that only rounding parts."""
+    """True if two words are equal, or are numbers that differ only by rounding."""
     try:
         whole = all(word.lstrip("-").isdecimal() for word in (a, b))
         return a == b or (not whole and math.isclose(float(a), float(b), rel_tol=_TOLERANCE))
@@ -76,7 +76,7 @@ def _typical(array: np.ndarray) -> float:
 
 
 def _factors(count: int, seed: int) -> np.ndarray:
-    """[count, sums], each from 0.5 to 1.5 in size. They are the same with every NumPy."""
+    """Pseudo-random factors [count, sums] from 0.5 to 1.5 in size, the same with every NumPy."""
     x = (np.arange(count * _SUMS, dtype=np.uint64) + (seed << 40)) * np.uint64(0x9E3779B97F4A7C15)
     for _ in range(2):
         x = (x ^ (x >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)

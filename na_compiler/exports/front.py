@@ -16,7 +16,7 @@ def front_path(export: PathLike) -> Path:
 
 
 def front_parts(circuit: Circuit, holds: Callable[[Part], bool]) -> list[Part]:
-    """Of the parts that run once: each one that the export does not hold, and all before it."""
+    """The parts that go into the front: those that the export cannot hold, and all before them."""
     return needed(
         circuit.once, [t for part in circuit.once if not holds(part) for t in part.outputs]
     )

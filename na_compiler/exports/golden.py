@@ -77,7 +77,7 @@ def _words(before: str, now: str) -> tuple[list[str], list[str]]:
 def _paired(
     old: list[Entry], new: list[Entry]
 ) -> tuple[list[tuple[Entry, Entry]], list[Entry], list[Entry]]:
-    """The entries that stand for each other, and those that only one of the two has."""
+    """Match the entries of two texts. Returns the pairs, the removed entries and the new ones."""
     kinds = [[entry.kind for entry in entries] for entries in (old, new)]
     if kinds[0] == kinds[1]:
         return list(zip(old, new, strict=True)), [], []

@@ -24,7 +24,8 @@ def changes(stored: Sequence[str], model: ModelFile) -> list[str]:
 
 
 def _essence(lines: Iterable[str]) -> Counter[str]:
-    """Names carry the wiring, so where a line stands says nothing. Nor does the file's version."""
+    """The lines as a multiset, without the version. Names carry the wiring, so order does not
+    matter."""
     kept = (line.strip() for line in lines if not line.startswith("format_version"))
     return Counter(re.sub(r"\[next_(state_batch)", r"[\1", line) for line in kept if line)
 

@@ -88,7 +88,8 @@ class _Writer:
             self._port("output", info, outer).fields |= self._operand("value", info.name)
 
     def _port(self, kind: str, info: onnx.ValueInfoProto, outer: bool) -> Entry:
-        """State is named after nodes, and so may be renamed with them."""
+        """Add the entry of an input or output. State ports get no name, since they are named after
+        nodes."""
         named = outer and not (is_compiled(self.model) and info.name.startswith("state/"))
         fields = {"name": info.name} if named else {}
         if info.type.tensor_type.elem_type:

@@ -26,7 +26,7 @@ from na_compiler.version import __version__
 
 _VIEWS = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose")
 _HARMLESS = (*_VIEWS, "Add", "Sub", "Mul")
-"""NIR holds these, so they are not named when the part that they belong to is refused."""
+"""Operators that NIR can hold. They are not named when the part that they belong to is refused."""
 _CONVERSIONS = (*_VIEWS, "Cast", "QuantizeLinear", "DequantizeLinear")
 _UNROUNDED = "the rounding of currents and the saturation of membranes are left out"
 
@@ -149,7 +149,7 @@ class _Graph(Builder):
             self.notes.append(f"compute the graph's input with {front_name}, which holds {left}")
 
     def _outputs(self) -> None:
-        """What is linear at the start of the tail is taken into the graph."""
+        """Add the outputs. Linear operators at the start of the tail are taken into the graph."""
         network, nodes = self.circuit.network, self.circuit.nodes
         for mean, name in network.readouts.items():
             self.sums[mean], self.shapes[mean] = self.sums[name], self.shapes[name]

@@ -52,7 +52,7 @@ class ModelFile:
     weights: dict[str, np.ndarray]
     sha256: str
     maps: zipmaps.ZipMaps = field(default_factory=list)
-    """Those that were taken out of `proto`."""
+    """The ZipMap nodes that were removed from `proto`."""
 
     @property
     def metadata(self) -> dict[str, str]:
@@ -95,7 +95,8 @@ def stored_weights(model: onnx.ModelProto) -> list[onnx.TensorProto]:
 
 
 def store_weights(model: onnx.ModelProto, weights: Mapping[str, np.ndarray]) -> None:
-    """Each goes into the loop over time, unless the main graph reads it too.
+    """Add the weights to `model`. Each goes into the loop over time, unless the main graph reads it
+    too.
 
     ONNX Runtime gives a Conv its fast layout only if the weights belong to the Conv's own graph.
     """
@@ -161,7 +162,8 @@ def save(model: onnx.ModelProto, path: PathLike, *, external_data: bool | None =
 
 
 def _written(tensor: onnx.TensorProto, file: BinaryIO, location: str) -> onnx.TensorProto:
-    """What stands for the tensor in the graph. A small one stays there."""
+    """Write a tensor's data to `file`, and return the reference to it. A small tensor stays in the
+    graph."""
     raw, offset = tensor.raw_data, file.tell()
     if len(raw) < 1024:
         return tensor

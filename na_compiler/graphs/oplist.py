@@ -12,7 +12,7 @@ from onnx import helper, numpy_helper
 
 Arrays = dict[str, np.ndarray]
 _VERSIONS = {"ai.onnx.ml": 3}
-"""Of the domains other than the standard one. The rest have version 1."""
+"""The opset versions of some other domains. Any domain that is not listed has version 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,8 @@ def fixed_batch(inputs: Sequence[Port]) -> int | None:
 
 
 def batched_inputs(inputs: Sequence[Port]) -> list[Port]:
-    """Those whose first axis holds the samples, as a temperature's does not."""
+    """The inputs whose first axis holds the samples. A scalar such as a temperature has no such
+    axis."""
     shaped = [port for port in inputs if port.shape]
     free = [port for port in shaped if not isinstance((port.shape or ())[0], int)]
     return free or sorted(shaped, key=lambda port: -len(port.shape or ()))
@@ -117,7 +118,7 @@ def padded_batches(feeds: Arrays, size: int, fixed: int | None) -> Iterator[tupl
 
 
 def joined(batches: Sequence[np.ndarray]) -> np.ndarray:
-    """One after another. Where a length depends on the data, the shorter are filled with zeros."""
+    """Concatenate batches. Where a length depends on the data, the shorter are padded with zeros."""
     if len(batches) == 1:
         return batches[0]
     arrays = [np.atleast_1d(x) for x in batches]
@@ -188,7 +189,7 @@ class Names:
 def name_outputs(
     ops: Sequence[Op], tensors: Sequence[str], ports: Sequence[Port], names: Names
 ) -> list[Op]:
-    """`ops`, with `tensors` called as the model's outputs are."""
+    """The ops, with `tensors` renamed to the model's output names."""
     written = {name for op in ops for name in op.outputs}
     renames: dict[str, str] = {}
     copies = []

@@ -1,4 +1,4 @@
-"""How many tokens a model takes, told from the table in which it looks up their positions."""
+"""Finds the most tokens that a model takes, from the size of its table of position embeddings."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from na_compiler.graphs.oplist import Op
 
 _SHORTEST = 8
 _COUNTERS = {"Range": 0, "CumSum": 2}
-"""What numbers the positions, and the rows that it leaves unused. RoBERTa counts from 2."""
+"""The operators that number the positions, and how many rows each leaves unused. RoBERTa counts
+from 2."""
 
 
 def longest_sequence(ops: Sequence[Op], constants: Mapping[str, np.ndarray]) -> int | None:

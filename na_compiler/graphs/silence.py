@@ -1,4 +1,4 @@
-"""A model as it behaves in evaluation, with nothing else about it changed."""
+"""Puts an ONNX model into evaluation mode, and changes nothing else about it."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from na_compiler.graphs.oplist import Op
 
 NOISE = ("RandomUniform", "RandomUniformLike", "RandomNormal", "RandomNormalLike")
 RANDOM = ("Bernoulli", "Multinomial", "Dropout")
-"""Random operators whose mean does not stand in for them."""
+"""Random operators that cannot be replaced by their mean."""
 
 
 def noise_mean(op: Op) -> float:

@@ -13,11 +13,12 @@ import numpy as np
 Attrs = Mapping[str, Any]
 Array = np.ndarray
 Kernel = Callable[..., Any]
-"""Takes the attributes and then the inputs. An omitted optional input is None."""
+"""An operator in NumPy. It takes the attributes and then the inputs, with None for an omitted one.
+"""
 
 
 SERIES = 8
-"""The work of an exponential, an error function or their like: the terms of a polynomial."""
+"""The floating-point operations that an exponential or a similar function counts as."""
 
 
 class Kind(Enum):
@@ -45,7 +46,7 @@ class Operator:
     kind: Kind = Kind.OTHER
     elementwise: bool = False
     rounds: bool = False
-    """Can make a staircase of a ramp."""
+    """True if the operator can round, and so may be part of a quantizer."""
     operands: tuple[int, ...] | None = (0,)
     """The inputs that may carry spikes; None for all. The rest are parameters."""
     work: int = 1

@@ -24,7 +24,7 @@ def spread(window: Window, after: np.ndarray) -> np.ndarray:
 def _gather(
     places: Sequence[np.ndarray], amounts: Sequence[np.ndarray], shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Add each amount to the element whose number, from 1, stands at the same place."""
+    """Sum `amounts` by their `places`, which number an array's elements from 1. Place 0 is dropped."""
     size = math.prod(shape) + 1
     pairs = zip(places, amounts, strict=True)
     total = np.sum([np.bincount(p.ravel(), a.ravel(), size) for p, a in pairs], 0)

@@ -15,13 +15,13 @@ from na_compiler.spiking.network import TIMESTEPS, Network
 
 
 class Probe:
-    """One step of one batch in NumPy, which gives engines and counters every tensor's shape."""
+    """The shape and type of every tensor, from running one step of one batch in NumPy."""
 
     def __init__(self, network: Network, feeds: Arrays) -> None:
         values = {**network.constants, **feeds, TIMESTEPS: np.array(network.timesteps)}
         self.batch = length(feeds)
         self.regular = not network.neuron.on_totals
-        """Whether a tensor that starts with the batch size can be taken to hold the samples."""
+        """True if a tensor that starts with the batch size can be taken to hold the samples."""
         self.shapes = {name: array.shape for name, array in values.items()}
         self.dtypes = {name: array.dtype for name, array in values.items()}
         spikes = {op.output for op in network.neurons}
@@ -40,12 +40,12 @@ class Probe:
         self.rate = fired / self.batch / self.neurons
 
     def size(self, name: str) -> int:
-        """Elements per sample."""
+        """The number of the tensor's elements for one sample."""
         return int(np.prod(self.shapes[name])) // self.batch
 
 
 def probe_of(network: Network) -> Probe | None:
-    """The network's shapes, if its inputs' are fixed apart from the batch."""
+    """A probe of the network, or None if an input has a free size other than the batch."""
     if not all(
         port.shape is not None and all(isinstance(d, int) for d in port.shape[1:])
         for port in network.inputs
@@ -61,7 +61,7 @@ def probe_of(network: Network) -> Probe | None:
 
 
 def with_sizes(network: Network, sizes: Mapping[str, Sequence[int]]) -> Network:
-    """The network for inputs of these shapes, apart from the batch."""
+    """A copy of the network whose inputs have these shapes. The batch size stays as it is."""
     if unknown := set(sizes) - {port.name for port in network.inputs}:
         names = ", ".join(port.name for port in network.inputs)
         raise OptionError(f"--input-shape names '{min(unknown)}', but the inputs are {names}")

@@ -42,7 +42,7 @@ class Device:
         return Device(text.partition(":")[0], int(match[1] or 0))
 
     def for_engine(self, engine: str) -> Device:
-        """Itself, if it is there and the engine runs on it."""
+        """Returns this device, after checking that it exists and that the engine can run on it."""
         if self.kind != "cpu" and engine in ("numpy", "event"):
             raise OptionError(f"the {engine} engine runs on the CPU only; use --engine ort")
         self.providers()
@@ -63,7 +63,7 @@ CPU = Device()
 
 @functools.cache
 def _load_cuda_libraries() -> None:
-    """ONNX Runtime does not look for those that pip installed unless it is asked to."""
+    """Load the CUDA libraries that pip installed. ONNX Runtime does not look for them by itself."""
     with contextlib.redirect_stdout(io.StringIO()):
         ort.preload_dlls()
 
@@ -120,13 +120,13 @@ def open_model(
         ) from error
     if device.kind == "cuda" and _CUDA not in session.get_providers():
         raise Error(f"CUDA did not start, and ONNX Runtime fell back to the CPU; {_INSTALL_CUDA}")
-    session.weights = large  # The session does not own them.
+    session.weights = large  # Keep the weights alive, since the session does not own them.
     return session
 
 
 @functools.cache
 def runs_opset(opset: int) -> bool:
-    """Whether this ONNX Runtime takes the opset. onnx itself is often one ahead."""
+    """True if this ONNX Runtime takes the opset. onnx itself is often one ahead."""
     try:
         open_ops(
             [Op("Identity", ["x"], ["y"])], [Port("x", np.dtype(np.float32))], ["y"], {}, opset

@@ -13,7 +13,7 @@ _B = TypeVar("_B")
 
 
 class Pool:
-    """Threads that stay between calls. A forked process has lost them, and gets new ones."""
+    """A thread pool that persists between calls. It starts new threads after a fork."""
 
     def __init__(self, threads: int | None = None) -> None:
         self._threads, self._pools = threads, dict[int, ThreadPoolExecutor]()
@@ -27,9 +27,11 @@ class Pool:
     def map(
         self, work: Callable[[_A], _B], items: Iterable[_A], stop: Callable[[], None] | None = None
     ) -> Iterator[_B]:
-        """Only a few items are under way at a time, so that memory does not grow with them.
+        """Yield `work(item)` in order, with few items under way at a time so that memory stays
+        bounded.
 
-        No work outlives the iteration. If it ends early, `stop` tells the running work to hurry.
+        No work outlives the iteration. If that ends early, `stop` is called to cut the running work
+        short.
         """
         pending = deque[Future[_B]]()
         try:
@@ -47,7 +49,7 @@ class Pool:
 
 
 def _first_result(pending: deque[Future[_B]]) -> _B:
-    """The future stays pending if the wait for it is interrupted."""
+    """The first pending future's result. It stays in the queue if the wait is interrupted."""
     result = pending[0].result()
     pending.popleft()
     return result

@@ -22,19 +22,19 @@ _FOREIGN_HIDING = ("LSTM", "Attention", "MatMul", "Gemm", "Conv", "MoE", "Linear
 
 
 def is_product(op: Op) -> bool:
-    """Whether `op` multiplies its operands and sums over an axis."""
+    """True if `op` multiplies its operands and sums over an axis."""
     return operator(op.type).kind is Kind.WEIGHTS and not op.domain and len(op.inputs) > 1
 
 
 def hides_weights(op: Op) -> bool:
-    """Whether `op` has layers of weights inside, where no neuron can be put."""
+    """True if `op` has layers of weights inside, where no neuron can be put."""
     if op.domain:
         return any(part in op.type for part in _FOREIGN_HIDING) and not op.type.startswith("QLin")
     return op.type in _HIDING
 
 
 def multiply_accumulates(op: Op, shapes: Shapes) -> float:
-    """Products with zero padding are not counted."""
+    """The multiply-accumulates of `op`, not counting products with zero padding."""
     if is_product(op):
         return float(connections(op, 0, shapes).sum())
     if not hides_weights(op):
@@ -109,7 +109,7 @@ def _with_pads(op: Op, x: tuple[int, ...], y: tuple[int, ...], kernel: tuple[int
 
 
 def _einsum_products(equation: str, shapes: list[tuple[int, ...]]) -> int:
-    """One for each combination of its indices."""
+    """The multiplications of an Einsum, which has one for each combination of its indices."""
     sizes: dict[str, int] = {}
     terms = equation.replace(" ", "").partition("->")[0].split(",")
     for term, shape in zip(terms, shapes, strict=True):

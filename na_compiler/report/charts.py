@@ -135,7 +135,7 @@ def _bars(axes: Any, values: list[Any], label: str, colour: str) -> None:
 
 
 def _name_layers(axes: Any, f: Findings) -> None:
-    """By number and by the end of the name, as many as there is room for."""
+    """Label an axis with the layers' numbers and the ends of their names, as far as there is room."""
     numbers = range(1, len(f.layers) + 1, -(-len(f.layers) // 32))
     names = (printable(f.layers[i - 1].name) for i in numbers)
     labels = [
@@ -165,7 +165,8 @@ def _stream(result: dict[str, Any]) -> Figure:
 
 
 def _activity(f: Findings) -> Figure:
-    """A share that is 0 in every layer gets no chart."""
+    """Chart each layer's firing rate and its dead and saturated neurons, leaving out what is always
+    0."""
     kinds = [
         ("rate", "firing rate", _BLUE),
         ("dead", "dead", _GREY),

@@ -30,7 +30,8 @@ from na_compiler.spiking.reader import read_network
 _TIMESTEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32)
 _FEW_TIMESTEPS = (1, 2, 3, 4, 6, 8)
 _COMPARED, _COMPARED_NEURONS = 32, 2**26
-"""Samples on which each layer is held against the ANN."""
+"""The most samples, and the most neurons over all samples, on which layers are compared with the
+ANN."""
 _SHOWN_LAYERS, _SHOWN_NEURONS, _TRACED, _SHOWN_STEPS = 4, 48, 4, 64
 
 
@@ -40,7 +41,7 @@ class Point:
     latency: int
     score: float
     interval: list[float] | None
-    """95%, if the score is a share of samples."""
+    """The 95% confidence interval, if the score is a share of samples."""
     cost: Cost
 
 
@@ -79,7 +80,7 @@ class Findings:
     ann_interval: list[float] | None
     ann_energy: float
     int8_energy: float | None
-    """Beside an ANN that is priced in floats."""
+    """The energy of an 8-bit ANN, if the hardware profile prices floats."""
     enough: Point | None
     """The first point within one percentage point of the ANN or, without one, of the best."""
     layers: list[LayerFindings]
@@ -87,7 +88,7 @@ class Findings:
     traces: list[Trace]
     hardware: Hardware
     stream: dict[str, Any] | None
-    """What `eval --stream` gives."""
+    """The result of `eval --stream`, if that was asked for."""
 
 
 class Study:
@@ -99,7 +100,7 @@ class Study:
         self.runner = runner = Runner(source, replace(settings, timesteps=(), stream=False))
         self.streamer = Runner(source, settings) if settings.stream else None
         self.dataset = self.frames = (self.streamer or runner).open(data).of_one_length()
-        if self.streamer:  # The rest of the page is of fresh starts.
+        if self.streamer:  # All other measurements start each sample from a fresh state.
             self.dataset, settings = self.frames.evenly(_COMPARED), replace(settings, timesteps=())
         (self.own,) = runner.timesteps
         """The compiled T, or the number of frames."""
@@ -209,7 +210,7 @@ class Study:
 
 
 def _score(tally: Tally, key: int | str) -> tuple[float, list[float] | None]:
-    """Against the labels if there are some, and otherwise against the reference."""
+    """The score against the labels if there are some, and otherwise against the reference model."""
     sums = tally.sums[key]
     if sums["count"]:
         return sums["right"] / sums["count"], interval(sums["right"], sums["count"])

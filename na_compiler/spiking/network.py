@@ -14,7 +14,7 @@ from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs
 from na_compiler.spiking.neurons.neuron import DOMAIN, Neuron, is_ours
 
 FORMAT_VERSION = 4
-"""The newest that this release reads. A file gets the oldest version that holds it."""
+"""The newest format version that this release reads. A file gets the oldest one that holds it."""
 METADATA = "na_compiler."
 """The prefix of our keys in `metadata_props`."""
 TRAINED_FOR = METADATA + "trained_for"
@@ -37,11 +37,11 @@ class Layer:
     levels: int
     threshold: float | list[float]
     shape: list[int | None] | None
-    """Of one sample."""
+    """The shape of the layer's spikes for one sample."""
     spike_value: Any
     """What a firing rate of 1 stands for in the source, as nested lists that broadcast."""
     membrane_bits: int | None = None
-    """In an integer network."""
+    """The width of a membrane, in an integer network."""
 
 
 @dataclass
@@ -69,14 +69,15 @@ class Network:
     timesteps: int = 8
     """The T that the file was compiled for."""
     state_shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
-    """While compiling: of each tensor of state that a step writes, and of each readout."""
+    """The shape of each state that a step writes, and of each readout. It is set only while
+    compiling."""
     weight_bits: int | None = None
     skipped: int = 0
-    """The first steps, which count only START_UP each in the readouts' means."""
+    """The number of first steps that count only SKIPPED_STEP_WEIGHT each in the readouts' means."""
     batched: bool = True
-    """Whether all state has one row for each sample. If not, samples are simulated one by one."""
+    """True if all state has one row for each sample. If not, samples are simulated one by one."""
     follows_frames: bool = False
-    """Whether graded neurons get each frame and not the mean so far, as in version 2."""
+    """True if graded neurons get each frame and not the mean so far, as in version 2."""
 
     @property
     def ops(self) -> list[Op]:
@@ -92,7 +93,7 @@ class Network:
 
     @property
     def single_pass(self) -> bool:
-        """Whether `step` runs once, on firing rates, as it does with the exact correction."""
+        """True if `step` runs once, on firing rates, as it does with the exact correction."""
         return self.neuron.single_pass
 
 

@@ -41,7 +41,7 @@ class Options:
     reset: str = "subtract"
     weight_bits: int | None = None
     fixed_point: bool = False
-    """Whether single-pass neurons follow the source's rule at ties. The compiler sets it."""
+    """True if single-pass neurons follow the source's rule at ties. The compiler sets it."""
 
     def __post_init__(self) -> None:
         check_choice("coding", self.coding, CODINGS)
@@ -103,7 +103,8 @@ class Options:
             )
 
     def stored(self) -> dict[str, Any]:
-        """For the file. Later options appear only when set, so users' golden graphs still match."""
+        """The options as the file stores them. Newer ones appear only if set, so golden graphs
+        still match."""
         return {
             key: value
             for key, value in asdict(self).items()
@@ -112,7 +113,7 @@ class Options:
 
     @property
     def largest_spike(self) -> int:
-        """In thresholds."""
+        """The size of the largest graded spike, in thresholds."""
         return 1 << ((self.spike_sizes or 1) - 1)
 
     @property

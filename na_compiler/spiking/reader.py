@@ -61,7 +61,7 @@ def _flattened(graph: onnx.GraphProto) -> Iterator[Op]:
 
 
 def read_options(model: ModelFile) -> Options:
-    """Those that say how the file runs."""
+    """The stored options that affect how the file runs."""
     stored = json.loads(model.metadata[METADATA + "options"])
     return Options(
         **{key: stored[key] for key in ("timesteps", "form", "correction", "rho")},

@@ -83,7 +83,8 @@ class ChannelAdaptor(NoiseAdaptor):
 def spiking(
     adaptors: Sequence[NoiseAdaptor], timesteps: int | None, resets: bool = False
 ) -> Iterator[None]:
-    """Within this, each is the neurons that it compiles to. A batch holds step after step."""
+    """A context in which each adaptor acts as its neurons. A batch then holds all steps, one after
+    another."""
     for adaptor in adaptors:
         adaptor._timesteps, adaptor._resets = timesteps, resets
     try:
@@ -95,7 +96,7 @@ def spiking(
 
 @contextmanager
 def clipping(adaptors: Sequence[NoiseAdaptor]) -> Iterator[None]:
-    """Within this, each is its mean over the noise: a ReLU that is clipped at the top level."""
+    """A context in which each adaptor only clips, which is its mean over the noise."""
     for adaptor in adaptors:
         adaptor._rounds = False
     try:

@@ -17,12 +17,12 @@ from na_compiler.recipe import Recipe
 _SURVIVE = 0.9
 """A change is harmless if at least this share of the float model's right answers stay right."""
 _SHIFTS = (8, 16)
-"""Crops move an image by up to one part in so many. The first that is harmless is taken."""
+"""The shifts to try, as divisors of the image's size. The first harmless one is taken."""
 
 
 class Augmentation(NamedTuple):
     mode: str
-    """As `--augment` names them, but never `auto`."""
+    """A value of `--augment` other than `auto`."""
     shift: int | None
     reason: str = ""
 
@@ -41,7 +41,8 @@ def choose(
     labels: np.ndarray | None,
     classify: Callable[[np.ndarray], np.ndarray] | None,
 ) -> Augmentation:
-    """For a classifier of one input. `classify` gives the float model's classes, if it can."""
+    """Choose the augmentation for a classifier. `classify` gives the float model's classes, if
+    known."""
     if (axes := image_axes(images.shape)) is None:
         return Augmentation("none", None, "the samples are not images")
     colour = images.shape[1 if axes == (2, 3) else 3] == 3

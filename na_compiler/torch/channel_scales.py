@@ -58,7 +58,7 @@ class ChannelScaler:
     def __init__(self, traced: fx.GraphModule) -> None:
         self.traced = traced
         self.shapes: dict[fx.Node, torch.Size] = {}
-        """The caller enters each node that gives a tensor."""
+        """The shape of each node's output. The caller fills this in."""
         modules = [m for m in map(self._module, traced.graph.nodes) if m is not None]
         read = [
             operator.attrgetter(n.target)(traced) for n in traced.graph.find_nodes(op="get_attr")
@@ -66,7 +66,7 @@ class ChannelScaler:
         self._uses = Counter(map(id, [*read, *(p for m in modules for p in m.parameters())]))
 
     def channel_axis(self, node: fx.Node) -> int | None:
-        """Of the node's output, if a layer before it tells."""
+        """The channel axis of the node's output, if a layer before it shows which that is."""
         rank, module = len(self.shapes[node]), self._module(node)
         if rank == 2 or isinstance(module, nn.Linear):
             return rank - 1
@@ -82,7 +82,8 @@ class ChannelScaler:
 
     @torch.no_grad()
     def rescale(self, quantizer: fx.Node, ratios: Tensor, axis: int) -> None:
-        """`ratios` broadcasts to the quantizer's input. Quantizers come in data-flow order."""
+        """Fold `ratios` into the weights around a quantizer. Call this in the order of the data
+        flow."""
         self._scale_input(quantizer, 0, 1 / ratios, axis)
         self._scale_readers(quantizer, ratios, axis)
 
@@ -135,7 +136,7 @@ class ChannelScaler:
         return self.traced.get_submodule(node.target) if node.op == "call_module" else None
 
     def _readers(self, node: fx.Node) -> list[fx.Node]:
-        """Those that read more of the tensor than its shape."""
+        """The node's readers, apart from those that read only its shape."""
         return [
             user
             for user in node.users
@@ -143,7 +144,7 @@ class ChannelScaler:
         ]
 
     def _has_channels(self, node: fx.Node, axis: int, kinds: tuple[type, ...]) -> bool:
-        """Whether it is a layer with its channels on `axis`, whose weights nothing else uses."""
+        """True if it is a layer with its channels on `axis`, whose weights nothing else uses."""
         module = self._module(node)
         dense = type(module) is nn.Linear and axis == len(self.shapes[node]) - 1
         if not dense and not (type(module) in kinds and axis == 1):
@@ -153,7 +154,7 @@ class ChannelScaler:
         return plain and all(self._uses[id(p)] == 1 for p in own.values())
 
     def _keeps_channels(self, node: fx.Node, axis: int) -> bool:
-        """Whether a positive factor for each channel passes through it unchanged."""
+        """True if a positive factor for each channel passes through it unchanged."""
         kind = type(self._module(node)).__name__
         pools = axis == 1 and ("AvgPool" in kind or "MaxPool" in kind or kind == "Upsample")
         return (

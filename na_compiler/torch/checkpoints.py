@@ -48,7 +48,7 @@ _DIGESTS = {
     "targets": "other labels",
     "plain": "another recipe, which --lr, --optimizer and --schedule choose",
 }
-"""How to say that one of these entries of a run differs, where its values would say nothing."""
+"""For each digest of a run, the words in which an error says that it differs."""
 
 
 class Checkpoint(NamedTuple):
@@ -88,7 +88,7 @@ def _checksum(tensors: dict[str, torch.Tensor], *described: Any) -> str:
 
 
 def set_aside(path: Path) -> None:
-    """A new run is about to write here, so an earlier run's checkpoint gets a number."""
+    """Rename an earlier run's checkpoint to a numbered one, before a new run writes to `path`."""
     if path.is_file():
         names = (path.with_name(f"{path.name}.{i}") for i in itertools.count(1))
         kept = path.rename(next(name for name in names if not name.exists()))
@@ -96,7 +96,7 @@ def set_aside(path: Path) -> None:
 
 
 def fetch(path: Path | None, cluster: Cluster) -> Checkpoint | None:
-    """Only the first process writes checkpoints, and the others may not share its disk."""
+    """Read the checkpoint in the first process, and send it to the others, which may lack its disk."""
     if path is None:
         return None
     content = cluster.from_first(path.read_bytes() if cluster.rank == 0 and path.exists() else None)

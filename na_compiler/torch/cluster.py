@@ -22,7 +22,7 @@ class Cluster:
     size: int = 1
 
     def total(self, *numbers: float) -> list[float]:
-        """Each number summed over all processes."""
+        """Sum each number over all processes."""
         if self.size == 1:
             return list(numbers)
         sums = torch.tensor(numbers, dtype=torch.float64, device=self.device)
@@ -30,7 +30,7 @@ class Cluster:
         return sums.tolist()
 
     def from_first(self, content: bytes | None) -> bytes | None:
-        """What the first process passes, for all."""
+        """Send the first process's `content` to all processes."""
         if self.size == 1:
             return content
         size = int(self.total(len(content) + 1 if self.rank == 0 and content is not None else 0)[0])
@@ -84,7 +84,7 @@ def join(device: str, threads: int | None = None) -> Iterator[Cluster]:
 
 @contextmanager
 def without_tf32() -> Iterator[None]:
-    """By default, cuDNN keeps only 10 bits of each float32 that it multiplies."""
+    """A context that turns off TF32, with which cuDNN keeps only 10 bits of each float32."""
     backends = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)
     earlier = [backend.fp32_precision for backend in backends]
     try:

@@ -31,7 +31,7 @@ from na_compiler.torch.standing import standing
 from na_compiler.torch.trainer import Teacher, Trainer, split
 
 _JUDGED = 128
-"""The samples on which `fine_tune` asks whether its teacher knows the task."""
+"""The number of samples on which `fine_tune` tests whether its teacher is trained."""
 
 
 @guarding_inputs()

@@ -31,7 +31,8 @@ Batch: TypeAlias = Tensor | Sequence[Tensor]
 
 
 def as_arguments(model: nn.Module, batch: Batch) -> tuple[Tensor, ...]:
-    """As many as the model takes. A loader's batch has the labels after them."""
+    """The model's arguments from a batch. A loader's batch has labels after them, which are
+    dropped."""
     given = tuple(map(torch.as_tensor, batch if isinstance(batch, (tuple, list)) else [batch]))
     signature = inspect.signature(model.forward)
     for count in range(len(given), 0, -1):
@@ -126,7 +127,7 @@ def _to_proto(
 
 
 def _store_at_8_bits(graph: onnx.GraphProto) -> None:
-    """As whole numbers times a scale for each filter. Runtimes fold that product when they load."""
+    """Store large weights as int8 times a scale for each filter. Runtimes fold that when they load."""
     filters = {node.input[1] for node in graph.node if node.op_type == "Conv"}
     kept, nodes = [], []
     for tensor in graph.initializer:

@@ -29,11 +29,11 @@ from na_compiler.torch import loops
 
 _SHORTS, _WORDS = ir.VectorType(I16, LANES), ir.VectorType(I32, LANES)
 _JOB = 2**12
-"""In vectors."""
+"""The size of one thread's job, in vectors."""
 
 
 def takes(x: Tensor, steps: int = 1) -> bool:
-    """Whether the loops serve a tensor like this, which holds `steps` equal batches."""
+    """True if the loops serve a tensor like this, which holds `steps` equal batches."""
     return (
         x.dtype in (torch.float32, torch.bfloat16)
         and x.numel() % (LANES * steps) == 0
@@ -81,7 +81,7 @@ def _run(
     steps: int,
     numbers: list[float],
 ) -> Tensor:
-    """Returns the loop's `total`."""
+    """Run the loop that `writer` generates, and return the sum that it accumulates in `total`."""
     first, absent = tensors[0], [None] * (5 - len(tensors))
     count = first.numel() // steps // LANES
     sums = first.new_empty(-(-count // _JOB), LANES, dtype=torch.float32)
@@ -144,7 +144,7 @@ class _Loop:
         )
 
     def spikes(self, charged: Any) -> Any:
-        """0 or 1, and NaN for NaN, so that a diverged run shows in the loss."""
+        """The spikes, which are 0 or 1. NaN stays NaN, so that a diverged run shows in the loss."""
         silent = self.where(charged, "<", splat(1), splat(0), charged)
         return self.where(charged, ">=", splat(1), splat(1), silent)
 

@@ -26,7 +26,7 @@ _PIECE = 2**16
 
 
 class Noise:
-    """Fresh noise for one forward pass, in steps."""
+    """Random noise for one forward pass, in units of the quantizer's step."""
 
     def __init__(self, kind: str, amplitude: float) -> None:
         self.gaussian, self.amplitude = kind == "gaussian", amplitude
@@ -164,7 +164,8 @@ def fire_and_reset(x: Tensor, step: Tensor, levels: int, timesteps: int) -> Tens
 
 
 def rounded_weights(weight: Tensor, bits: int | None, axis: int = 0) -> Tensor:
-    """On an even grid for each output channel along `axis`. Gradients pass straight through."""
+    """Fake-quantize weights with a scale for each channel along `axis`, and a straight-through
+    gradient."""
     if bits is None:
         return weight
     top, others = 2 ** (bits - 1) - 1, [i for i in range(weight.ndim) if i != axis]

@@ -16,20 +16,21 @@ from torch import Tensor, nn
 from na_compiler.torch.adaptor import ChannelAdaptor
 
 _LONGEST_STAGE = 8
-"""In quantizers, one after another."""
+"""The most quantizers in a row without one that this loss watches."""
 _DEEP = 18
-"""From so many quantizers on, the loss has its full weight."""
+"""The number of quantizers from which the loss has its full weight."""
 _ALIKE = 0.5
-"""The correlation from which two models' first activations count as those of one model."""
+"""The least correlation of two models' first activations for one to count as made from the other.
+"""
 
 
 class Twin(NamedTuple):
     """The float model's counterpart of a quantizer."""
 
     module: nn.Module
-    """Its output is the activation."""
+    """The module whose output is the float activation."""
     ceiling: float | None
-    """Where that saturates, as ReLU6 does."""
+    """The value at which that activation saturates, as ReLU6 does, or None."""
 
 
 class HiddenLoss:
@@ -49,7 +50,8 @@ class HiddenLoss:
         """No layer is chosen if the teacher is not the model that `model` was prepared from."""
         self.twins = dict(twins)
         self.depth = min(len(twins) / _DEEP, 1)
-        """A share of the loss's weight. In a shallow network, the output's gradient goes far."""
+        """A factor on the loss's weight. A shallow network needs less, since the output's gradient
+        reaches far."""
         self._currents: dict[nn.Module, Tensor] = {}
         self._wanted: dict[nn.Module, Tensor] = {}
         if not twins or teacher is None:
@@ -67,7 +69,7 @@ class HiddenLoss:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Around the forward passes of both models."""
+        """A context, for the forward passes of both models, that records the chosen activations."""
         with ExitStack() as hooks:
             for adaptor, twin in self.twins.items():
 
@@ -81,7 +83,7 @@ class HiddenLoss:
             yield
 
     def __call__(self) -> Tensor | float:
-        """Of the passes that were just watched."""
+        """The loss for the forward passes that were just recorded."""
         errors = [_Error.apply(*self._compared(adaptor)) for adaptor in self.twins]
         self._currents, self._wanted = {}, {}
         return sum(errors) / max(len(errors), 1)

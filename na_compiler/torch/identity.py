@@ -13,9 +13,9 @@ from torch import nn
 from na_compiler.data import Dataset
 
 _READING = ("divide", "mean", "std", "resize", "crop", "shuffle", "label_offset")
-"""The options that a message can name. Any other one shows in the samples or in the labels."""
+"""The data options that an error can name. A change to any other shows in the digests."""
 _MOST_VALUES, _MOST_FILES = 2**28, 2048
-"""Of a larger data set, evenly spaced samples stand for the rest."""
+"""A data set with more values or files than these is hashed on evenly spaced samples."""
 
 
 def digest(arrays: Iterable[np.ndarray]) -> str:

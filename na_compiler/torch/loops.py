@@ -32,7 +32,7 @@ from na_compiler.runtime.engines.kernels.assembler import (
 _NEXT_JOB, _NEXT_THREAD, _JOBS, _SCRATCH, _SCRATCH_BYTES, _ARGUMENTS = range(6)
 """The entries of the table that all threads are given."""
 _OUTRUN = 4
-"""A loop on one thread is about as fast as PyTorch's operators on so many."""
+"""A generated loop on one thread is about as fast as PyTorch's operators on this many."""
 
 
 class Loop(Function):
@@ -60,7 +60,7 @@ class Loop(Function):
             yield taken[0]
 
     def prefetch(self, buffer: Buffer, offset: Int) -> None:
-        """The address need not be valid."""
+        """Prefetch from an address, which need not be valid."""
         place = buffer.pointer(I8, offset)
         self.intrinsic("prefetch.p0", ir.VoidType(), place, I32(0), I32(3), I32(1))
 
@@ -73,7 +73,8 @@ class Loop(Function):
 
 
 def pay() -> bool:
-    """Not if they are held to one thread while PyTorch's operators have many."""
+    """True if these loops beat PyTorch's operators. They do not if only PyTorch can use many
+    threads."""
     return _parallel() is not None or torch.get_num_threads() <= _OUTRUN
 
 

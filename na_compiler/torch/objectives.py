@@ -20,10 +20,10 @@ class Classify:
     """One class for each sample."""
 
     augments = True
-    """Whether a label still holds when its image is shifted or mirrored."""
+    """True if a label still holds when its image is shifted or mirrored."""
     smooths = True
     hidden_weight = 120.0
-    """Of the hidden loss, beside this one."""
+    """The weight of the hidden loss beside this loss."""
     labels: np.ndarray | None = None
 
     def __init__(self, labels: np.ndarray | None) -> None:
@@ -48,14 +48,14 @@ class Classify:
         return self.rows(taught).argmax(1)
 
     def sums(self, output: Tensor, truth: Tensor) -> tuple[float, float]:
-        """The score is the first over the second."""
+        """The numerator and the denominator of the validation score, for one batch."""
         return float((self.as_truth(output) == truth).sum()), float((truth >= 0).sum())
 
     def score(self, above: float, below: float) -> float:
         return above / max(below, 1)
 
     def beats_guessing(self, output: Tensor, truth: Tensor) -> bool:
-        """Whether each class, on average, is found clearly more often than by chance."""
+        """True if each class, on average, is found clearly more often than by chance."""
         guesses, classes = self.as_truth(output), truth[truth >= 0].unique()
         found = [float((guesses[truth == label] == label).float().mean()) for label in classes]
         chance = 1 / self.rows(output).shape[1]
@@ -86,7 +86,7 @@ class ClassifyPositions(Classify):
 
 
 class SquaredError:
-    """The measure of closeness as a loss. It takes each part's spread from some `examples`."""
+    """The error of `metrics/` as a loss. Each part's spread is taken from some `examples`."""
 
     def __init__(self, examples: np.ndarray) -> None:
         self.weights = Gaps().add(examples, examples).weights()
@@ -97,7 +97,7 @@ class SquaredError:
 
 
 class Regress(Classify):
-    """Numbers, or whole images or sequences of them. Errors are in units of the outputs' spread."""
+    """The objective for outputs that are numbers. Errors are in units of the outputs' spread."""
 
     augments = smooths = False
     hidden_weight = 0.75
@@ -128,7 +128,7 @@ class Regress(Classify):
         return (above / max(below, 1)) ** 0.5
 
     def beats_guessing(self, output: Tensor, truth: Tensor) -> bool:
-        """The loss of always giving the mean is 1."""
+        """True if the loss is clearly below 1, which is the loss of always answering with the mean."""
         return float(self.loss(output, truth)) < 1
 
     def describe(self, above: float, below: float, where: str) -> str:

@@ -88,11 +88,12 @@ class OnnxModule(nn.Module):
             Order(source, request), [*NORMALISE, fold_affine] if teaches is not None else FRONT_END
         )
         self.classifies = True
-        """If not, it gives the first output itself, in its own shape."""
+        """True if the first output is treated as logits. If not, it is given in its own shape."""
         self.exact: set[str] = front_end(c) if keeps_front else set()
         """The nodes that are not trained, and that always run in float32."""
         self.taps: dict[str, nn.Module] = {}
-        """By a tensor's name, a module that is shown that tensor, for the sake of its hooks."""
+        """By tensor name, an identity module that the tensor passes through, so that hooks can see
+        it."""
         self._batch = fixed_batch(c.inputs)
         self._resizes = Resizes(c.opset)
         self._read_graph(teaches)
@@ -265,7 +266,7 @@ class OnnxModule(nn.Module):
         self._visit(batch, quantize)
 
     def twins_in(self, teacher: OnnxModule) -> dict[ChannelAdaptor, Twin]:
-        """Where the teacher has each quantizer's activation."""
+        """For each quantizer, the teacher's module that gives the same activation."""
         twins = {}
         for i, part in self.parts.items():
             if isinstance(part, Activation) and isinstance(part.adaptor, ChannelAdaptor):
@@ -351,13 +352,13 @@ class OnnxModule(nn.Module):
 
 
 def _is_affine(op: Op, constant: np.ndarray) -> bool:
-    """Whether the op scales or shifts by one float, or by one for each channel."""
+    """True if the op scales or shifts by one float, or by one for each channel."""
     vector = constant.dtype == np.float32 and constant.size == max(constant.shape, default=1)
     return op.type in ("Mul", "Add") and vector
 
 
 def _can_train(c: Compilation, graph: Snapshot, name: str) -> bool:
-    """Whether the tensor has a row of floats for each sample, and a gradient reaches it."""
+    """True if the tensor has a row of floats for each sample, and a gradient reaches it."""
     tensor = next((t for node in c.graph.nodes for t in node.outputs if t.name == name), None)
     if tensor is None or tensor.dtype != np.float32 or name in after_selection(graph.ops):
         return False

@@ -37,8 +37,8 @@ from na_compiler.torch.trainer import Teacher, Trainer, split
 
 _CALIBRATION_VALUES = 2**20
 _SCORING_STEPS, _COMPILING = 3, 8
-"""What `--minutes` keeps for the scores at the end: so many training steps for each batch of
-held-out samples, and so many times what it took to read the model."""
+"""The time that `--minutes` reserves for the final scores: this many training steps for each
+held-out batch, and this multiple of the time that reading the model took."""
 
 
 def train_onnx(
@@ -156,7 +156,8 @@ def _say_choices(
 def _review_labels(
     task: Task, dataset: Dataset, outputs: np.ndarray, index: np.ndarray, progress: bool
 ) -> None:
-    """The float model should fit the labels, unless they were misread or it is untrained."""
+    """Warn if the float model does not fit the labels, which means misread labels or an untrained
+    model."""
     if task.labels is None or (guesses := task.guesses(outputs)) is None:
         return
     if progress and task.labels.names:

@@ -24,7 +24,8 @@ from na_compiler.torch.trained_layer import Activation, Affine, Layer
 
 
 def with_parts(c: Compilation, graph: Snapshot, parts: dict[str, nn.Module]) -> onnx.ModelProto:
-    """`parts` are by the name of the op that each stands for."""
+    """The graph with the trained `parts` written in. Each is keyed by the name of the op that it
+    replaces."""
     constants = dict(graph.constants)
 
     def constant(name: str, array: Any) -> str:

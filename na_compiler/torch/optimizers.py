@@ -21,7 +21,8 @@ _RATES = {"sgd": (1.0, 1.0, 0.0), "muon": (3.0, 3.0, 0.25), "muon-adam": (0.15, 
 _ADAM_RATE = 0.5
 """In the default recipe, the multiple for a tensor whose elements are about 1 in size."""
 _FEWEST_FILTERS = 16
-"""There, a narrower convolution is left to Adam. It is usually an output, whose norm must move."""
+"""In the default recipe, a convolution with fewer filters goes to Adam. It is usually an output
+layer, whose norm must be free to change."""
 
 
 def optimizer_for(model: nn.Module, recipe: Recipe, bf16: bool = False) -> torch.optim.Optimizer:
@@ -51,10 +52,10 @@ def _plain_groups(model: nn.Module, recipe: Recipe) -> list[dict[str, Any]]:
 
 
 def _relative_groups(model: nn.Module, recipe: Recipe) -> list[dict[str, Any]]:
-    """Adam's steps do not depend on the size of a tensor, so each gets a rate that does.
+    """The default recipe's parameter groups, in which each tensor's rate follows its magnitude.
 
-    A pretrained model's tensors may be of any size. A bias may well be zero, so it moves as fast
-    as the largest tensor of its module.
+    Adam's steps do not depend on a tensor's magnitude, and a pretrained model's tensors may have
+    any. A bias may well be zero, so it moves as fast as the largest tensor of its module.
     """
     groups: dict[tuple[float, bool], dict[str, Any]] = {}
     filters = []
@@ -76,10 +77,11 @@ def _relative_groups(model: nn.Module, recipe: Recipe) -> list[dict[str, Any]]:
 
 @torch.no_grad()
 def _turn_filters(brisk: bool, bf16: bool, optimizer: torch.optim.Optimizer, *_: Any) -> None:
-    """Move each tensor of the last group by a share of its norm, and keep that norm.
+    """One step of Muon: move each tensor of the last group by a share of its norm, and keep that
+    norm.
 
-    `brisk` has a shorter memory and fewer iterations. These leave weak directions short, and the
-    step is not stretched to make up for them.
+    The `fast` variant has less momentum and fewer iterations. Those leave weak directions short,
+    and the step is not stretched to make up for them.
     """
     group, memory = optimizer.param_groups[-1], _BRISK_MOMENTUM if brisk else _MOMENTUM
     for weight in group["params"]:

@@ -30,7 +30,8 @@ class _Synapses(TorchFunctionMode):
         super().__init__()
         self.spikes: list[Tensor] = []
         self.operations: list[float] = []
-        """For each of those, the additions if all its neurons fired."""
+        """For each such quantizer, the additions that its layer of neurons would cause if all
+        fired."""
         self.synapses = 0.0
 
     def note(self, adaptor: NoiseAdaptor, inputs: Any, output: Tensor) -> Tensor:
@@ -67,7 +68,8 @@ class SpikePenalty:
 
     @contextmanager
     def watching(self) -> Iterator[list[Tensor]]:
-        """Around a forward pass. Each layer's share of the penalty is put in the list."""
+        """A context for a forward pass. It yields a list that collects each layer's share of the
+        penalty."""
         terms: list[Tensor] = []
 
         def note(adaptor: NoiseAdaptor, inputs: Any, output: Tensor) -> None:

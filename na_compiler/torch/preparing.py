@@ -175,7 +175,7 @@ _DROPOUTS: dict[Any, Callable[[float], nn.Module]] = {
 
 
 def _ceiling(node: fx.Node, module: nn.Module | None) -> float | None:
-    """Where the node saturates, if it is a ReLU."""
+    """The value at which the node saturates, if it is a ReLU or a clamp, and otherwise None."""
     if isinstance(module, nn.Hardtanh):
         return module.max_val if module.min_val == 0 else None
     if module is not None or node.op not in ("call_function", "call_method"):
@@ -195,7 +195,7 @@ def _ceiling(node: fx.Node, module: nn.Module | None) -> float | None:
 
 
 def _follows_weights(node: fx.Node) -> bool:
-    """Whether a layer comes before `node`. A clamp of the input is no activation."""
+    """True if a layer comes before `node`. A clamp of the input is no activation."""
     seen, pending = set(), list(node.all_input_nodes)
     while pending:
         earlier = pending.pop()

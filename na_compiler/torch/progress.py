@@ -11,14 +11,14 @@ from tqdm import tqdm
 from na_compiler.torch.schedule import Schedule
 
 _FIRST_ESTIMATE = 10
-"""In seconds. A log has no bar, so it gets a line of its own if the first epoch takes longer."""
+"""After this many seconds of the first epoch, a log without a progress bar gets an estimate."""
 
 
 class Progress:
     def __init__(self, shown: bool) -> None:
         self.shown = shown
         self.loss = 0.0
-        """The mean of the present epoch."""
+        """The mean loss of the present epoch so far."""
         self._estimated = False
 
     def say(self, line: str) -> None:

@@ -23,10 +23,10 @@ class TimeLimit:
     """What `--minutes` asks for."""
 
     started: float
-    """On the clock of `time.monotonic`."""
+    """When the run started, on the clock of `time.monotonic`."""
     seconds: float
     fills: bool
-    """Whether to take as many epochs as fit. If not, the recipe's epochs are the most to take."""
+    """True if to take as many epochs as fit. If not, the recipe's epochs are the most to take."""
     closing_seconds: float = 0
     closing_steps: float = 0
     """The work that follows the last step: a fixed time, and the time of so many steps."""
@@ -42,16 +42,18 @@ class Schedule:
     def __init__(
         self, recipe: Recipe, steps: int, epochs_done: float, limit: TimeLimit | None
     ) -> None:
-        """`steps` are those of one epoch."""
+        """`steps` is the number of steps in one epoch."""
         self.recipe, self.steps, self.limit = recipe, steps, limit
         self.position = round(epochs_done * steps, 6)
         self.steps_taken = 0
-        """Those that were really taken."""
+        """The number of steps that were really taken, which a time limit makes differ from
+        `position`."""
         self._clipping_end, self._quantized_end, self._end = (
             steps * epochs for epochs in (recipe.float_epochs, recipe.epochs, recipe.all_epochs)
         )
         self._spiking_cost = (3 * (recipe.timesteps or 1) + 1) / 4
-        """Of a step on spikes, in ordinary steps. The teacher's quarter does not grow with T."""
+        """The time of a step on spikes, in ordinary steps. The teacher's quarter does not grow with
+        T."""
         self._began, self._first_work, self._work_taken = time.monotonic(), self._work(), 0.0
         self._stage_began = self._began, self._first_work
 
@@ -112,7 +114,7 @@ class Schedule:
                 return
 
     def seconds_left(self) -> float | None:
-        """For the whole run, at the speed of its present stage."""
+        """The estimated time to the end of the run, at the speed of its present stage."""
         since, work = self._stage_began
         if self._work() <= work:
             return None
@@ -125,7 +127,8 @@ class Schedule:
         return position + max(position - self._quantized_end, 0) * (self._spiking_cost - 1)
 
     def _by_clock(self, limit: TimeLimit) -> float:
-        """A resumed run gets the share of the time that its remaining work has."""
+        """The position that the clock calls for. A resumed run gets the share of time that its work
+        left has."""
         spent, total = time.monotonic() - self._began, self._work(self._end)
         closing = limit.closing_seconds + limit.closing_steps * spent / self._work_taken
         end = limit.started + limit.seconds * (1 - self._first_work / total) - closing

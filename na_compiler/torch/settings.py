@@ -34,7 +34,7 @@ def take_data(data: DataLike, settings: dict[str, Any]) -> Data:
 def is_pretrained(
     model: nn.Module, objective: Classify, index: np.ndarray, inputs: list[torch.Tensor]
 ) -> bool:
-    """Whether the float model knows the task, by its answers for the samples at `index`."""
+    """True if the float model knows the task, by its answers for the samples at `index`."""
     if not objective.labelled:
         return True
     output = model.eval()(*inputs)

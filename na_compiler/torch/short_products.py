@@ -29,18 +29,18 @@ from na_compiler.runtime.engines.kernels.assembler import (
 from na_compiler.torch import loops
 
 ROWS = 4
-"""So many rows of the result are summed at once. Every size must be a multiple of this, and one
-along which the numbers lie side by side in memory a multiple of `LANES`."""
+"""The rows of the result that are summed at once. Every size must be a multiple of this, and a
+contiguous one a multiple of `LANES`."""
 _LENGTH, _SHORTEST = 32000.0, 1e-18
 _SLAB = 400
-"""A longer sum is cut into parts, which stay in the cache and keep more bits."""
+"""The longest sum in one piece. Shorter pieces stay in the cache and keep more bits."""
 _FLOAT, _HALF = VECTOR.element, LANES // 2
 _WORDS, _HALF_WORDS = ir.VectorType(I32, LANES), ir.VectorType(I32, _HALF)
 _SHORTS = ir.VectorType(I16, LANES)
 
 
 def pay() -> bool:
-    """With AVX-512, floats are as fast."""
+    """True if 16-bit products are faster than floats on this CPU. With AVX-512 they are not."""
     return torch.backends.cpu.get_cpu_capability() == "AVX2" and "+avx2" in jit.target_cpu()[1]
 
 
@@ -67,7 +67,7 @@ class _Packed:
 
 
 def _multiply(code: loops.Loop, left_along: bool, right_along: bool) -> None:
-    """An operand is `along` if the numbers of a line lie side by side."""
+    """Generate the product. An operand is `along` if each of its lines is contiguous in memory."""
     a, a_apart, b, b_apart, c, c_apart, rows, columns, depth = code.given(9)
     starts = [code.scratch]
     for size in (columns * (2 * _SLAB), columns * 4, rows * (2 * _SLAB)):
@@ -139,7 +139,8 @@ def _sums(
 def _pack_along(
     code: loops.Loop, source: Buffer, depth: Int, size: Int, packed: _Packed, in_panels: bool
 ) -> None:
-    """Unless `in_panels`, line follows line."""
+    """Generate code that quantizes contiguous lines, and stores them in panels or one after
+    another."""
     b = code.ir
     with code.loop(0, packed.lines) as line:
         squares = Variable(code, splat(0))
@@ -185,11 +186,11 @@ def _pack_across(code: loops.Loop, source: Buffer, size: Int, packed: _Packed) -
 
 
 def _unit(code: loops.Loop, squares: Any) -> Any:
-    """NaN stays NaN, so that a diverged run shows in the loss."""
+    """The scale of a line, from its sum of squares. NaN stays NaN, so that a diverged run shows."""
     length = code.ir.fadd(code.call("sqrt", squares), splat(_SHORTEST))
     return code.ir.fmul(length, splat(1 / _LENGTH))
 
 
 def _rounded(code: loops.Loop, x: Any, scale: Any) -> Any:
-    """Words whose lower halves are the whole numbers. Adding 1.5 * 2**23 leaves them there."""
+    """Round to integers in the lower halves of 32-bit words, by adding 1.5 * 2**23."""
     return code.ir.bitcast(code.call("fmuladd", x, scale, splat(1.5 * 2**23)), _WORDS)

@@ -1,4 +1,4 @@
-"""Where a fine-tuned model stands: its spiking network beside its source, on held-out samples."""
+"""The scores that end a training run: the spiking network's and the source's, on held-out samples."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ class Trained:
 
 
 def standing(trained: Trained, threads: int | None) -> list[str]:
-    """A small table. The model is compiled and run as the user will, so these are its scores."""
+    """A small table of scores. The model is compiled and run just as the user will run it."""
     if not len(trained.held_out):
         return ["no samples were held out, so there is no score; see --validation"]
     steps = sorted({*_STEPS, trained.recipe.suited_timesteps})
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The user's own compile gives them.
+            warnings.simplefilter("ignore")  # The user's own compile will show any warnings.
             snn = read_model(compile(trained.model, steps[-1], threads=threads))
             runner = Runner(snn, Settings(steps, threads=threads, count_spikes=True))
             result = measure(runner, trained.held_out, trained.source, progress=False)
@@ -49,7 +49,8 @@ def standing(trained: Trained, threads: int | None) -> list[str]:
 
 
 def _scores(result: dict[str, Any]) -> tuple[str, dict[str, str]]:
-    """By T, and under "ann" for the source. Without labels, the source is the measure."""
+    """The scores by T, and the source's under "ann". Without labels, a score is agreement with the
+    source."""
     if "perplexity" in result:
         return "perplexity", {key: f"{x:.4g}" for key, x in result["perplexity"].items()}
     if result["accuracy"]:

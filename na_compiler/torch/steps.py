@@ -14,7 +14,7 @@ _LEAST_RANGE = 0.3
 
 
 def best_step(activation: Tensor, levels: int) -> float:
-    """The step whose staircase is closest, in L2, to a float activation."""
+    """The quantizer's step with the least squared error on a float activation."""
     positive = activation.detach().flatten().float()
     positive = positive[positive > 0].sort().values
     stride = max(1, len(positive) // _SAMPLES)

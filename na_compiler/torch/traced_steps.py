@@ -20,7 +20,7 @@ Ceilings = dict[nn.Module, float]
 
 
 def set_layer_steps(traced: fx.GraphModule, batch: tuple[Tensor, ...], ceilings: Ceilings) -> None:
-    """One step for each quantizer, with the quantizers before it already in place."""
+    """Calibrate one step for each quantizer, with the quantizers before it already in place."""
 
     def set_step(adaptor: nn.Module, given: tuple[Tensor, ...]) -> None:
         adaptor.step.fill_(best_step(given[0].clamp(0, ceilings[adaptor]), adaptor.levels))
@@ -34,7 +34,8 @@ def set_layer_steps(traced: fx.GraphModule, batch: tuple[Tensor, ...], ceilings:
 def set_channel_steps(
     traced: fx.GraphModule, batch: tuple[Tensor, ...], ceilings: Ceilings
 ) -> None:
-    """A step for each channel of the float model, as factors in the weights around one step."""
+    """Calibrate a step for each channel, and fold it into the weights around the quantizer's one
+    step."""
     scaler, ratios = ChannelScaler(traced), {}
 
     class Measure(_AsFloat):
@@ -112,7 +113,7 @@ class _Watch(TorchDispatchMode):
 
 @contextmanager
 def refusing_hidden_relus(traced: fx.GraphModule) -> Iterator[None]:
-    """Around a run of a model in which every ReLU should have been replaced."""
+    """A context for running a prepared model, which fails if a ReLU that was not replaced runs."""
     watch = _Watch()
     outside = watch.inside
     with ExitStack() as hooks:

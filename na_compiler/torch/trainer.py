@@ -40,10 +40,12 @@ except ImportError:  # Without llvmlite, training only takes longer.
     FasterConvolutions = contextlib.nullcontext  # type: ignore[assignment,misc]
 
 _FURTHER = 4.0
-"""What a further output's squared error counts. Distillation weighs the first one's about so."""
+"""The weight of the squared error of each output after the first, which is about that of
+distillation."""
 _HIDDEN_HALF_LIFE = 700
-"""After so many steps the hidden loss counts half, and after twice as many a fifth. It speeds the
-start, but a long run ends better if it may find activations that suit its few levels."""
+"""The steps after which the hidden loss counts half. After twice as many it counts a fifth. It
+speeds up the start, but a long run ends better if it is free to find activations that suit its few
+levels."""
 _TRIED_VALUES, _FEWEST_TRIED, _MOST_TRIED = 2**23, 64, 512
 """How much of the data `--augment auto` tries its changes on."""
 
@@ -136,7 +138,8 @@ class Trainer:
         source: dict[str, Any],
         limit: TimeLimit | None = None,
     ) -> list[dict[str, Any]]:
-        """`source` has the entries of a checkpoint's run that say which model is trained."""
+        """Train, and return the history. `source` has the entries that identify the model in a
+        checkpoint."""
         history = list(resumed.history) if resumed else []
         self.augmentation = self._augmentation(resumed)
         run = self._run(source) if checkpoint else {}
@@ -198,7 +201,8 @@ class Trainer:
 
     @torch.no_grad()
     def _float_classes(self, images: np.ndarray) -> np.ndarray:
-        """By the teacher, or else by the model itself without its rounding."""
+        """The float classes of some images: the teacher's, or else the model's own without
+        rounding."""
         model = self.model if self.teacher is None else self.teacher
         batches = torch.from_numpy(images).to(self.cluster.device).split(self.batch)
         with clipping(self.adaptors):
@@ -278,7 +282,7 @@ class Trainer:
     def _inputs(
         self, batch: np.ndarray, rng: np.random.Generator | None = None, epoch: int = 0
     ) -> list[Tensor]:
-        """With a generator, they are augmented."""
+        """The model's inputs for these samples. They are augmented if `rng` is given."""
         arrays = list(self.data.read(batch).values())
         if rng is not None and (mode := self.augmentation.mode) != "none":
             flip = (
@@ -289,7 +293,8 @@ class Trainer:
         return [torch.from_numpy(array).to(self.cluster.device) for array in arrays]
 
     def _outputs(self, model: nn.Module, inputs: list[Tensor]) -> list[Tensor]:
-        """Each with a first axis of steps. A network that does not spike has one step."""
+        """The model's outputs, each with a first axis of timesteps. That has length 1 unless it
+        spikes."""
         steps, resets = self.timesteps or 1, self.recipe.reset == "zero"
         with self.convolutions, spiking(self.adaptors, self.timesteps, resets):
             outputs = model(*(torch.cat([x] * steps) if steps > 1 else x for x in inputs))

@@ -24,15 +24,15 @@ _TILE, _WINDOW = 4, 6
 _POINTS = (0.0, 0.625, -0.625, 1.5, -1.5)
 """Where the polynomials are evaluated, besides infinity. These keep rounding errors small."""
 _FEWEST_CHANNELS, _FEWEST_TILES = 48, 64
-"""Below these, the transforms cost about as much as they save."""
+"""With fewer channels or tiles than these, the transforms cost about as much as they save."""
 _WIDEST = 64
-"""Transformed inputs are kept for the backward pass, which for wider ones takes too much memory."""
+"""The most channels. The transformed inputs of wider layers would take too much memory to keep."""
 _AHEAD = 4 * VECTOR_BYTES
-"""The CPU does not foresee 36 streams of memory, so each is fetched this far ahead."""
+"""How far ahead memory is prefetched. The CPU cannot follow 36 streams by itself."""
 
 
 class FasterConvolutions(TorchFunctionMode):
-    """Within this, each convolution that gains from it goes through `Convolve`.
+    """A context in which each convolution that gains from it goes through `Convolve`.
 
     Unless `exact`, it multiplies 16-bit integers on a CPU where that is faster.
     """
@@ -66,7 +66,7 @@ def _gains(x: Tensor, weight: Tensor, bias: Tensor | None = None, *settings: Any
 
 
 class _Transform(NamedTuple):
-    """From a square of pixels, whose outer `margin` lies in other tiles, to 36 places."""
+    """Maps a square of pixels to 36 values. The square's outer `margin` overlaps other tiles."""
 
     matrix: tuple[tuple[float, ...], ...]
     margin: int = 0
@@ -104,7 +104,8 @@ class Convolve(torch.autograd.Function):
 
 
 def _places(tiles: int, channels: int) -> Tensor:
-    """[36, tiles, channels]. The gaps keep the places from competing for the same cache lines."""
+    """An empty array [36, tiles, channels], with gaps so that its 36 planes use different cache
+    sets."""
     apart = (tiles * channels // LANES | 1) * LANES
     shape, strides = (_WINDOW**2, tiles, channels), (apart, channels, 1)
     return torch.empty_strided(shape, strides, dtype=torch.float32, device="cpu")

@@ -14,7 +14,7 @@ from na_compiler.passes.analysis.graph import Compilation, value
 
 
 def is_layer(node: gs.Node | None) -> bool:
-    """Whether `node` multiplies its first input by constant weights, in a way handled here."""
+    """True if `node` multiplies its first input by constant weights, in a way handled here."""
     if node is None or node.op not in ("Conv", "ConvTranspose", "Gemm", "MatMul"):
         return False
     weight = value(node, 1)
@@ -44,7 +44,7 @@ def per_channel(constant: np.ndarray, tensor: gs.Tensor, axis: int) -> np.ndarra
 
 
 def scale_input(c: Compilation, node: gs.Node, scale: np.ndarray) -> bool:
-    """layer(scale * x)"""
+    """Fold a scale on the input into the layer, so that it computes layer(scale * x)."""
     vector = per_channel(scale, node.inputs[0], channel_axis(node))
     if vector is not None:
         _scale_weight(c, node, vector, leading=node.op in ("ConvTranspose", "MatMul"))
@@ -52,7 +52,7 @@ def scale_input(c: Compilation, node: gs.Node, scale: np.ndarray) -> bool:
 
 
 def scale_output(c: Compilation, node: gs.Node, scale: np.ndarray) -> bool:
-    """scale * layer(x)"""
+    """Fold a scale on the output into the layer, so that it computes scale * layer(x)."""
     vector = per_channel(scale, node.outputs[0], channel_axis(node))
     if vector is None:
         return False
@@ -63,7 +63,7 @@ def scale_output(c: Compilation, node: gs.Node, scale: np.ndarray) -> bool:
 
 
 def shift_output(c: Compilation, node: gs.Node, offset: np.ndarray) -> bool:
-    """layer(x) + offset"""
+    """Fold an offset into the layer's bias, so that it computes layer(x) + offset."""
     vector = per_channel(offset, node.outputs[0], channel_axis(node))
     if vector is None or node.op == "MatMul":
         return False

@@ -22,13 +22,14 @@ from na_compiler.passes.analysis.sites import Site
 _TOLERANCE = 1e-3
 _CHEAP_VALUES = 2**16
 _MASKED = 1e30
-"""From here on a value stands for infinity, as in the mask of attention."""
+"""Values of this size or more stand for infinity, as in the mask of attention."""
 
 
 def probes(c: Compilation) -> Iterator[Arrays]:
-    """The input's scale is not known, so small models are probed at the three usual ones.
+    """The inputs on which the checks run.
 
-    The user's data comes first, where there is some, and is the only probe of a large model.
+    The user's data comes first, where there is some, and is the only probe of a large model. The
+    input's scale is not known, so a small model is also probed at the three usual scales.
     """
     rng = np.random.default_rng(0)
     shapes = {tensor.name: example_shape(tensor) for tensor in c.graph.inputs}
@@ -55,7 +56,7 @@ class Source:
     """The source's values at the points of comparison, computed as they are asked for."""
 
     def __init__(self, c: Compilation, ops: Sequence[Op], probe: Arrays) -> None:
-        """`ops` are what it will be compared with."""
+        """`ops` is the rewritten graph that will be compared with the source."""
         source = c.reference.graph
         self.c, self.outputs = c, source.outputs
         self.ops = {op.name: op for op in source.ops}
@@ -68,13 +69,15 @@ class Source:
         self.pending = zip(source.ops, last_uses(source.ops), strict=True)
 
     def twin(self, op: Op) -> Op | None:
-        """The same non-linear node in the source. No pass changes what such a node receives."""
+        """The same non-linear node in the source, if there is one. No pass changes such a node's
+        inputs."""
         twin = self.ops.get(op.name)
         same = twin and (twin.type, len(twin.inputs)) == (op.type, len(op.inputs))
         return twin if same and operator(op.type).kind is Kind.OTHER else None
 
     def checked(self, op: Op, inputs: list[np.ndarray | None]) -> list[np.ndarray | None]:
-        """The inputs to go on with: the source's, once compared, if the op has a twin there."""
+        """Compare an op's inputs with its counterpart's in the source, and return the source's to
+        go on with."""
         if (twin := self.twin(op)) is None:
             return inputs
         theirs = [self[name] if name else None for name in twin.inputs]
@@ -131,7 +134,8 @@ def expect(
     slack: float = 1,
     ties: float = 0,
 ) -> None:
-    """`slack` scales the tolerance, and a share `ties` of the elements, or one, may pass it."""
+    """Raise an error if two arrays differ. `slack` scales the tolerance, and a share `ties` may
+    exceed it."""
     if ours is wanted:
         return
     if ours.shape != wanted.shape:

@@ -21,10 +21,11 @@ from na_compiler.passes.analysis.graph import (
 )
 
 _ADDITION = 0.2
-"""Its energy, in multiply-accumulates."""
+"""The energy of an addition, in multiply-accumulates."""
 _SPIKES_PER_SYNAPSE = 1.5
 _SMALLEST, _MOST_LEFT_OUT, _WORTH = 10**7, 0.5, 0.03
-"""In multiply-accumulates: of the whole model; as a share of it; and the saving, as a share."""
+"""Layers are left out only in a model of at least _SMALLEST multiply-accumulates, up to a share
+_MOST_LEFT_OUT of them, and if that saves a share _WORTH of the energy."""
 
 
 def too_dear(c: Compilation, products: list[gs.Node], varying: set[str]) -> set[str]:

@@ -28,9 +28,9 @@ from na_compiler.spiking.options import Options
 NEURONS = "<neurons>"
 """The op of a node that marks a layer of neurons, until the network is split by time."""
 FINE_LEVELS = 63
-"""From here on a quantizer is integer inference, not low-bit training."""
+"""A quantizer with this many levels or more comes from integer inference, not low-bit training."""
 _MOST_SEARCHED = 2000
-"""The samples that `-T auto` draws on."""
+"""The most samples that `-T auto` uses."""
 
 
 class Free(int):
@@ -46,26 +46,26 @@ class Activation:
     exit: str
     """The names of its input and output in the source."""
     levels: int = 0
-    """p; 0 until a float activation is calibrated."""
+    """The number of levels above 0, p. It is 0 until a float activation is calibrated."""
     step: np.ndarray = field(default_factory=lambda: np.ones((), np.float32))
     gain: np.ndarray = field(default_factory=lambda: np.ones((), np.float32))
     ceiling: np.ndarray = field(default_factory=lambda: np.full((), np.inf, np.float32))
-    """Where the source's activation saturates."""
+    """The value at which the source's activation saturates."""
     shift: np.ndarray = field(default_factory=lambda: np.zeros((), np.float32))
     base: np.ndarray = field(default_factory=lambda: np.zeros((), np.float32))
-    """The source gives `base` more than this does for `shift` less. Nodes around it add these."""
+    """The source computes quantize(x - shift) + base. Nodes around the neurons apply these two."""
     tie: float = TIE_RULES["up"]
     calibrated: bool = False
-    """Whether its levels are ours, and not those of a quantizer in the source."""
+    """True if its levels are ours, and not those of a quantizer in the source."""
     start: np.ndarray = field(default_factory=lambda: np.full((), 0.5, np.float32))
     """The membrane before the first step, in thresholds."""
     folded: bool = False
-    """Whether its input and output are in thresholds yet."""
+    """True if its input and output are in thresholds yet."""
     whole_threshold: np.ndarray | None = None
     membrane_bits: int | None = None
-    """Both in an integer network."""
+    """The threshold and the membrane's width, in an integer network."""
     top: int = 1
-    """There, the largest whole number that it sends."""
+    """The largest value that it sends in an integer network."""
     pool: Op | None = None
     """A max-pool that followed it in the source, and now comes before it."""
 
@@ -92,26 +92,27 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for. A pass may only settle what the user left open."""
+    """The user's options and data. A pass may decide only what the user left open."""
 
     options: Options = field(default_factory=Options)
     calibration: Data | None = None
     tuning: Data | None = None
     takes_float: bool = False
-    """Whether activations without a quantizer become neurons too."""
+    """True if activations without a quantizer become neurons too."""
     for_training: bool = False
     swaps: bool = False
-    """Whether activations that are only like a ReLU become neurons, to be trained as such."""
+    """True if activations that are only like a ReLU become neurons, to be trained as such."""
     progress: bool = False
     threads: int | None = None
     chose_maxpool: bool = True
-    """If not, a model that is calibrated keeps its function."""
+    """True if the user gave --maxpool. If not, a calibrated model keeps its max-pools."""
     chose_steps: bool = True
-    """If not, phase coding takes as many as its quantizers need."""
+    """True if the user gave T. If not, phase coding takes as many steps as its quantizers need."""
     searches_steps: bool = False
-    """Whether this is a trial of `-T auto`, which measures what T is enough."""
+    """True if this is a trial of `-T auto`, which measures what T is enough."""
     chose_sizes: bool = True
-    """If not, graded spikes get as many sizes as the quantizers need."""
+    """True if the user gave --spike-sizes. If not, spikes get as many sizes as the quantizers need.
+    """
     fineness: float = 1
     """Multiplies the usual tolerance of graded spikes."""
     deadline: float = math.inf
@@ -128,7 +129,7 @@ class Request:
 
 @dataclass
 class Reference:
-    """What the self-check holds the graph against, and where the graph leaves it on purpose."""
+    """The graph that the self-check compares with, and the deliberate changes made since."""
 
     graph: Snapshot
     swapped: dict[str, Op] = field(default_factory=dict)
@@ -137,7 +138,7 @@ class Reference:
 
 @dataclass
 class Compilation:
-    """A model as a graph that knows nothing of time yet. See phases.py for what follows."""
+    """A model as a graph that has no timesteps yet. states.py has the states that follow."""
 
     source: ModelFile
     request: Request
@@ -158,7 +159,7 @@ class Compilation:
     saturating: set[str] = field(default_factory=set)
     """The nodes of signed quantizers whose clipping is an activation."""
     on_grid: dict[str, bool] = field(default_factory=dict)
-    """The layers whose weights fit `--weight-bits` in the source, and whether each keeps them."""
+    """For each layer whose source weights fit `--weight-bits`, True if it keeps their codes."""
     batch: int | None = None
     """The batch size that the graph needs, if it needs one."""
     after_mean: set[str] = field(default_factory=set)
@@ -168,9 +169,9 @@ class Compilation:
     spiking_share: float = 0
     reference: Reference = field(default_factory=lambda: Reference(Snapshot([], {}, [])))
     changes: list[str] = field(default_factory=list)
-    """What the summary tells the user."""
+    """The changes to the model, as sentences for the summary."""
     skipped: int = 0
-    """The first steps, which the readout all but leaves out."""
+    """The number of first steps that the readout nearly ignores."""
 
     @property
     def options(self) -> Options:
@@ -325,13 +326,13 @@ def example_shape(tensor: gs.Tensor) -> tuple[int, ...]:
 
 
 def example_shapes(node: gs.Node) -> dict[str, tuple[int, ...]]:
-    """Of the node's tensors, where they are known."""
+    """The example shapes of the node's inputs and outputs, where they are known."""
     tensors = [t for t in (*node.inputs, *node.outputs) if t.name and t.shape is not None]
     return {tensor.name: example_shape(tensor) for tensor in tensors}
 
 
 def multiply_accumulates(node: gs.Node) -> float:
-    """At the example sizes; 0 if a shape is not known."""
+    """The node's multiply-accumulates at the example sizes, or 0 if a shape is not known."""
     op, shapes = to_op(node), example_shapes(node)
     known = all(name in shapes for name in (*op.inputs[:2], *op.outputs[:1]) if name)
     return work.multiply_accumulates(op, shapes) if known and op.inputs else 0

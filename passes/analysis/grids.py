@@ -1,4 +1,4 @@
-"""Weights that are whole multiples of a unit, because the source quantized them."""
+"""Recognises weights that the source quantized, and finds their quantization step (the unit)."""
 
 from __future__ import annotations
 
@@ -9,16 +9,17 @@ from na_compiler.operators.table import operator
 from na_compiler.passes.analysis.graph import Compilation, has_weights, upstream
 
 HARMLESS_BITS = 7
-"""From so many bits on, rounding weights a second time costs next to nothing."""
+"""With this many bits or more, rounding weights a second time costs next to nothing."""
 _FIXED_POINT_BITS = 15
 _TOLERANCE = 2e-4
-"""In units. It allows for the rounding of float32 as scales are folded into the weights."""
+"""How far, in units, a weight may be off its grid. Folding scales into float32 weights moves them.
+"""
 _FEWEST_WEIGHTS, _TRIED_WEIGHTS = 3, 32
-"""In a row. Fewer would fit some grid by chance."""
+"""The fewest weights in a row that can show a grid, and the most that are tried."""
 
 
 def is_fixed_point(c: Compilation) -> bool:
-    """Whether most layers before quantizers have few bits, in units of a power of two.
+    """True if most layers before quantizers have few bits, in units of a power of two.
 
     Such a model's sums are exact in float32, and so they often lie exactly on a tie.
     """

@@ -1,4 +1,4 @@
-"""Which tensors take only whole multiples of a step, because a quantizer made them."""
+"""Finds the tensors that hold only multiples of a step, because a quantizer made them."""
 
 from __future__ import annotations
 
@@ -25,11 +25,11 @@ from na_compiler.passes.analysis.staircases import Staircase, recognise
 
 _ONE = np.ones((), np.float32)
 _FINEST = 2**10
-"""The most by which a step may be divided, by a pool or to suit two steps at once."""
+"""The largest number by which a step may be divided, by a pool or to suit two steps at once."""
 
 
 def find_steps(c: Compilation) -> dict[str, np.ndarray]:
-    """By tensor, its step, as an array that broadcasts to it."""
+    """The step of each such tensor, as an array that broadcasts to it."""
     finder, steps = RegionFinder(c), {}
     for end in finder.exits():
         region = finder.ending_at(end)
@@ -84,7 +84,7 @@ def _step_of(
 
 
 def _common(parts: list[np.ndarray | None]) -> np.ndarray | None:
-    """A step of which all `parts` are whole multiples, if the smallest of them is one."""
+    """A step of which all `parts` are integer multiples, if the smallest of them is one."""
     if any(part is None for part in parts):
         return None
     sizes = np.stack(np.broadcast_arrays(*parts))  # type: ignore[arg-type]
@@ -97,7 +97,7 @@ def _common(parts: list[np.ndarray | None]) -> np.ndarray | None:
 def _moved(
     node: gs.Node, index: int, known: list[np.ndarray | None], opset: int
 ) -> np.ndarray | None:
-    """The node is run on the steps. An average has its inputs' step, divided by their number."""
+    """The step of the output of a move or a pool, found by running the node on its inputs' steps."""
     x, y = node.inputs[0], node.outputs[index]
     count = len(node.inputs) if node.op == "Concat" else 1
     steps = [step for step in known[:count] if step is not None]
@@ -128,7 +128,7 @@ def _moved(
 
 
 def shares(node: gs.Node) -> int:
-    """What the node divides by, or 0 if that is not one whole number."""
+    """The number that an averaging node divides by, or 0 if that is not one integer."""
     x, y = node.inputs[0].shape or (), node.outputs[0].shape
     if kind(node) is not Kind.MIX or node.op == "ReduceSum":
         return 1

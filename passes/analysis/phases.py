@@ -1,6 +1,6 @@
-"""What a model is in each phase of compiling. A pass takes the one that has all it needs.
+"""The states of a model while it is compiled. Each pass takes the state that has all it needs.
 
-Order  ->  Compilation  ->  Timed  ->  Expecting  ->  Emitted
+CompileInput -> Compilation -> SplitByTime -> WithExpectedOutputs -> Emitted
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ class Order:
 
 @dataclass
 class Timed:
-    """Split into what runs once, at every step, and last."""
+    """A model that is split into what runs once, what runs at every step, and the tail."""
 
     compilation: Compilation
     network: Network
@@ -37,7 +37,7 @@ class Timed:
 class Expecting(Timed):
     probe: Arrays
     wanted: list[np.ndarray]
-    """What the compiled file must make of the probe, with ideal neurons."""
+    """The outputs that the compiled file must give for the probe, with ideal neurons."""
 
 
 @dataclass
@@ -53,7 +53,7 @@ def assemble(
     read: list[str],
     constants: Arrays,
 ) -> Network:
-    """The network whose tail reads the tensors `read` of the step. An op may be in both."""
+    """Build the network from its three parts. The tail reads the step's tensors `read`."""
     stepped = {name for op in step for name in op.outputs if name}
     twice = dict.fromkeys([*(name for op in tail for name in op.outputs), *read])
     each_step = {name: c.names(f"{name}/step") for name in twice if name in stepped}

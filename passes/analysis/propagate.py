@@ -47,9 +47,10 @@ class _Misfit(ModelError):
 
 
 def propagate(c: Compilation) -> list[World]:
-    """One world if the input's shape is fixed, else two that differ in every free dimension.
+    """Infer all types, shapes and constants, in one trial if the input's shape is fixed.
 
-    On the way, each `If` with a constant condition is replaced by its branch.
+    Otherwise there are two trials, whose sizes differ in every free dimension. On the way, each
+    `If` with a constant condition is replaced by its branch.
     """
     return _Walker(c).worlds()
 
@@ -59,7 +60,7 @@ class _Walker:
         self.c = c
         self.inferred: dict[object, list[Known]] = {}
         self.shared: dict[str, Known] = {}
-        """Values that owe nothing to any shape, and so are computed only once."""
+        """The values that depend on no shape, and so are computed once for all trials."""
         self.budget = limits.MAX_CONSTANT_BYTES
 
     def worlds(self) -> list[World]:
@@ -104,7 +105,8 @@ class _Walker:
         return (*shape[:1], *sizes[1:])
 
     def _apart(self, shapes: dict[str, tuple], size: int) -> list[World]:
-        """Dimensions of different names get different sizes, if the model allows that."""
+        """Run a trial in which differently named dimensions have different sizes, if the model
+        allows it."""
         symbols = list(dict.fromkeys(d for s in shapes.values() for d in s[1:] if type(d) is str))
         sized = {
             name: (*s[:1], *(size + 32 * symbols.index(d) if d in symbols else d for d in s[1:]))
@@ -303,7 +305,7 @@ def _known_type(proto: onnx.TypeProto | None) -> Known:
 
 
 def _check_fit(op: Op, inputs: list[Known | None], output: Known) -> None:
-    """The mismatches that ONNX's shape inference lets through."""
+    """Raise an error for the mismatches of shapes that ONNX's inference lets through."""
     shapes = [known.shape if known else None for known in inputs]
     if output.shape is None or not shapes or shapes[0] is None:
         return
@@ -323,7 +325,7 @@ def _check_fit(op: Op, inputs: list[Known | None], output: Known) -> None:
 
 
 def _holds_kernel(op: Op, size: tuple[int, ...], kernel: tuple[int, ...]) -> bool:
-    """Inference rounds toward zero, and so finds one window where a stride hides too few inputs."""
+    """True if the kernel fits its input. ONNX's inference can report one window where none fits."""
     pads = np.reshape(op.attrs.get("pads", [0] * 2 * len(size)), (2, -1)).sum(0)
     reach = (np.array(kernel) - 1) * op.attrs.get("dilations", 1) + 1
     return "SAME" in str(op.attrs.get("auto_pad")) or bool((size + pads >= reach).all())

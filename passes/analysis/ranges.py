@@ -30,7 +30,8 @@ _RISING: dict[str, Callable[[float], float]] = {
 
 
 class Ranges(dict[str, Range]):
-    """A tensor of which nothing is known has `ANY`. `dtypes` bound those of whole numbers."""
+    """The range of each tensor by name, which is `ANY` if nothing is known. Integer types bound it
+    too."""
 
     def __init__(
         self, ops: Sequence[Op], constants: Arrays, dtypes: Mapping[str, np.dtype] | None = None

@@ -1,4 +1,4 @@
-"""Regions: stretches of the graph that are a function of one tensor, element by element."""
+"""Finds regions: subgraphs that compute an elementwise function of one tensor."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _MAX_NODES = 2048
 
 @dataclass
 class Region:
-    """`cuts` are the tensors that every path passes; `parts[i]` leads from cut i to cut i + 1."""
+    """A chain of subgraphs. Every path passes the tensors `cuts`, and `parts[i]` follows cut i."""
 
     cuts: list[gs.Variable]
     parts: list[list[gs.Node]]
@@ -56,7 +56,7 @@ class Curve:
             shapes += [array.shape for array in arrays]
             self.ops.append(op)
         self.shape = np.broadcast_shapes(*shapes)
-        """Where the curve varies, as with a step per channel."""
+        """The shape over which the function varies, as it does with a step for each channel."""
 
     def column(self, values: np.ndarray) -> np.ndarray:
         return values.astype(np.float32).reshape(-1, *(1,) * len(self.shape))
@@ -85,7 +85,7 @@ class RegionFinder:
         return found[::-1]
 
     def ending_at(self, end: gs.Variable) -> Region:
-        """Walk back, latest node first. Whenever a single tensor is pending, it is a cut."""
+        """The region that ends at a tensor, found by walking back. A lone pending tensor is a cut."""
         cuts, parts, part = [end], [], []
         pending = {end.name: end}
         heap = [(0, end.name)]

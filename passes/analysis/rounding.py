@@ -35,7 +35,8 @@ def rows_of(node: gs.Node) -> np.ndarray:
 
 
 def best_reach(rows: np.ndarray, bits: int) -> np.ndarray:
-    """For each row, the size that the largest code should stand for."""
+    """For each row, the clipping range: the magnitude that the largest integer code should stand
+    for."""
     top, peak = largest_code(bits), np.abs(rows).max(1, keepdims=True)
     if bits > 6:
         return peak[:, 0]
@@ -47,7 +48,7 @@ def best_reach(rows: np.ndarray, bits: int) -> np.ndarray:
 
 
 def on_grid(rows: np.ndarray, bits: int) -> np.ndarray:
-    """The rows as they will be once they are rounded, in their own units."""
+    """The rows after quantizing and dequantizing them."""
     if grid_units(rows, bits) is not None:
         return rows
     top = largest_code(bits)
@@ -56,10 +57,10 @@ def on_grid(rows: np.ndarray, bits: int) -> np.ndarray:
 
 
 def balanced(weight: np.ndarray) -> np.ndarray:
-    """Whole numbers near [outputs, inputs, taps...], whose errors cancel in each kernel and row.
+    """Round weights [outputs, inputs, taps...] so that their errors cancel in each kernel and row.
 
-    Neighbouring inputs fire alike, and no rate is negative, so errors of one sign would add up.
-    The idea is SQuant's (Guo et al., 2022).
+    Neighbouring inputs fire alike, and no rate is negative, so errors of one sign would add up. The
+    idea is SQuant's (Guo et al., 2022).
     """
     exact = weight.reshape(*weight.shape[:2], -1)
     codes = np.rint(exact)
@@ -72,16 +73,19 @@ def balanced(weight: np.ndarray) -> np.ndarray:
 
 
 def _flips(error: np.ndarray, need: np.ndarray) -> np.ndarray:
-    """Steps of one that take the sum of errors along the last axis to zero, the neediest first."""
+    """Changes of 1 that take the summed rounding error of the last axis to zero, largest errors
+    first."""
     count = np.rint(error.sum(-1, keepdims=True))
     ranks = np.argsort(np.argsort(-np.sign(count) * need, kind="stable"))
     return np.sign(count) * (ranks < np.abs(count))
 
 
 def kept_units(c: Compilation, name: str, layer: gs.Node, bits: int) -> np.ndarray | None:
-    """If the source's layer `name` was on a grid and `layer` still is: one code's worth by channel.
+    """The quantization step of each output channel, if the layer still has the source's quantized
+    weights.
 
-    Each is shaped to broadcast to the output, and is the coarsest that there is.
+    The result broadcasts to the layer's output, and is the coarsest step that fits. `name` is the
+    layer's name in the source.
     """
     units = grid_units(rows_of(layer), bits) if name in c.on_grid and is_layer(layer) else None
     if units is None:
@@ -92,7 +96,7 @@ def kept_units(c: Compilation, name: str, layer: gs.Node, bits: int) -> np.ndarr
 
 
 def own_scale(node: gs.Node, bits: int) -> np.ndarray:
-    """What to multiply a layer's output by, so that its weights fill their bits."""
+    """The scale for a layer's output at which its weights use the full range of their bits."""
     if not is_layer(node):
         reach = best_reach(node.inputs[weight_index(node)].values.reshape(1, -1), bits).reshape(())
     else:
@@ -114,7 +118,7 @@ def weight_index(node: gs.Node) -> int:
 def round_layer(
     c: Compilation, node: gs.Node, scale: np.ndarray, bits: int, on_grid: bool = False
 ) -> None:
-    """Make the layer give `scale` times its output, near enough, with whole weights and bias.
+    """Quantize a layer's weights and bias, so that it gives about `scale` times its output.
 
     Only weights that were trained `on_grid` use the lowest integer, which has no positive twin.
     """
@@ -134,7 +138,7 @@ def round_layer(
 
 
 def round_alone(c: Compilation, node: gs.Node, bits: int, unit: np.ndarray | float = 1) -> None:
-    """Whole weights, and then one product that brings the output back to the source's units."""
+    """Quantize a layer's weights, and add a Mul that brings its output back to the source's units."""
     units, y = kept_units(c, node.name, node, bits), node.outputs[0]
     scale = own_scale(node, bits) if units is None else 1 / units
     bias = (

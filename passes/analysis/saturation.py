@@ -21,13 +21,14 @@ from na_compiler.passes.analysis.graph import Compilation, is_neurons
 from na_compiler.passes.analysis.staircases import Staircase
 
 _OFTEN, _RARELY = 0.03, 0.003
-"""Shares of a tensor's elements that lie beyond its quantizer's range."""
+"""Two bounds on the share of clipped elements: above the first a quantizer clips, and below the
+second it only rounds."""
 _EXERCISED = 0.6
 """How much of a quantizer's range a probe must reach, to count as being as strong as real data."""
 _STRENGTHS = range(-5, 9)
 """A probe is multiplied by these powers of two."""
 _MOST_SAMPLES, _MOST_VALUES = 64, 2**19
-"""Of DATA."""
+"""The most samples and values of DATA that are used."""
 _HARDTANH_BOUNDS = (1, 2, 3, 4, 5, 6)
 
 
@@ -45,7 +46,7 @@ class _Use(NamedTuple):
 
 
 def roles(c: Compilation, candidates: Sequence[Staircase]) -> dict[str, Role]:
-    """By the name of each signed candidate's output."""
+    """The role of each signed quantizer among `candidates`, by the name of its output."""
     signed = {s.region.cuts[-1].name: s for s in candidates if s.low < 0}
     if not signed:
         return {}
@@ -76,7 +77,8 @@ def _on_data(c: Compilation, signed: dict[str, Staircase]) -> dict[str, Role]:
 def _on_probe(
     c: Compilation, signed: dict[str, Staircase], probe: Arrays
 ) -> Iterator[tuple[str, Role]]:
-    """It clips if it does so while no neurons do. It rounds if it does not, while well in use."""
+    """The roles by one probe. A quantizer clips if it saturates while no neurons do, and only
+    rounds if it does not saturate though much of its range is used."""
 
     @functools.cache
     def at(strength: int) -> dict[str, _Use]:
@@ -102,7 +104,8 @@ def _on_probe(
 
 
 def _scaled(x: np.ndarray, factor: float) -> np.ndarray:
-    """Bytes are taken to be pixels, and keep their mean. Wider integers are indices."""
+    """A probe at another strength. Bytes are pixels and keep their mean, and wider integers are
+    indices."""
     if x.dtype.kind == "f":
         return x * x.dtype.type(factor)
     if x.dtype.kind == "b" or x.itemsize > 1:
@@ -112,7 +115,7 @@ def _scaled(x: np.ndarray, factor: float) -> np.ndarray:
 
 
 def _has_round_bounds(stairs: Staircase) -> bool:
-    """Calibration does not happen to give a range of -1 to 1, or the like."""
+    """True for a range such as -1 to 1, which calibration would not give by chance."""
     low, high = (stairs.step * level for level in (stairs.low, stairs.high))
     return any(
         (np.maximum(np.abs(low + bound), np.abs(high - bound)) <= 1.01 * stairs.step).all()
@@ -133,7 +136,8 @@ def _next_neurons(tensor: gs.Tensor) -> list[str]:
 
 
 def _uses(c: Compilation, signed: dict[str, Staircase], probe: Arrays) -> dict[str, _Use]:
-    """Of the candidates and the neurons, by the name of each one's output in the source."""
+    """How much of its range each quantizer and layer of neurons uses, by its output's name in the
+    source."""
     ranges = {
         name: (s.region.cuts[0].name, s.shift, s.step * (s.low - 1), s.step * (s.high + 1))
         for name, s in signed.items()

@@ -22,7 +22,7 @@ from na_compiler.passes.analysis.staircases import (
 from na_compiler.spiking.neurons.ties import TIE_RULES, at_tie
 
 _MOST_PARTS = 16
-"""Of a region, that one quantizer is looked for in."""
+"""The most parts of a region that one quantizer may span."""
 
 
 def recognise_all(region: Region, opset: int, swaps: bool) -> list[Staircase | Ramp]:
@@ -63,7 +63,7 @@ def _best_within(gap: Region, opset: int) -> Staircase | None:
 
 
 def _shifted(span: Region, opset: int) -> Staircase | None:
-    """From the first two edges above 0."""
+    """Recognise a shifted quantizer from its first two edges above 0."""
     curve = Curve(span, opset)
     with np.errstate(all="ignore"):
         zero = np.zeros((1, *curve.shape), np.float32)
@@ -98,7 +98,7 @@ def _next_edge(curve: Curve, start: np.ndarray) -> np.ndarray | None:
 
 
 def narrowed(stairs: Staircase, opset: int, peak: float = np.inf) -> Staircase:
-    """Without the levels that an input from 0 to `peak` cannot reach."""
+    """The quantizer without the levels that an input from 0 to `peak` cannot reach."""
     curve = Curve(stairs.region, opset)
     most = np.minimum(peak, (stairs.step * stairs.high + stairs.shift).max())
     least, top = np.rint(curve(curve.column(np.array([0, most]))) / (stairs.step * stairs.gain))
@@ -106,7 +106,8 @@ def narrowed(stairs: Staircase, opset: int, peak: float = np.inf) -> Staircase:
 
 
 def tie_rule(stairs: Staircase, opset: int) -> float:
-    """The entry of `TIE_RULES` that it follows at most of its edges, with its levels from 0."""
+    """The entry of `TIE_RULES` that the quantizer follows at most of its edges, counting levels
+    from 0."""
     curve = Curve(stairs.region, opset)
     below = curve.column(np.unique(np.linspace(0, stairs.high - stairs.low - 1, 63).round()))
     # Only a step with few bits has edges that float32 holds, and measuring may have blurred it.

@@ -16,26 +16,26 @@ class Site:
     entry: str
     """The name of its input in the source."""
     axis: int | None
-    """Along which its thresholds may differ."""
+    """The axis along which its thresholds may differ."""
     threshold: np.ndarray | None = None
-    """None until it is calibrated, unless a quantizer's step gives it."""
+    """The threshold. It is None until calibration, unless a quantizer's step gives it."""
     rest: np.ndarray = field(default_factory=lambda: np.zeros((), np.float32))
-    """What counts as sent before the first step."""
+    """The resting value, which counts as already sent before the first step."""
     levels: int = 0
     """How many thresholds its input may be from 0, where that is known."""
     whole: bool = False
-    """Whether its input is counted in thresholds already, as in an integer network."""
+    """True if its input is counted in thresholds already, as in an integer network."""
     membrane_bits: int | None = None
 
     @property
     def step(self) -> np.ndarray:
-        """What a spike of 1 is worth in its input."""
+        """The value of a spike of size 1, in the units of the neurons' input."""
         assert self.threshold is not None
         return np.ones((), np.float32) if self.whole else self.threshold
 
 
 def is_plain_layer(node: gs.Node) -> bool:
-    """Whether `node` sums its first input's channels with constant weights."""
+    """True if `node` sums its first input's channels with constant weights."""
     weight = value(node, 1)
     if weight is None or node.attrs.get("transA"):
         return False
@@ -54,7 +54,8 @@ def channel_powers(node: gs.Node) -> np.ndarray:
 
 
 def holds_rest(node: gs.Node) -> bool:
-    """Whether the layer's answer to a constant input is known at every size, to be its bias."""
+    """True if the layer's response to a constant input is the same at every size, and so can be a
+    bias."""
     if not is_plain_layer(node):
         return False
     fixed = not any(isinstance(size, Free) for size in node.inputs[0].shape[2:])

@@ -15,7 +15,8 @@ _TESTS = "Greater GreaterOrEqual Less LessOrEqual Equal Min Max Clip Mod".split(
 
 
 def check_size_tests(c: Compilation, worlds: list[World]) -> None:
-    """Before constants are folded. What came out the same at both sizes will be taken as fixed."""
+    """Check tests on the input's size before folding, which takes what both trials agree on as
+    constant."""
     for name, condition in c.decided.items():
         if _varies(worlds, condition):
             raise ModelError(

@@ -1,4 +1,4 @@
-"""What is certain of a tensor that only pools, moves or adds the outputs of neurons."""
+"""Bounds and steps of tensors that only pool, move or add the outputs of neurons."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ PASSING = (Kind.MOVE, Kind.MIX, Kind.MAX)
 
 
 def peak(tensor: gs.Tensor, depth: int = 8) -> float | None:
-    """An upper bound, if it is such a tensor. It is never negative then."""
+    """An upper bound on such a tensor, which is never negative, or None for any other tensor."""
     node = producer(tensor)
     if node is not None and is_neurons(node):
         layer = node.attrs["layer"]
@@ -33,7 +33,7 @@ def peak(tensor: gs.Tensor, depth: int = 8) -> float | None:
 
 
 def spacing(tensor: gs.Tensor) -> float | None:
-    """A number of which all its values in the source are whole multiples, if one is evident."""
+    """A number of which all the tensor's values in the source are multiples, if one is evident."""
     node, scale = producer(tensor), 1.0
     while node is not None and not is_neurons(node):
         size = (
@@ -50,7 +50,7 @@ def spacing(tensor: gs.Tensor) -> float | None:
 
 
 def has_ties(stairs: Staircase) -> bool:
-    """Whether its input evidently lands on its edges, as the mean of four levels does."""
+    """True if the quantizer's input evidently lands on its edges, as the mean of four levels does."""
     unit = spacing(stairs.region.cuts[0])
     edges = (stairs.shift + stairs.step / 2, stairs.step)
     return unit is not None and all(are_whole(edge / unit) for edge in edges)
@@ -67,7 +67,7 @@ def _factor(node: gs.Node) -> float:
 
 
 def window_size(node: gs.Node) -> int:
-    """What a node that moves or pools divides by, or 0 if that is not one fixed whole number."""
+    """What a node that moves or pools divides by, or 0 if that is not one fixed integer."""
     before, after = (
         sum(isinstance(size, Free) for size in tensor.shape or ())
         for tensor in (node.inputs[0], node.outputs[0])

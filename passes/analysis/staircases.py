@@ -1,4 +1,4 @@
-"""Telling what an elementwise region is from what it does to probe values."""
+"""Recognises quantizers (staircases) and ReLUs (ramps) by what a region does to probe values."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ from na_compiler.passes.analysis.graph import describe, kind, value
 from na_compiler.passes.analysis.regions import Curve, Region
 
 _FAR = 2.0**17
-"""In steps: past the top of a 16-bit quantizer, yet exact enough for straight-through forms."""
+"""A probe's size in steps: past the top of a 16-bit quantizer, yet exact for straight-through
+forms."""
 SCALES = 2.0 ** np.arange(-32, 32, 0.25)
 _WITHIN_LEVEL = np.array([-0.49, -0.23, 0, 0.31, 0.49])
 _MAX_CUTS = 32
 _CHECKED_LEVELS = 1024
-"""On either side of 0, of a staircase that has no end."""
+"""The levels that are checked on either side of 0, for a quantizer that has no bounds."""
 
 
 @dataclass(eq=False)
@@ -47,7 +48,7 @@ class Ramp:
     region: Region
     ceiling: np.ndarray
     swapped: bool = False
-    """Whether the region is only something like that, such as a GELU."""
+    """True if the region is only something like that, such as a GELU."""
 
 
 def recognise(region: Region, opset: int, swaps: bool = False) -> Iterator[Staircase | Ramp]:
@@ -78,7 +79,7 @@ def is_candidate(span: Region) -> bool:
 
 
 def _quantizer(span: Region, opset: int) -> Staircase | None:
-    """The usual case, where the output follows the input: the first level is the step."""
+    """Recognise a quantizer whose output has its input's scale. Its first level is then its step."""
     if not span.rounds():
         return None
     curve = Curve(span, opset)
@@ -93,7 +94,7 @@ def _quantizer(span: Region, opset: int) -> Staircase | None:
 
 
 def _scaled_quantizer(span: Region, opset: int) -> Staircase | None:
-    """The output has another scale than the input, so the first edge is found by bisection."""
+    """Recognise a quantizer whose output has another scale, by bisecting for its first edge."""
     if not span.rounds():
         return None
     curve = Curve(span, opset)
@@ -113,7 +114,8 @@ def _scaled_quantizer(span: Region, opset: int) -> Staircase | None:
 def verified(
     span: Region, curve: Curve, step: np.ndarray, rise: np.ndarray, shift: np.ndarray | None = None
 ) -> Staircase | None:
-    """The staircase, if the curve is one. Only with a `shift` may it lack ends, or a level 0."""
+    """The quantizer, if the curve really is one. Only with a `shift` may it lack bounds or a level
+    0."""
     if not (np.isfinite(rise * step) & (rise > 0) & (step > 0)).all():
         return None
     moved = np.zeros((), np.float32) if shift is None else shift
@@ -161,7 +163,8 @@ def _ramp(span: Region, opset: int) -> Ramp | None:
 
 
 def _like_ramp(span: Region, opset: int) -> Ramp | None:
-    """LeakyReLU, SiLU, GELU, ELU and their like: about x far above 0, and much less far below."""
+    """Recognise LeakyReLU, SiLU, GELU, ELU and others that are about x far above 0, and small far
+    below."""
     if span.rounds():
         return None
     curve = Curve(span, opset)

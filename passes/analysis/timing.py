@@ -84,6 +84,6 @@ class Timing:
         return "is not linear" if kind(node) is Kind.MAX and len(node.outputs) > 1 else ""
 
     def _pools_features(self, node: gs.Node) -> bool:
-        """Whether a maximum after the last neurons is a pooling layer, and not part of the tail."""
+        """True if a maximum after the last neurons is a pooling layer, and not part of the tail."""
         on_spikes = node.inputs[0].name not in self._after_weights
         return on_spikes or node.outputs[0].name in self._before_weights

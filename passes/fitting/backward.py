@@ -19,7 +19,7 @@ from na_compiler.passes.fitting.sweep import Sweep
 
 
 def weight_gradient(node: gs.Node, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
-    """Of a Conv or Gemm, from its input and the gradient for its output."""
+    """The gradient of a Conv's or Gemm's weights, from its input and its output's gradient."""
     if node.op == "Gemm":
         return grad.T @ x
     shape, groups = node.inputs[1].values.shape, node.attrs.get("group", 1)
@@ -84,7 +84,7 @@ class Backward:
     def _through_product(
         self, op: Op, operand: int, grad: np.ndarray, shape: tuple[int, ...]
     ) -> np.ndarray:
-        """Of a MatMul or an Einsum with a constant on either side."""
+        """The input's gradient for a MatMul or an Einsum that has a constant on either side."""
         other = self.constants.get(op.inputs[1 - operand]) if len(op.inputs) == 2 else None
         given, _, result = op.attrs.get("equation", "").replace(" ", "").partition("->")
         if other is not None and op.type == "MatMul" and min(other.ndim, len(shape)) > 1:
@@ -102,7 +102,7 @@ class Backward:
     def _through_interpolation(
         self, op: Op, grad: np.ndarray, shape: tuple[int, ...]
     ) -> np.ndarray:
-        """It is a matrix along each axis, which is read off its response to each position."""
+        """The input's gradient for a Resize. Its matrix along each axis is measured by running it."""
         if any(name and name not in self.constants for name in op.inputs[1:]):
             return self._unknown(op)
         parameters = [self.constants.get(name) for name in op.inputs[1:]]

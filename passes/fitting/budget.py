@@ -16,12 +16,13 @@ from na_compiler.passes.fitting.histograms import BINS, GRID, Histogram, bin_val
 from na_compiler.spiking.neurons.graded import FIRES_AT, nearest_spike
 
 _ECHO = 0.1
-"""What an error weighs a step before the last: the layers after it must follow its correction."""
+"""The weight of an error one step before the last. Later layers must still follow its correction.
+"""
 _LONGEST = 256
 
 
 def usual_tolerance(layers: int, steps: int, outputs: int) -> float:
-    """3.5% a layer, up to 14%. Past four steps, the neurons have time to send finer detail.
+    """The default tolerance: 3.5% for each layer, up to 14%, and less when T is above 4.
 
     With few outputs to a sample, a layer's effect is measured only roughly, and the error comes out
     larger than planned. Half is allowed then.
@@ -31,7 +32,7 @@ def usual_tolerance(layers: int, steps: int, outputs: int) -> float:
 
 
 def settled(owed: np.ndarray) -> np.ndarray:
-    """What a neuron has sent in the end, near enough, in thresholds."""
+    """About what a neuron has sent once it has settled on this input, in thresholds."""
     return np.rint(owed) * (np.abs(owed) >= FIRES_AT)
 
 
@@ -48,14 +49,14 @@ def _tables(steps: int, largest: float) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass
 class Demand:
-    """A layer, as the budget sees it."""
+    """The statistics of one layer from which its thresholds are chosen."""
 
     histogram: Histogram
     powers: np.ndarray
-    """For each channel, what its squared error does to the layers that read it."""
+    """For each channel, the factor by which its squared error reaches the layers that read it."""
     fan_out: float
     gain: float = 0
-    """From that to the relative squared error of the model's output."""
+    """The factor from that error to the relative squared error of the model's output."""
 
     def signal(self, samples: int) -> float:
         squares = np.square(bin_values(1)[:, 0] * self.histogram.unit)
@@ -65,10 +66,10 @@ class Demand:
 def share_out(
     demands: Sequence[Demand], samples: int, tolerance: float, steps: int, largest: int
 ) -> list[np.ndarray]:
-    """Each layer's thresholds.
+    """Choose each layer's thresholds, so that the layers' errors add up to `tolerance`.
 
-    The price is found for neurons that reach any value. Where T steps of the largest spike do not,
-    that layer's thresholds rise, and the other layers do not pay for it.
+    The price is found as if neurons could reach any value. Where T steps of the largest spike
+    cannot, that layer's thresholds are raised, and the other layers do not make up for it.
     """
 
     def curves(error: np.ndarray, spikes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -30,9 +30,10 @@ from na_compiler.passes.fitting.sweep import Sweep
 _BATCH = 16
 _MOST_WEIGHTS = 2**24
 _FEWEST_NEURONS = 2**16
-"""Below this, the time goes to Python and not to the neurons."""
+"""With fewer neurons in a batch than this, Python's overhead takes most of the time."""
 _NEURON_STEPS = 3_770_000_000
-"""The budget: a few minutes. At a large T it leaves no epoch, but there is little to gain there."""
+"""The budget in neuron updates, which take a few minutes. A large T gets no epoch, but needs none.
+"""
 
 
 @dataclass(frozen=True)
@@ -41,17 +42,19 @@ class _Pace:
     rate: float
     """How far a start potential may move in one update, in thresholds."""
     weights: float
-    """The same for a weight, in spreads of its layer's weights, as a share of `rate`."""
+    """How far a weight may move, in standard deviations of its layer's weights and as a share of
+    `rate`."""
     hidden: float
     """What the hidden layers' errors count beside the outputs'. Later layers get more of it."""
 
 
 def _pace(sweep: Sweep) -> _Pace:
-    """Chosen on training images that were not fitted."""
+    """The settings of the descent for this network. They were chosen on held-out training images."""
     timesteps = sweep.timesteps
     if any(node.attrs["layer"].calibrated for node in sweep.c.neurons()):
         return _Pace(12, 0.006, 0.03, 3)  # Regression has put the weights near their best.
-    if timesteps == 1:  # The ramp is at its worst as a stand-in, and a long descent drifts off.
+    # The surrogate gradient is least accurate here, and a long descent drifts off.
+    if timesteps == 1:
         return _Pace(6, 0.006, 0.5, 1.5)
     # A start potential matters less as T grows, so it has further to go.
     return _Pace(12, 0.012 * math.sqrt(min(timesteps, 4)), 0.22, 3)
@@ -67,9 +70,9 @@ def affordable_epochs(sweep: Sweep, chunks: list[Arrays]) -> int:
 
 
 def descend(sweep: Sweep, chunks: list[Arrays], losses: dict[str, Loss], epochs: int) -> None:
-    """Lower the loss of each tensor that `losses` names.
+    """Minimise the loss of each tensor that `losses` names, on shifted and mirrored images.
 
-    Images are shifted and mirrored. That needs no invariance, since the source sees them too.
+    The model need not be invariant to those changes, since the source sees the same images.
     """
     samples = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
     count, fixed = length(samples), sweep.c.batch
@@ -119,7 +122,8 @@ class _Descent:
             zip(self.layers, (self.pace.hidden * shares / shares.sum()).tolist(), strict=True)
         )
         self.weights: dict[str, tuple[np.ndarray, float]] = {}
-        """By constant: its values, which change in place, and the scale of a change."""
+        """For each constant that is trained: its values, which change in place, and the scale of an
+        update."""
         self.rounded: list[tuple[gs.Node, np.ndarray]] = []
         """The layers whose weights will be rounded, and the free weights that they follow."""
         self.moments: dict[str, tuple[np.ndarray, np.ndarray]] = {}
@@ -152,7 +156,8 @@ class _Descent:
             sweep.kept.add(node.inputs[0].name)
 
     def gradients(self, chunk: Arrays) -> Arrays:
-        """By constant, and by layer: for the start and the logarithms of threshold and spike."""
+        """The gradients of each constant, and of each layer's start, log threshold and log spike
+        value."""
         sweep, trains = self.sweep, {}
         shapes = {name: array.shape for name, array in self.backward.constants.items()}
         for node in sweep.walk([chunk]):
@@ -205,13 +210,13 @@ class _Descent:
         return found
 
     def _by_step(self, grad: np.ndarray) -> np.ndarray:
-        """The gradient for a mean, as one for its steps."""
+        """Turn the gradient of a mean over time into the gradient of each step."""
         if not self.sweep.c.skipped:
             return grad[None]
         return np.multiply.outer(self.sweep.weights * len(self.sweep.weights), grad)
 
     def _means(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The network's and the source's."""
+        """A tensor's mean over time in the network, and its value in the source."""
         sweep = self.sweep
         return sweep.spiking[name].mean(0, sweep.weights), sweep.source[name][0][0]
 

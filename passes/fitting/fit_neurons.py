@@ -14,11 +14,11 @@ from na_compiler.passes.fitting.step_search import closest_steps
 from na_compiler.passes.fitting.sweep import Sweep
 
 _POINTS = 2**17
-"""Neurons to simulate for a layer, over all channels and samples."""
+"""How many neurons are simulated for a layer, over all channels and samples."""
 _RECOMPUTED = 56
-"""Samples that are enough for a layer, if its currents are not held."""
+"""How many samples are used for a layer whose currents must be recomputed."""
 _MIN_POINTS = 48
-"""With fewer in a channel, all channels share one value."""
+"""If a channel has fewer simulated neurons than this, all channels share one value."""
 
 
 class NeuronFit:
@@ -65,10 +65,11 @@ class NeuronFit:
         self.start = np.full((rows, 1), sweep.neuron.start, np.float32)
 
     def closest_thresholds(self, headroom: float) -> None:
-        """`headroom` times the thresholds whose staircase of T steps is closest in L2."""
+        """Set the thresholds to `headroom` times those with the least squared quantization error in
+        T steps."""
         levels = self.sweep.timesteps
         thresholds = closest_steps(self.wanted, levels)[:, None] * levels * headroom
-        # A channel that the samples hardly woke gets at least the layer's usual threshold.
+        # A channel that was hardly ever active gets at least the layer's typical threshold.
         awake = (self.wanted > 0).sum(1, keepdims=True) >= 4
         usual = np.median(thresholds[awake]) if awake.any() else max(thresholds.max(), 1)
         self.scale = np.where(awake, thresholds, np.maximum(thresholds, usual)).astype(np.float32)
@@ -123,7 +124,7 @@ class NeuronFit:
 
 
 def _around(step: float) -> list[np.float32]:
-    """0 first, so that a tie changes nothing."""
+    """Offsets to try around the present value. 0 comes first, so that a tie changes nothing."""
     return [np.float32(step * i) for i in (0, 1, -1, 2, -2, 3, -3)]
 
 

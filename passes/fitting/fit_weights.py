@@ -14,7 +14,8 @@ from na_compiler.passes.analysis.graph import value
 from na_compiler.passes.fitting.sweep import Sweep
 
 _MAX_INPUTS = 4608
-"""Of one filter. Past this the regression is too large, and only the bias is fitted."""
+"""The most inputs of one filter. Past this the regression is too large, and only the bias is
+fitted."""
 _MAX_ROWS = 2**17
 
 

@@ -23,7 +23,8 @@ def describe_window(skipped: int) -> str:
 
 
 class WindowFit:
-    """Make it before a walk, so that the sweep keeps what it needs, and call `choose` after it."""
+    """Chooses the readout's window. Create it before a walk of the sweep, and call `choose` after
+    it."""
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep

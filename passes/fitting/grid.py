@@ -10,11 +10,11 @@ from na_compiler.passes.analysis.graph import Compilation, is_neurons, producer
 from na_compiler.passes.analysis.rounding import on_grid
 
 _FEW_BITS = 6
-"""With more, rounding costs too little to be worth it."""
+"""Weights are kept on their grid only with so few bits. With more, rounding costs too little."""
 
 
 def gridded(c: Compilation, node: gs.Node, weight: np.ndarray) -> np.ndarray:
-    """The grid is even once the thresholds of the neurons before the layer are in its weights."""
+    """The weights as they will be after quantization, which happens once thresholds are folded in."""
     bits, maker = c.options.weight_bits, producer(node.inputs[0])
     if not bits or bits > _FEW_BITS:
         return weight

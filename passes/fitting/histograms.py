@@ -11,9 +11,9 @@ import numpy as np
 
 BINS, PER_OCTAVE = 128, 4
 _HEADROOM = 6 * PER_OCTAVE
-"""Bins above the peak of the first samples."""
+"""How many bins lie above the largest value of the first samples."""
 _SHIFT = 21
-"""Leaves a float32's exponent and two bits of its mantissa, which number its bin."""
+"""The shift that leaves a float32's exponent and two bits of its mantissa, which number its bin."""
 _BLOCK = 2**16
 GRID = 2.0 ** (np.arange(PER_OCTAVE, BINS + PER_OCTAVE) / PER_OCTAVE)
 """The thresholds to choose from, in a histogram's units."""
@@ -38,7 +38,7 @@ def by_channel(x: np.ndarray, axis: int | None) -> np.ndarray:
 
 class Histogram:
     def __init__(self, axis: int | None, rest: np.ndarray, peak: float) -> None:
-        """Of the distances from `rest`, which has one value for each channel."""
+        """A histogram of the distances from `rest`, which has one value for each channel."""
         self.axis, self.rest = axis, rest.astype(np.float32)
         top = int(np.float32(peak or 1).view(np.int32) >> _SHIFT) + _HEADROOM
         self._first = max(top - BINS, PER_OCTAVE) // PER_OCTAVE * PER_OCTAVE
@@ -47,7 +47,7 @@ class Histogram:
         self._lock = threading.Lock()
 
     def levels(self, thresholds: np.ndarray) -> int:
-        """About how many of its channel's thresholds the largest value was."""
+        """About how many thresholds the largest value was, in its own channel."""
         peaks = np.where(self.counts > 0, bin_values(1)[:, 0], 0).max(1) * self.unit
         return round(float((peaks / thresholds).max()))
 

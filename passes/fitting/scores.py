@@ -13,7 +13,8 @@ _TEMPERATURE = 2
 
 
 def scored_tensors(c: Compilation) -> list[str]:
-    """For each output its logits, or the floats that it is chosen from. They have a slope."""
+    """For each output, the tensor that has a gradient: its logits, or the floats that it is chosen
+    from."""
     graph = c.snapshot()
     floats = {t.name for node in c.graph.nodes for t in node.outputs if t.dtype == np.float32}
     floats -= after_selection(graph.ops)
@@ -22,14 +23,14 @@ def scored_tensors(c: Compilation) -> list[str]:
 
 
 class Loss:
-    """The measure of closeness, with a gradient. It is made from what the source gives."""
+    """The error against the source as a loss with a gradient. It is scaled by the source's outputs."""
 
     def __init__(self, wanted: np.ndarray) -> None:
         gaps = Gaps().add(wanted, wanted)
         self.weights, self.classes = gaps.weights(), wanted.ndim == 2 and gaps.has_classes
 
     def __call__(self, ours: np.ndarray, wanted: np.ndarray) -> tuple[float, np.ndarray]:
-        """For each sample. Scores are compared mostly as probabilities, which decide top-1."""
+        """The loss and its gradient for each sample. Scores are compared mostly as probabilities."""
         weights = self.weights.of(wanted)
         ours, wanted = (np.where(weights > 0, x, np.float32(-1e30)) for x in (ours, wanted))
         gap = (ours - wanted) * weights / np.float32(wanted[0].size)

@@ -60,7 +60,7 @@ class Segments:
 
 
 def batch_size(c: Compilation, samples: Dataset) -> int:
-    """So many samples that their activations stay small."""
+    """A batch size at which the activations stay small."""
     values = sum(x.size for x in samples.of_one_length().read(slice(1)).values())
     example = sum(math.prod(tensor.shape) for tensor in c.graph.inputs)
     neurons = sum(math.prod(node.outputs[0].shape) for node in c.neurons()) * values / example

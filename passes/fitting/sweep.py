@@ -41,7 +41,7 @@ from na_compiler.passes.analysis.timing import Timing
 from na_compiler.spiking.network import step_weights
 
 _MEMORY = 2**29
-"""Bytes of one tensor over all samples and steps."""
+"""The most bytes for one tensor over all samples and steps."""
 _CHUNK = 2**18
 
 
@@ -73,7 +73,7 @@ class Trains:
 
     @staticmethod
     def of_spikes(trains: Iterable[np.ndarray], unit: np.ndarray, signed: bool) -> Trains:
-        """They are held as bits, with `unit` as the value of one."""
+        """Spike trains that are stored as bits. `unit` is the value of one spike."""
         packed = [
             (x.shape, np.packbits(x > 0), np.packbits(x < 0) if signed else None) for x in trains
         ]
@@ -91,14 +91,15 @@ class Trains:
         return self._get(chunk)
 
     def mean(self, chunk: int, weights: np.ndarray) -> np.ndarray:
-        """Over the first steps, which count as `weights` says."""
+        """The weighted mean over the first steps, of which there are as many as `weights`."""
         train = self[chunk]
         return train[0] if len(train) == 1 else np.tensordot(weights, train[: len(weights)], 1)
 
 
 class Sweep:
     def __init__(self, c: Compilation, true_pools: bool = False) -> None:
-        """With `true_pools`, the source keeps the max-pools that the network has lost."""
+        """With `true_pools`, the source keeps the max-pools that became average pools in the
+        network."""
         self.c, options = c, c.options
         self.neuron, self.timesteps = options.float_neuron, options.nominal_timesteps
         trials = (self.neuron.trial_steps(node.attrs["layer"].levels) for node in c.neurons())
@@ -128,7 +129,8 @@ class Sweep:
         }
 
     def walk(self, chunks: list[Arrays], as_source: bool = True) -> Iterator[gs.Node]:
-        """Yield each node once the source has run it, to be fitted before the spikes run it."""
+        """Yield each node after the source has run it, so that it can be fitted before the spikes
+        do."""
         nodes, self.count = list(self.c.graph.nodes), len(chunks)
         self.spiking = {
             name: Trains.held([chunk[name][None] for chunk in chunks]) for name in chunks[0]

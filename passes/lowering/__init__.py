@@ -10,4 +10,4 @@ RULES: dict[tuple[str, str], Rule] = {
     **fused.RULES,
     **integer.RULES,
 }
-"""By domain and operator."""
+"""The rule for each operator, by its domain and its type."""

@@ -1,7 +1,7 @@
 """ONNX Runtime's fused attention, opened so that neurons can stand before its products.
 
 These rules need their inputs' shapes. A variant with a cache of past keys, rotary positions or a
-rare kind of mask is left whole, in floating point.
+rare kind of mask is left fused, in floating point.
 """
 
 from __future__ import annotations
@@ -26,14 +26,14 @@ def _by_token(b: Builder, x: gs.Tensor) -> gs.Tensor:
 
 
 def _is_usual(mask: gs.Tensor | None, x: gs.Tensor) -> bool:
-    """Each sample's length, or [batch, keys], or [batch, queries, keys]."""
+    """True for a mask of lengths, or of the shape [batch, keys] or [batch, queries, keys]."""
     return mask is None or (0 < len(mask.shape or ()) <= 3 and mask.shape[0] == x.shape[0])
 
 
 def _attend(
     b: Builder, projected: list[gs.Tensor], mask: gs.Tensor | None, bias: gs.Tensor | None
 ) -> gs.Tensor:
-    """Queries, keys and values are [batch, sequence, heads x width], or by head already."""
+    """Write attention itself. Its operands are [batch, sequence, heads x width], or split by head."""
     orders = ([0, 2, 1, 3], [0, 2, 3, 1], [0, 2, 1, 3])
     q, k, v = (
         b("Transpose", _by_token(b, x), perm=order)
@@ -79,7 +79,7 @@ def _multi_head(b: Builder) -> gs.Tensor | None:
         return None
     if b.attrs.get("unidirectional") and projected[0].shape[1] != projected[1].shape[-2]:
         return None
-    if bias is not None:  # Keys and values that come by head have had theirs.
+    if bias is not None:  # Keys and values that are already split by head include their bias.
         width = b("Shape", projected[0], start=2)
         cuts = [[0], width, b("Add", width, width), [2**31]]
         projected = [

@@ -13,7 +13,8 @@ from na_compiler.passes.analysis.graph import Compilation, producer, value
 
 MICROSOFT = "com.microsoft"
 UNLISTED = "na_compiler.unlisted"
-"""Where loading parks standard operators that ONNX Runtime has, and ONNX lacks or has withdrawn."""
+"""The domain that loading gives to operators which ONNX Runtime has, but ONNX lacks or has
+withdrawn."""
 FLOAT = onnx.TensorProto.FLOAT
 
 

@@ -49,7 +49,7 @@ def _matmul(b: Builder) -> gs.Tensor:
 
 
 def _few_bits(b: Builder) -> gs.Tensor | None:
-    """The weights are what the operator makes of an identity matrix."""
+    """Lower a product with packed low-bit weights. Running it on an identity matrix unpacks them."""
     stored: list[Any] = [b.constant(i) for i in range(1, min(len(b.node.inputs), 5))]
     if any(a is None and t.name for a, t in zip(stored, b.node.inputs[1:], strict=False)):
         return None
@@ -86,7 +86,7 @@ def _rms_norm(b: Builder) -> list[gs.Tensor]:
 
 
 def _group_norm(b: Builder) -> gs.Tensor:
-    """Before opset 21, it has a gain and a bias for each group."""
+    """Lower GroupNormalization. Before opset 21, it has a gain and a bias for each group."""
     x, gain, bias = b.inputs(3)
     groups = b("Reshape", x, [0, b.attrs["num_groups"], -1])
     y = b("InstanceNormalization", groups, gain, bias, main=True, **b.picked("epsilon"))

@@ -13,11 +13,12 @@ from na_compiler.graphs.oplist import Op
 from na_compiler.graphs.silence import all_nodes
 
 CEIL_MODE_OPSET = 22
-"""Before it, onnx infers a last window for ceil_mode that no runtime computes."""
+"""The first opset in which onnx infers the same windows for ceil_mode as runtimes compute."""
 
 
 def needs_new_ceil_mode(model: onnx.ModelProto) -> bool:
-    """CUDA lacks MaxPool from that opset on, so a pool is spelled with padding where it can be."""
+    """True if a pool needs that opset. CUDA lacks its MaxPool, so padding is used instead where
+    possible."""
     needed = False
     for node in all_nodes(model):
         if not any(a.name == "ceil_mode" and a.i for a in node.attribute):
@@ -73,7 +74,7 @@ def converted(model: onnx.ModelProto, opset: int, target: int) -> onnx.ModelProt
 
 
 def _on_rows(node: onnx.NodeProto) -> list[onnx.NodeProto]:
-    """Before opset 13, it took all axes from `axis` on as one."""
+    """Rewrite a Softmax from before opset 13, which treated all axes from `axis` on as one."""
     (x,), (y,), axis = node.input, node.output, Op.from_proto(node).attrs.get("axis", 1)
     return [
         helper.make_node("Shape", [x], [f"{y}/shape"]),

@@ -76,7 +76,7 @@ def _bipolar(b: Builder) -> gs.Tensor:
 
 
 def _trunc(b: Builder) -> gs.Tensor:
-    """The second version has a sixth input, with the output's scale, and it clips."""
+    """Lower Trunc. Its second version has a sixth input with the output's scale, and also clips."""
     x, scale, zero = _floats(b, 3)
     code = b("Round", b("Add", b("Div", x, scale), zero))
     if len(b.node.inputs) == 5:

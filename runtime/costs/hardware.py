@@ -16,7 +16,7 @@ from na_compiler.files import PathLike, note_input
 PROFILES = Path(__file__).with_name("profiles")
 BUILT_IN = ("float45", "int45", "memory45", "loihi")
 ADD_PJ, MAC_PJ = 0.9, 4.6
-"""Those of the default profile."""
+"""The energies of a float addition and of a multiply-accumulate in the default profile."""
 INT8_MAC_PJ = 0.23
 """From the same table: an 8-bit multiplication takes 0.2 pJ, and an 8-bit addition 0.03."""
 
@@ -49,7 +49,8 @@ class Memory:
     ann_reuse: float
 
     def access(self, entries: float, bits: float) -> float:
-        """To one of so many entries. A memory past the largest size is taken to be banks of it."""
+        """The energy of one access to a memory of so many entries. A very large one is taken to
+        have banks."""
         return float(np.interp(entries * bits / 2**13, self.kilobytes, self.access_32)) * bits / 32
 
 

@@ -28,7 +28,7 @@ _SIMPLE = "Add Sub Neg Abs Relu Clip Max Min Round Floor MaxPool GlobalMaxPool".
 
 @dataclass(frozen=True)
 class Cost:
-    """Costs add up, and can be scaled."""
+    """The operations and the energy of a run. Costs can be added and scaled."""
 
     spikes: float = 0
     synaptic_operations: float = 0
@@ -58,7 +58,7 @@ class Cost:
 
     @property
     def break_even(self) -> float | None:
-        """The spikes for each synapse at which it would take the ANN's energy."""
+        """The spikes for each synapse at which the network would take as much energy as the ANN."""
         left = self.ann_energy_pj - (self.energy_pj - self.spike_energy_pj)
         return (
             max(left, 0) / self.spike_energy_pj * self.spikes_per_synapse
@@ -100,7 +100,8 @@ class CostModel:
         self._once += Cost(synapses=synapses, ann_multiply_accumulates=ann, ann_energy_pj=priced)
 
     def dense(self, ops: Iterable[Op]) -> Cost:
-        """Of running `ops` once, without spikes. A binary network pays for its layers alone."""
+        """The cost of running `ops` once, without spikes. In a binary network only layers are
+        counted."""
         ops, probe = list(ops), self.probe
         layers = Cost(
             multiply_accumulates=multiply_accumulates(ops, probe),
@@ -123,7 +124,8 @@ class CostModel:
         return Cost(neuron_updates=by_layer.sum(), energy_pj=by_layer @ self.prices.update)
 
     def cost(self, counts: Sequence[np.ndarray], steps: np.ndarray) -> Cost:
-        """Of some samples together, from each one's steps and from each neuron's spikes in all."""
+        """The total cost of some samples, from each one's steps and each neuron's spikes over all
+        of them."""
         spikes = np.array([count.sum(dtype=np.float64) for count in counts])
         operations = np.array([(c * f).sum() for c, f in zip(counts, self.fan_outs, strict=True)])
         energy = spikes @ self.prices.spike + operations @ self.prices.synapse
@@ -132,9 +134,9 @@ class CostModel:
         return events + self._once * len(steps) + self._each_step * steps.sum()
 
     def of_frames(self, steps: np.ndarray, spikes: Arrays | None) -> Cost:
-        """What sequences add: all before the first neurons runs at every step.
+        """The extra cost of sequences, in which all before the first neurons runs at every step.
 
-        If the frames are `spikes`, the first layers only add.
+        If the frames hold `spikes`, the first layers need only additions.
         """
         found = self.dense(self._before) * (steps.sum() - len(steps))
         for layer in self._fed_layers() if spikes else ():
@@ -151,7 +153,7 @@ class CostModel:
         return found
 
     def _fed_layers(self) -> list[Op]:
-        """The layers that read the input directly, or through what keeps its zeros."""
+        """The layers that read the input directly, or through operators that keep zeros as zeros."""
         reached, found = {port.name for port in self._network.inputs}, list[Op]()
         for part in self.circuit.once:
             layers = [layer for name, layer in part.links if name in reached]
@@ -175,12 +177,12 @@ def latency(network: Network, timesteps: int) -> int:
 
 
 def multiply_accumulates(ops: Sequence[Op], probe: Probe) -> int:
-    """Per sample. Products with zero padding are not counted."""
+    """The multiply-accumulates of `ops` for one sample, not counting products with zero padding."""
     return round(sum(work.multiply_accumulates(op, probe.shapes) for op in ops)) // probe.batch
 
 
 def _max_pool_updates(network: Network, probe: Probe) -> int:
-    """At each step: every running total, every comparison, and every change of a largest total."""
+    """The updates of max-pools in one step: their running totals, comparisons and changes."""
     kept = (op for op in network.step if op.type in (RUNNING_TOTAL.name, CHANGE.name))
     pools = (op for op in network.step if operator(op.type).kind is Kind.MAX)
     compared = sum(work.float_operations(op, probe.shapes) for op in pools) // probe.batch

@@ -16,7 +16,8 @@ from na_compiler.spiking.neurons.neuron import DOMAIN
 
 
 def count(network: Network, feeds: Arrays, steps: int) -> Counter[str]:
-    """Sums over the samples. A layer counts accumulates while its input holds only -1, 0 and 1."""
+    """NeuroBench's counts, summed over the samples. Inputs of only -1, 0 and 1 count as
+    accumulates."""
     sums, fixed = Counter[str](), fixed_batch(network.inputs)
     keep = {*network.carried.values(), *network.readouts.values()}
 
@@ -69,7 +70,7 @@ def _operations(op: Op, operands: list[np.ndarray], network: Network) -> dict[st
 
 
 def figures(network: Network, sums: Counter[str], samples: int) -> dict[str, float]:
-    """For one sample. The footprint is the constants as float32, as NeuroBench sees a module's."""
+    """NeuroBench's figures for one sample. The footprint is that of the constants as float32."""
     names = {name for op in network.ops if is_product(op) for name in op.inputs[:2]}
     weights = [network.constants[name] for name in names & set(network.constants)]
     kinds = ("effective_accumulates", "effective_multiply_accumulates", "dense_operations")

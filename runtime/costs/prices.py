@@ -29,7 +29,8 @@ def check_fit(network: Network, hardware: Hardware, label: str) -> None:
 
 
 class Prices:
-    """`synapse`, `spike` and `update` have an entry for each layer of neurons."""
+    """The energy of each operation. `synapse`, `spike` and `update` have an entry for each
+    population."""
 
     def __init__(self, circuit: Circuit, hardware: Hardware) -> None:
         network, probe = circuit.network, circuit.probe
@@ -57,7 +58,8 @@ class Prices:
             self.synapse[:], self.update[:] = chip.synaptic_operation, chip.neuron_update
             self.spike[:] = chip.spike
         self.multiplies = np.array([op.type == WHOLE_CHANGE.name for op in network.neurons])
-        """The layers whose spikes are no powers of two."""
+        """For each population, True if its spikes are not powers of two, so that its synapses
+        multiply."""
         self.synapse += self.multiplies * self._product(self._weight_bits) * (not chip)
 
     def _product(self, bits: float) -> float:
@@ -69,7 +71,7 @@ class Prices:
         )
 
     def _accumulate(self, sums: float, bits: float) -> float:
-        """Read one of so many sums, add to it, and write it back."""
+        """The energy to read one of so many sums, add to it, and write it back."""
         integers, memory = self.hardware.integers, self.hardware.memory
         add = integers.add(bits) if integers else self.hardware.floats.add
         return add + (2 * memory.access(sums, bits) if memory else 0)
@@ -81,7 +83,7 @@ class Prices:
         return memory.access(self._probe.size(name), self._value_bits) if memory else 0
 
     def driven(self, op: Op, bits: int = 0) -> float:
-        """A synaptic operation of a layer whose sums have so many bits."""
+        """The energy of one synaptic operation of a layer whose sums have so many bits."""
         if self.hardware.chip:
             return self.hardware.chip.synaptic_operation
         weight = next((name for name in op.inputs[:2] if name in self._constants), op.inputs[1])
@@ -89,7 +91,8 @@ class Prices:
         return self._read(weight) + self._shift + sums
 
     def dense(self, op: Op) -> float:
-        """All of a layer for one sample, by multiply-accumulates. Sums stay in registers."""
+        """The energy of a layer for one sample, by multiply-accumulates whose sums stay in
+        registers."""
         integers, memory = self.hardware.integers, self.hardware.memory
         count, price = (
             work.multiply_accumulates(op, self._probe.shapes),

@@ -31,7 +31,8 @@ class _NumpyRun(Run):
     def __init__(self, network: Network, feeds: Arrays) -> None:
         self.network = network
         self.state: Arrays = {}
-        """By the name under which the next step reads it. It starts as constants."""
+        """The state, by the name under which the next step reads it. The first step reads
+        constants."""
         self.totals: Arrays = {}
         self.fired: Arrays = {}
         self.latest: Arrays = {}

@@ -20,7 +20,8 @@ from na_compiler.runtime.protocol import Engine, Job
 from na_compiler.spiking.network import Network
 
 _WORTH_A_JIT = 5e10
-"""Multiply-accumulates: about a second in ONNX Runtime, which is what a cold start costs."""
+"""The multiply-accumulates from which a cold start pays. They take about a second in ONNX Runtime.
+"""
 _MOSTLY = 0.7
 _DENSE_RATE = 0.45
 _OLDEST_LLVMLITE = (0, 45)
@@ -32,7 +33,8 @@ class Engines:
     def __init__(self, network: Network, asked: str, device: Device) -> None:
         self.network, self.device, self._chosen = network, device, asked
         self.name = "ort" if asked == "event" and network.single_pass else asked
-        """Of the engine that ran last. `ort` stands in where `event` has no kernels at all."""
+        """The name of the engine that ran last. `ort` stands in where `event` has no kernels at
+        all."""
         self._settled = asked != "auto"
         self._work = 0
         self._stand_ins: list[Engine] = []

@@ -112,7 +112,8 @@ def _prepared(source: ModelFile, sizes: Mapping[str, Sequence[int]]) -> tuple[Ci
 
 
 def _check_unbatched_inputs(source: ModelFile, network: Network, probe: Probe) -> None:
-    """The kernels take a row of each current for each sample."""
+    """Refuse an input without a batch axis that feeds neurons. The kernels need a row for each
+    sample."""
     batched = {port.name for port in batched_inputs(network.inputs)}
     for name in statics_of(network, needed(network.step, [op.output for op in network.neurons])):
         read = {name, *free_inputs(needed(network.once, [name]))} - set(network.constants)

@@ -41,7 +41,7 @@ _FROM = "from_attribute"
 
 
 class _Graph:
-    """Ops in the making. `stepped` names the tensors that hold all steps, as [T, ...]."""
+    """Builds a list of ops. `stepped` names the tensors that hold all steps, as [T, ...]."""
 
     def __init__(self, program: Program, probe: Probe, names: Names) -> None:
         self.program, self.network, self.names = program, program.network, names
@@ -52,7 +52,8 @@ class _Graph:
         self.probe = probe
 
     def add(self, kind: str, *inputs: Any, **attrs: Any) -> str:
-        """Inputs that are not names become constants: floats, or else 64-bit integers."""
+        """Add an op. An input that is not a name becomes a constant of floats or of 64-bit
+        integers."""
         given = [x if isinstance(x, str) else self.add("Constant", value=_array(x)) for x in inputs]
         name = self.names(f"fast/{kind}")
         self.ops.append(Op(kind, given, [name], attrs, name))
@@ -132,7 +133,7 @@ def _array(given: Any) -> np.ndarray:
 def fast_model(
     program: Program, probe: Probe, parts: Sequence[Part], inputs: Sequence[Port], identity: int
 ) -> tuple[onnx.ModelProto, list[list[np.ndarray]]]:
-    """The model, and each part's constants, which the library holds its own copy against.
+    """The exported model, and each part's constants. The library checks those against its own copy.
 
     A network without inputs of its own takes a frame of `inputs` at each step.
     """
@@ -234,7 +235,7 @@ def _read_out(graph: _Graph, totals: Mapping[str, str]) -> None:
         graph.ops += [replace(op.renamed(renames), name=graph.names(op.name)) for op in ops]
         return [renames[name] for name in network.readouts.values()]
 
-    if network.weight_bits:  # Whole numbers up to the last division.
+    if network.weight_bits:  # Integers up to the last division.
         others = graph.add("Sub", steps, 1.0)
         pairs = zip(readouts("Mul", 1.0), readouts("Mul", 0.0), strict=True)
         sums = [graph.add("Add", total, graph.add("Mul", idle, others)) for total, idle in pairs]

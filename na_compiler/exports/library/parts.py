@@ -32,7 +32,8 @@ class Part:
 
     @property
     def domain(self) -> str:
-        """One for each part, since a session takes a domain from only one library."""
+        """The part's ONNX domain. Each has its own, since a session takes a domain from only one
+        library."""
         return _DOMAIN + self.name.removeprefix(OPERATOR)
 
 

@@ -54,13 +54,14 @@ class Target:
     architecture: str
     system: tuple[str, str]
     cpu: str
-    """What the code is tuned for."""
+    """The CPU that the code is tuned for."""
     level: int
     """From 1 to 4: which of the standard sets of x86-64 instructions it may use. Otherwise 1."""
 
     @staticmethod
     def of(triple: str | None, cpu: str | None) -> Target:
-        """By default this machine. For another system, a CPU that nearly all of its kind can be."""
+        """The target for these flags. It is this machine by default, and another system gets a
+        common CPU."""
         architecture, system = _parsed(triple or llvm.get_process_triple())
         if triple is None and cpu is None:
             name, features = jit.host_cpu()
@@ -80,7 +81,7 @@ class Target:
         return f"{self.architecture}-{self.system[1]} ({self.instructions})"
 
     def object_code(self, source: str, symbol: str) -> bytes:
-        """It uses no instruction beyond the level, so the library's test of the CPU is enough."""
+        """Compile LLVM IR with only the level's instructions, which the library tests the CPU for."""
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         target = llvm.Target.from_triple(f"{self.architecture}-{self.system[0]}")
@@ -138,9 +139,10 @@ def _parsed(triple: str, strict: bool = True) -> tuple[str, tuple[str, str]]:
 
 
 def _levels_of(triple: str, cpu: str) -> list[bool]:
-    """LLVM inlines a function only where the caller's CPU has all its features, so that tells.
+    """For each level of x86-64, True if `cpu` has all its instructions.
 
-    It ends the process for a name that it does not know, so another process asks.
+    LLVM inlines a function only if the caller's CPU has all its features, which reveals them. It
+    ends the process for a CPU that it does not know, so this runs in another process.
     """
     levels = list(_LEVELS) if triple.startswith("x86") else []
     source = "".join(

@@ -26,7 +26,7 @@ def slice_cuts(
             (i if axes is None else int(axes[i])) % len(shape),
             1 if steps is None else int(steps[i]),
         )
-        # Going backwards from before the first element, ONNX starts at it and Python is done.
+        # With a negative step, ONNX clamps a start before the first element to it. Python does not.
         cuts[axis] = slice(max(int(starts[i]), -shape[axis]), int(ends[i]), step)
     return cuts
 

@@ -20,7 +20,7 @@ def _spread(attrs: Attrs, parameter: Array, x: Array) -> Array:
 
 
 def _cast(x: Array, dtype: np.dtype, attrs: Attrs) -> Array:
-    """The smallest floats saturate, unless they are told not to."""
+    """Cast as ONNX does: the 8-bit floats saturate, unless the `saturate` attribute is 0."""
     if "float" in dtype.name and dtype.itemsize == 1 and attrs.get("saturate", 1):
         limits = ml_dtypes.finfo(dtype)
         x = np.clip(x.astype(np.float32), np.float32(limits.min), np.float32(limits.max))

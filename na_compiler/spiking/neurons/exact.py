@@ -36,10 +36,11 @@ class ExactIF(Neuron):
         return np.rint(output * steps)
 
     def firing(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
-        """It fires until its charge is spent."""
+        """The spikes and membranes at each step. A neuron fires at every step until its charge is
+        spent."""
         spikes = np.stack([np.rint(output * steps) > t for t in range(steps)]).astype(np.float32)
         return spikes, inputs[0] * np.float32(steps) + inputs[1] - spikes.cumsum(0)
 
     def fire(self, currents: Array, start: Array, steps: int, levels: int) -> Iterator[Array]:
-        """The rate over all steps, once."""
+        """Yield the firing rate over all steps, as a single array."""
         yield exact(currents[0], start, np.array(steps))[0]

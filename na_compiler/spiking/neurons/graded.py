@@ -1,4 +1,4 @@
-"""A neuron that sends what it still owes of its input, as a spike whose size is a power of two."""
+"""The graded neuron. It sends its residual, the input less all sent so far, as a power of two."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ import numpy as np
 from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
 
 FIRES_AT = 0.6
-"""In thresholds. Above a half, so that a settled neuron does not swing between two values."""
+"""The residual, in thresholds, from which it fires. Above a half, it cannot oscillate once settled.
+"""
 SPLITTER = 2**23 + 1
 """With big = x * SPLITTER, big - (big - x) is the power of two nearest to x (Veltkamp's split)."""
 
@@ -57,7 +58,7 @@ class Graded(Neuron):
         return inputs[2]
 
     def membrane(self, inputs: list[Array], state: Array) -> Array:
-        """What is still owed."""
+        """The residual in thresholds: the input less all that was sent."""
         return (inputs[0] - state) / self.threshold(inputs)
 
 
@@ -82,4 +83,5 @@ def _whole(x: Array, sent: Array, threshold: Array, largest: Array) -> tuple[Arr
 
 
 WHOLE_CHANGE = Function("WholeChange", DOMAIN, _WHOLE, _whole)
-"""For the pixels of a stream. Its spike is any whole number, so its synapses must multiply."""
+"""The neuron for a stream's input pixels. Its spike is any integer, so its synapses must multiply.
+"""

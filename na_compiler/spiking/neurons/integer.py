@@ -1,7 +1,7 @@
-"""The binary neurons on whole numbers, with a threshold for each channel.
+"""The binary neurons on integers, with a threshold for each channel.
 
 A membrane saturates: a sum beyond `lowest` or `highest` becomes that bound. The numbers are held in
-float32 tensors, in which whole numbers below 2^24 add exactly in any order.
+float32 tensors, in which integers below 2^24 add exactly in any order.
 """
 
 from __future__ import annotations

@@ -14,13 +14,13 @@ from na_compiler.graphs.oplist import Op
 
 Array = np.ndarray
 DOMAIN = "na_compiler"
-"""Of the neurons."""
+"""The ONNX domain of the neurons."""
 HELPER_DOMAIN = "na_compiler.helpers"
-"""Of the functions that serve them, such as running totals."""
+"""The ONNX domain of the other functions, such as running totals."""
 
 
 def is_ours(op: Op) -> bool:
-    """Whether a function of the compiled file defines `op`."""
+    """True if a function of the compiled file defines `op`."""
     return op.domain in (DOMAIN, HELPER_DOMAIN)
 
 
@@ -60,22 +60,22 @@ class Neuron:
     """What to call it in a message."""
     coding: ClassVar[str] = "rate"
     instead: ClassVar[str] = "--correction negative"
-    """What to compile with, where a neuron that waits is ruled out."""
+    """The flag to suggest when an option rules out this neuron, because it waits."""
     counters: ClassVar[tuple[str, ...]] = ()
-    """Its state after the membrane. Each starts at 0."""
+    """The names of its state after the membrane. Each starts at 0."""
     signed: ClassVar[bool] = False
-    """Whether a spike may be negative."""
+    """True if a spike may be negative."""
     single_pass: ClassVar[bool] = False
-    """Whether the network runs once, on firing rates, instead of step by step."""
+    """True if the network runs once, on firing rates, instead of step by step."""
     waits: ClassVar[bool] = False
-    """Whether each layer waits for the one before it, which rules out the step form."""
+    """True if each layer waits for the one before it, which rules out the step form."""
     windows: ClassVar[int] = 1
-    """How many times T it is updated."""
+    """A neuron is updated this many times T in one run."""
     order_matters: ClassVar[bool] = False
-    """Whether the order in which spikes arrive changes much how many are fired."""
+    """True if the order in which spikes arrive changes much how many are fired."""
     in_nir: ClassVar[bool] = False
     on_totals: ClassVar[bool] = False
-    """Whether it is given a running total, and the answer is the latest total and not a mean."""
+    """True if it is given a running total, and the answer is the latest total and not a mean."""
     format_version: ClassVar[int] = 1
     """The first version of the compiled file that holds it."""
     start: ClassVar[float] = 0.5
@@ -83,14 +83,14 @@ class Neuron:
     headroom: ClassVar[float] = 1.0
     """Multiplies a calibrated threshold. Above 1, it trades clipping for rounding."""
     resets: ClassVar[bool] = False
-    """Whether a spike sets the membrane to 0. Its start is then fixed too."""
+    """True if a spike sets the membrane to 0. Its start is then fixed too."""
     follows_ties: ClassVar[bool] = False
-    """Whether it has an input `tie`, after its `parameters`, with the source's rule for ties."""
+    """True if it has an input `tie`, after its `parameters`, with the source's rule for ties."""
     integer: ClassVar[bool] = False
-    """Whether it works on whole numbers, with a threshold among its `parameters`."""
+    """True if it works on integers, with a threshold among its `parameters`."""
 
     def threshold(self, inputs: list[Array]) -> Array:
-        """From its op's inputs, of which the constants are enough."""
+        """The threshold, taken from the inputs of the neuron's op. Only their constants are needed."""
         return np.ones((), np.float32)
 
     def membrane(self, inputs: list[Array], state: Array) -> Array:
@@ -98,13 +98,14 @@ class Neuron:
         return state / self.threshold(inputs)
 
     def before_firing(self, membrane: Array, spike: Array) -> Array:
-        """From the membrane after it. What a reset to zero has wiped out counts as a threshold."""
+        """The membrane just before firing. For a reset to zero, the lost charge is taken as one
+        threshold."""
         return membrane + spike
 
     def parameters(
         self, levels: int, threshold: Array | None, bits: int | None
     ) -> dict[str, Array | float | None]:
-        """Its op's inputs after the state. A calibrated layer has no `levels` of its own."""
+        """The constant inputs of its op after the state. `levels` is 0 for a calibrated layer."""
         return {}
 
     def spike_counts(self, output: Array, inputs: list[Array], steps: int) -> Array:

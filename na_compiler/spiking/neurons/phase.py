@@ -36,7 +36,8 @@ _INTEGER = """(current, membrane, threshold, levels, timesteps) => (code) {
 
 
 def levels_in(steps: int, levels: int = 0) -> int:
-    """How many a layer uses. Without `levels` of its own, it takes all that the steps can carry."""
+    """The levels that a layer uses in T steps. If `levels` is 0, it uses all that the steps can
+    carry."""
     return min(levels or MOST_LEVELS, 2 ** min(int(steps), MOST_STEPS) - 1)
 
 
@@ -73,7 +74,8 @@ class Phase(Neuron):
         return np.bitwise_count(self._codes(output, inputs, steps)).astype(np.float32)
 
     def firing(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
-        """The threshold is 2^(T-1) units, and what is left doubles after each step."""
+        """The spikes and membranes at each step. The threshold is 2^(T-1) units, and the rest
+        doubles."""
         codes, places = self._codes(output, inputs, steps), np.arange(steps)[::-1]
         weights = (2.0 ** np.minimum(places, MOST_STEPS)).reshape(-1, *[1] * output.ndim)
         return (codes // weights % 2).astype(np.float32), (2 * (codes % weights) / weights).astype(
@@ -85,7 +87,8 @@ class Phase(Neuron):
 
 
 class IntegerPhase(Phase):
-    """Its weights are made for one T. `threshold` is the charge of one level."""
+    """The phase neuron on integers. Its weights hold for one T, and `threshold` is one level's
+    charge."""
 
     function = Function("IntegerPhaseIF", DOMAIN, _INTEGER, _integer)
     integer = True

@@ -15,7 +15,7 @@ from na_compiler.spiking.neurons.phase import IntegerPhase, Phase, levels_in
 TIE_RULES = {"up": 0.25, "down": -0.25, "even": 0.0, "odd": 1.0}
 """The neuron's input `tie` for each rule."""
 _SLACK, _LEAST_SLACK, _MOST_SLACK = 2**-20, 2**-17, 2**-11
-"""In levels: so much for each level of the neuron, within these bounds."""
+"""The slack within which a charge counts as a tie: _SLACK for each level, within the two bounds."""
 
 _CHOOSE = """
     half = Constant <value = float {0.5}> ()
@@ -101,7 +101,8 @@ class FixedPointPhase(Phase):
 
 
 class FixedPointIntegerPhase(IntegerPhase):
-    """Its threshold is even, so that half of it is a whole number."""
+    """The integer phase neuron with a rule for ties. Its threshold is even, so half of it is an
+    integer."""
 
     function = Function("FixedPointIntegerPhaseIF", DOMAIN, _INTEGER, _integer)
     follows_ties, format_version = True, 4

@@ -62,7 +62,8 @@ def calibrate(c: Compilation) -> None:
 
 
 def _headroom(sweep: Sweep, node: gs.Node) -> float:
-    """The neuron's own, and more where an average before the readout evens out its rounding."""
+    """The factor on a layer's thresholds: the neuron's headroom, and more before an averaged
+    readout."""
     headroom, spikes = sweep.neuron.headroom, node.outputs[0]
     readers = [reader for reader in spikes.outputs if kind(reader) is not Kind.SHAPE]
     pools = [r for r in readers if kind(r) is Kind.MIX and r.name not in sweep.feeds_neurons]

@@ -120,9 +120,10 @@ def _on_spikes(marker: Marker, stairs: Staircase) -> Staircase | None:
 
 
 def _mark_never_negative(marker: Marker, signed: list[Staircase], ramps: list[Ramp]) -> None:
-    """ReLU -> Flatten or pool -> a signed quantizer, which is then an unsigned one.
+    """Turn a signed quantizer that follows a ReLU, through moves or pools, into unsigned neurons.
 
-    After the last neurons, an awkward one waits for the mean current, where it is exact as it is.
+    After the last neurons, one with a wide pool or a shared ReLU is left to act on the mean
+    current, where it is exact.
     """
     c, graph = marker.c, marker.c.reference.graph
     relus = {ramp.region.cuts[-1].name for ramp in ramps if marker.is_live(ramp.region)}
@@ -158,7 +159,7 @@ def _path_from(relus: set[str], tensor: gs.Tensor) -> list[gs.Tensor]:
 
 
 def _is_awkward(c: Compilation, path: list[gs.Tensor], relus: set[str]) -> bool:
-    """Whether the path has a wide pool, or something else reads the ReLU too."""
+    """True if the path has a wide pool, or something else reads the ReLU too."""
     window = math.prod(window_size(t.inputs[0]) for t in path if t.name not in relus)
     readers = (sum(kind(node) is not Kind.SHAPE for node in t.outputs) for t in path)
     return window > _WIDE_POOL or max(readers) > 1 or any(map(c.is_output, path))
@@ -186,7 +187,7 @@ def _settle_relu(marker: Marker, ramp: Ramp) -> None:
 
 
 class _Needs(NamedTuple):
-    """Of the neurons that read a tensor through moves and pools, the most that any has."""
+    """The largest range, number of levels and window among the neurons that read a tensor."""
 
     top: float
     levels: int
@@ -194,7 +195,7 @@ class _Needs(NamedTuple):
 
 
 def _needed_by_neurons(c: Compilation, tensor: gs.Tensor) -> _Needs | None:
-    """None if anything but neurons reads the tensor in the end."""
+    """What the neurons that read a tensor need of it, or None if anything else reads it too."""
     found = [_Needs(0, 0, 1)]
     for node in tensor.outputs:
         reader = c.only_reader(node.outputs[0])

@@ -35,7 +35,8 @@ _PASSING = (Kind.MOVE, Kind.MIX, Kind.MAX)
 
 @dataclass(frozen=True)
 class _Owed:
-    """The source's tensor is `scale * base + offset`."""
+    """A scale and an offset that are not folded in yet: the source's tensor is `scale * base +
+    offset`."""
 
     base: gs.Tensor
     scale: np.ndarray = field(default_factory=lambda: _ONE)
@@ -77,7 +78,7 @@ def _paid(c: Compilation, debt: _Owed, name: str) -> gs.Variable:
 
 
 def _carry(c: Compilation, node: gs.Node, debts: dict[int, _Owed], owed: dict[str, _Owed]) -> bool:
-    """Take the debts past `node`, or into its weights, if that keeps the function."""
+    """Move the pending scales past `node`, or into its weights, if that keeps the function."""
     debt, output, constant = debts.get(0), node.outputs[0], value(node, 1)
     if (
         debt
@@ -121,14 +122,14 @@ def _absorb(c: Compilation, node: gs.Node, debt: _Owed) -> bool:
 
 
 def _is_homogeneous(node: gs.Node) -> bool:
-    """Whether node(k x) = k node(x) for every k > 0. Padding with a constant is the exception."""
+    """True if node(k x) = k node(x) for every k > 0. Padding with a constant is the exception."""
     if node.op == "Pad" and len(node.inputs) > 2 and node.inputs[2].name:
         return (fill := value(node, 2)) is not None and not fill.any()
     return kind(node) in _PASSING and not node.attrs.get("extrapolation_value")
 
 
 def _through(c: Compilation, node: gs.Node, debts: dict[int, _Owed]) -> list[_Owed] | None:
-    """The debts on the outputs of a node that moves, averages or takes a maximum.
+    """The pending scales on the outputs of a node that moves, averages or takes a maximum.
 
     The node itself is run on the scales, and the result is kept only if it holds on a probe.
     """

@@ -2,10 +2,10 @@
 
 S is one scale for each channel of neurons, as large as lets all weights into that channel fit their
 bits. A pool of spikes becomes a count, and a current from the input is rounded. Afterwards every
-tensor of a step holds whole numbers below 2^24, and each readout has its scale in the tail.
+tensor of a step holds integers below 2^24, and each readout has its scale in the tail.
 
 Weights that the source quantized keep their codes, which fixes S. If that is too coarse for the
-threshold or for a second layer, the layer's sum is multiplied by a whole gain.
+threshold or for a second layer, the layer's sum is multiplied by an integer gain.
 """
 
 from __future__ import annotations
@@ -55,28 +55,30 @@ from na_compiler.spiking.neurons.phase import levels_in
 
 _ONE = np.ones((), np.float32)
 _HEADROOM = 3
-"""In bits: a membrane holds eight thresholds either way before it saturates."""
+"""The bits above a threshold: a membrane holds eight thresholds either way before it saturates."""
 _FINE = 256
-"""The levels of a unit, where a value has no step of its own."""
+"""The number of levels that a value of 1 gets, where a tensor has no quantization step of its own.
+"""
 _LEAST_THRESHOLD, _LEAST_LEVEL, _SHARING_GAIN = 32, 2048, 256
 """With kept weights: the least threshold, the least charge of a level in phase coding, and the
 gain of narrow layers that feed the same neurons."""
 _READOUT_GAIN = 64
-"""Of kept weights that feed no neurons, so that their bias keeps its precision."""
+"""The gain of source-quantized weights that feed no neurons, which keeps their bias precise."""
 _GAIN_ERROR = 0.1
-"""If a whole gain moves the largest weight by more codes than this, it is rounded again instead."""
+"""If an integer gain moves the largest weight by more codes than this, it is rounded again instead.
+"""
 
 
 @dataclass
 class _Whole:
-    """A tensor of whole numbers, each worth `unit`."""
+    """A tensor of integers, which stands for those integers times `unit`."""
 
     tensor: gs.Tensor
     unit: np.ndarray
     bound: float
-    """Of its size, at worst."""
+    """The largest magnitude that it can have."""
     usual: float
-    """What its size is hardly ever above."""
+    """A high percentile of its magnitude, used to choose its scale."""
 
 
 def make_integer(c: Compilation) -> None:
@@ -123,7 +125,7 @@ class _Rounder:
         self.wholes: dict[str, _Whole] = {}
         self.layers: dict[str, tuple[gs.Node, _Whole]] = {}
         self.units: dict[str, np.ndarray | None] = {}
-        """Of each layer that keeps its grid, what one code is worth."""
+        """For each layer that keeps the source's quantized weights, the value of one code."""
 
     def add(self, op: str, x: gs.Tensor, *constants: Any) -> gs.Variable:
         name = f"{x.name.removesuffix(':0')[-60:]}/{op}"
@@ -151,7 +153,7 @@ class _Rounder:
         scale = np.clip(scale, 1, most)
         if self.phase:  # Its threshold is that of one level.
             level = np.rint(scale / layer.top) if keeps else scale // layer.top
-            if self.c.options.neuron.follows_ties:  # Half a level must be a whole number.
+            if self.c.options.neuron.follows_ties:  # Half a level must be an integer.
                 level = 2 * np.rint(level / 2) if keeps else 2 ** np.floor(np.log2(level + 0.5))
             scale = np.maximum(level, 1 + self.c.options.neuron.follows_ties) * layer.top
         layer.whole_threshold = compact(np.rint(scale / layer.top).astype(np.float32))
@@ -160,13 +162,13 @@ class _Rounder:
             node.inputs[0] = self.add("Clip", node.inputs[0], -EXACT // 2, EXACT // 2 - 1)
 
     def _feeding(self, x: gs.Tensor, root: bool = False) -> list[str]:
-        """The layers whose weights `_reach` measures."""
+        """The names of the layers that feed `x` through sums and gains."""
         if (node := self._owned(x, root)) is None or has_weights(node):
             return [] if node is None else [node.name]
         return [name for tensor in variables(node) for name in self._feeding(tensor)]
 
     def _needs_gain(self, layers: list[str]) -> bool:
-        """Whether any of these keeps a grid that may be too coarse.
+        """True if any of these keeps a grid that may be too coarse.
 
         Wide weights make a fine threshold as they are, and lose little if they are rounded again.
         """
@@ -174,7 +176,7 @@ class _Rounder:
         return keeps and (self.phase or self.bits < HARMLESS_BITS)
 
     def _owned(self, x: gs.Tensor, root: bool) -> gs.Node | None:
-        """The layer, sum or gain that makes `x`, if a scale can be passed on to it."""
+        """The layer, sum or gain that makes `x`, if a scale can be folded into it."""
         node = producer(x)
         if node is None or x.name not in self.spiking or (x.name in self.forked and not root):
             return None
@@ -182,7 +184,8 @@ class _Rounder:
         return node if has_weights(node) or sums or _is_gain(node) else None
 
     def _reach(self, x: gs.Tensor, root: bool = False) -> tuple[np.ndarray, float]:
-        """The size of the weights into each channel of `x`, and the largest of their inputs."""
+        """The clipping range of the weights into each channel of `x`, and the bound of their
+        inputs."""
         if (node := self._owned(x, root)) is None:
             return 0 * _ONE, 0
         if has_weights(node):
@@ -200,7 +203,7 @@ class _Rounder:
         return reach * gain if reach.any() else reach, max(bound for _, bound in parts)
 
     def _layer(self, node: gs.Node) -> tuple[gs.Node, _Whole]:
-        """A copy of the layer that reads whole numbers. Its weights are not rounded yet."""
+        """A copy of the layer that reads integers. Its weights are not rounded yet."""
         if node.name not in self.layers:
             index = weight_index(node)
             given, inputs = self.whole(node.inputs[1 - index]), list(node.inputs)
@@ -225,7 +228,8 @@ class _Rounder:
         return self.layers[node.name]
 
     def _round(self, node: gs.Node, scale: np.ndarray) -> tuple[gs.Tensor, float, float]:
-        """The layer's output times `scale`, from whole weights, with its bound and usual size."""
+        """Quantize a layer so that it gives `scale` times its output. Also returns its two
+        magnitudes."""
         (layer, given), gain = self._layer(node), _ONE
         units, y, plain = self.units[node.name], layer.outputs[0], is_layer(layer)
         inner = scale
@@ -256,7 +260,7 @@ class _Rounder:
     def _scaled(
         self, x: gs.Tensor, scale: np.ndarray, root: bool = False
     ) -> tuple[gs.Tensor, float, float]:
-        """Whole numbers near `scale * x`, with their bound and usual size."""
+        """A tensor of integers near `scale * x`, with its largest and its typical magnitude."""
         if isinstance(x, gs.Constant):
             rounded = np.rint(x.values * scale)
             size = float(np.abs(rounded).max())
@@ -287,7 +291,7 @@ class _Rounder:
         return y, whole.bound * (size + 1), whole.usual * size
 
     def whole(self, x: gs.Tensor) -> _Whole:
-        """`x` as whole numbers in whatever unit suits it."""
+        """`x` as a tensor of integers, in the unit that suits it."""
         if x.name not in self.wholes:
             self.wholes[x.name] = self._make_whole(x)
         return self.wholes[x.name]
@@ -318,7 +322,8 @@ class _Rounder:
         return self._moved(node, next(i for i, y in enumerate(node.outputs) if y is x))
 
     def _moved(self, node: gs.Node, index: int) -> _Whole:
-        """Through an operator without weights, once all its operands have one unit."""
+        """The integer form of an operator without weights. Its operands are first brought to one
+        unit."""
         count = len(node.inputs) if node.op == "Concat" or kind(node) is Kind.SUM else 1
         parts = [self.whole(tensor) for tensor in node.inputs[:count]]
         per_map = "Pool" in node.op and per_channel(parts[0].unit, parts[0].tensor, 1) is not None
@@ -353,7 +358,7 @@ class _Rounder:
         return _Whole(y, _ONE * unit, whole.bound * size + 1, whole.usual * size)
 
     def _within(self, whole: _Whole, most: int) -> _Whole:
-        """With low bits dropped and a saturation, if the next layer's sums could pass 2^24."""
+        """The tensor shifted right and clipped to `most`, if the next layer's sums could pass 2^24."""
         # Phase codes could pass it only if nearly all inputs of one sign were at their largest.
         if whole.bound <= most or (
             self.phase and whole.bound <= self.few and most >= whole.bound / 64

@@ -24,13 +24,13 @@ class Marker:
     def __init__(self, c: Compilation) -> None:
         self.c, self.finder = c, RegionFinder(c)
         self.meets_ties = False
-        """Whether the input of some layer lies on its quantizer's edges, whatever the weights."""
+        """True if the input of some layer lies on its quantizer's edges, whatever the weights."""
         self._replaced: set[str] = set()
         self._marked: dict[str, list[tuple[Activation, gs.Tensor]]] = {}
-        """By input, the layers that read it, each with what stands for its output."""
+        """For each input tensor, the layers of neurons that read it, each with its output."""
 
     def is_live(self, region: Region) -> bool:
-        """Whether it is still in the graph, as it was found."""
+        """True if the region is still in the graph, unchanged."""
         exit_ = region.cuts[-1]
         return bool(exit_.inputs[0].inputs) and exit_.name not in self._replaced
 
@@ -61,12 +61,12 @@ class Marker:
         return layer
 
     def bypass(self, region: Region) -> None:
-        """For a region that changes nothing."""
+        """Remove a region that changes nothing."""
         self._replaced.add(region.cuts[-1].name)
         _become(producer(region.cuts[-1]), "Identity", region.cuts[0])
 
     def unround(self, stairs: Staircase) -> None:
-        """Put the straight line through a quantizer's levels in its place, in the reference too."""
+        """Replace a quantizer by the straight line through its levels, in the reference graph too."""
         c, (x, *_, y) = self.c, stairs.region.cuts
         reference, ops, name = c.reference.graph, [], y.inputs[0].name
         gain = stairs.gain if not np.allclose(stairs.gain, 1, atol=2e-3) else np.ones(())

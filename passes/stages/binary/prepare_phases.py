@@ -16,7 +16,7 @@ from na_compiler.passes.analysis.graph import Compilation, listed, to_op
 from na_compiler.spiking.neurons.phase import MOST_STEPS, levels_in
 
 USUAL_STEPS = 6
-"""For activations that have no quantizer."""
+"""The default T where activations have no quantizer that would decide it."""
 
 
 def pool_membranes(c: Compilation) -> None:

@@ -27,7 +27,7 @@ _FEWEST_LEVELS = 6
 
 
 def only_rounds_rates(stairs: Staircase) -> bool:
-    """Whether this is the 8-bit quantizer that integer inference puts after a pool."""
+    """True if this is the 8-bit quantizer that integer inference puts after a pool."""
     most = peak(stairs.region.cuts[0]) if stairs.high >= FINE_LEVELS else None
     top = float((stairs.step * (stairs.high + stairs.shift.any())).min())
     plain = bool(np.all(stairs.gain == 1) or stairs.shift.any())
@@ -35,7 +35,8 @@ def only_rounds_rates(stairs: Staircase) -> bool:
 
 
 def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool) -> None:
-    """With `keeps_all`, each becomes neurons, so that phase coding is exact."""
+    """Remove the quantizers that only round. With `keeps_all`, they become neurons, for exact phase
+    coding."""
     c = marker.c
     spiking, feeding = downstream(c.graph.nodes, is_neurons), upstream(c.graph.nodes, is_neurons)
     candidates = [

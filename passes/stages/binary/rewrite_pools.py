@@ -46,7 +46,8 @@ def rewrite_pools(c: Compilation) -> None:
 
 
 def keeps_function(c: Compilation) -> bool:
-    """A float model has not been trained for the swap, so by default it keeps its max-pools."""
+    """True if the max-pools stay. A float model was not trained for average pools, so by default
+    they do."""
     return c.request.takes_float and not c.request.chose_maxpool
 
 

@@ -37,11 +37,12 @@ from na_compiler.spiking.network import step_weights
 
 _SAMPLES = 1000
 _HELD_OUT = 8
-"""One chunk in this many."""
+"""One chunk of samples in this many is held out."""
 _ENOUGH_EPOCHS = 3
 _WINDOW_HANDICAP = 1.5
-"""A window's error is noise from reading few steps. It hardly shows on samples that the source is
-sure of, as its own training data are, and decides the close cases among new ones."""
+"""The factor on a readout window's error when it is compared with tuning. That error is noise from
+reading few steps, which hardly shows on the source's training samples but decides close cases among
+new ones."""
 
 
 def tune(c: Compilation) -> None:
@@ -62,7 +63,7 @@ def tune(c: Compilation) -> None:
         return _joined(sweep.spiking, names, range(len(held)), sweep.weights)
 
     def refits(node: gs.Node) -> bool:
-        """A layer that was trained with its quantizer, for this neuron, is left to descent."""
+        """True if the layer is refitted by regression. One that was trained for this neuron is not."""
         return bool(node.attrs["layer"].calibrated or sweep.neuron.resets)
 
     for node in c.graph.nodes:

@@ -26,11 +26,11 @@ from na_compiler.spiking.reader import read_network
 
 _STEPS, _MOST_UNROLLED = 2, 16
 _ROUNDED = 30
-"""How many times the usual tolerance a quantizer that is left in the file may take."""
+"""The factor on the tolerance if the file still holds a quantizer."""
 
 
 def with_ideal_neurons(c: Compilation) -> tuple[Arrays, list[np.ndarray]]:
-    """A probe, and what the folded graph of a binary network makes of it."""
+    """Add a probe input, and the outputs that a binary network's folded graph gives for it."""
     graph, probe = c.snapshot(), next(probes(c))
     if c.options.weight_bits:
         return probe, []

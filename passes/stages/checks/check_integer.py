@@ -14,7 +14,8 @@ from na_compiler.passes.analysis.graph import NEURONS, Compilation, Snapshot, ex
 
 _LEAST_BITS = 6
 _SLACK, _RANGE = 0.2, 4
-"""In thresholds: the root mean square of the difference, for currents within this range."""
+"""The largest root mean square error, and the range of the currents that are compared, in
+thresholds."""
 
 
 def check_integer(c: Compilation) -> None:

@@ -23,11 +23,11 @@ from na_compiler.passes.analysis.graph import Compilation, Snapshot, example_sha
 from na_compiler.passes.lowering.qonnx import is_qonnx
 
 _MOST_VALUES = 2**27
-"""Of the tensors that are compared, all together."""
+"""The most values that are compared, over all tensors."""
 _TIES = 0.02
 """The share of a rounded tensor that may land on the other side of an edge."""
 _UNROUNDED = 100
-"""How many times the usual tolerance dynamic quantization may take."""
+"""The factor on the tolerance where dynamic quantization was removed."""
 
 
 def check_source(c: Compilation) -> None:

@@ -72,7 +72,7 @@ def check_spiking(c: Compilation) -> None:
 
 
 def _warn_of_steps(c: Compilation) -> None:
-    """T spikes tell T + 1 values apart. A network that is made for its T needs no more."""
+    """Warn if T is too small for the quantizers. T spikes can tell only T + 1 values apart."""
     steps, request = c.options.nominal_timesteps, c.request
     levels = [node.attrs["layer"].levels for node in c.neurons()]
     finest = max((p for p in levels if p < FINE_LEVELS or not request.takes_float), default=0)
@@ -100,7 +100,7 @@ def warn_of_share(share: float) -> None:
 
 
 def check_operators(c: Compilation) -> None:
-    """Refuse what no spike code takes."""
+    """Refuse operators that no spike coding can take."""
     if random := [node for node in c.graph.nodes if node.op in RANDOM and not node.domain]:
         raise ModelError(
             f"{listed(random)} is not supported, since its output is random; "

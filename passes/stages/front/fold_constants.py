@@ -44,7 +44,7 @@ def fold_constants(c: Compilation) -> None:
 
 
 def _agreed(arrays: list[np.ndarray | None]) -> np.ndarray | None:
-    """The value, if it is the same in every world."""
+    """The tensor's value, if it is the same in every trial."""
     first, last = arrays[0], arrays[-1]
     if first is None or last is None or first.shape != last.shape:
         return None
@@ -111,7 +111,7 @@ def _shrink_operands(c: Compilation, node: gs.Node, worlds: list[World]) -> None
 
 
 def _keep_mean(c: Compilation, node: gs.Node) -> None:
-    """Noise of a free shape that something other than arithmetic reads."""
+    """Replace noise of a free shape by its mean, where something other than arithmetic reads it."""
     mean = c.constant(noise_mean(to_op(node)), node.name)
     shape = c.add("Shape", node.inputs, gs.Variable("", np.dtype(np.int64)), node.name)
     node.op, node.attrs, node.inputs = "Expand", {}, [mean, shape]

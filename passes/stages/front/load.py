@@ -40,7 +40,7 @@ _OTHER_FLOATS = {
 
 
 def load(order: Order) -> Compilation:
-    """The order hands its weights over, so that they go when the graph no longer needs them."""
+    """Build the graph. It takes over the source's weights, so they are freed once it drops them."""
     source, order.source = order.source, replace(order.source, weights={})
     if is_compiled(source):
         raise ModelError("is compiled already; pass its source model instead")
@@ -136,7 +136,7 @@ def _standardise(source: ModelFile) -> onnx.ModelProto:
 
 
 def _check(model: onnx.ModelProto) -> None:
-    """onnx.checker, but for two omissions that ONNX Runtime accepts too."""
+    """Run onnx.checker, but allow two omissions that ONNX Runtime accepts too."""
     declared = {entry.domain for entry in model.opset_import}
     for domain in sorted({node.domain for node in model.graph.node} - declared - {""}):
         model.opset_import.append(helper.make_opsetid(domain, 1))
@@ -215,7 +215,8 @@ def _name_uniquely(c: Compilation, nodes: list[gs.Node]) -> None:
 
 
 def _compute_in_float32(c: Compilation, nodes: list[gs.Node]) -> None:
-    """A membrane sums many small currents, which half precision would round away."""
+    """Convert half-precision graphs to float32. Half precision would round a membrane's small
+    currents away."""
     other = set(_OTHER_FLOATS.values())
     for node in nodes:
         for tensor in (*node.inputs, *node.attrs.values()):

@@ -76,6 +76,6 @@ def _definition(c: Compilation, node: gs.Node) -> list[gs.Node]:
 
 @functools.cache
 def _lowest_hides_a_row(opset: int) -> bool:
-    """ONNX gives 0 for a row that -inf masks. ONNX Runtime may do so for the lowest float too."""
+    """True if ONNX Runtime gives 0 for a row that the lowest float masks, as ONNX does for -inf."""
     x, op = np.ones((1, 1, 1, 2), np.float32), Op("Attention", list("qkvm"), ["y"])
     return not in_onnx_runtime(op, [x, x, x, np.full((1, 1), _LOWEST)], opset)[0].any()

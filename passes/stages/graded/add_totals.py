@@ -61,7 +61,7 @@ class _Writer:
         self.ops: list[Op] = []
         self.constants: Arrays = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
-        """Of the state."""
+        """The shape of each tensor of state."""
         self.neurons: dict[str, Op] = {}
         self.absorbed: set[str] = set()
         self.readers = {id(t): len(t.outputs) for node in c.graph.nodes for t in node.inputs[1:2]}
@@ -87,7 +87,7 @@ class _Writer:
     def _stateful(
         self, function: Function, name: str, x: str, y: gs.Tensor, given: dict[str, np.ndarray]
     ) -> Op:
-        """The first of `given` is its initial state."""
+        """Add an op that has state. The first of `given` is its initial state."""
         inputs, state = [x], self.c.names(f"{name}/{next(iter(given))}")
         for i, (key, array) in enumerate(given.items()):
             inputs.append(self.c.names(f"{name}/{key}" if i else f"{state}/start"))
@@ -148,7 +148,8 @@ def _bias(node: gs.Node) -> np.ndarray:
 
 
 def _at_rest(node: gs.Node, rest: np.ndarray, opset: int) -> np.ndarray:
-    """The layer's answer to what counts as sent at the start. Padding can make that a map."""
+    """The layer's response to its input's resting value. With padding, that differs from place to
+    place."""
     if not rest.any():
         return np.zeros((), np.float32)
     x, op = node.inputs[0], replace(to_op(node), inputs=["x", "weight"])

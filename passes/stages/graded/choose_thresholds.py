@@ -30,13 +30,13 @@ from na_compiler.passes.fitting.segments import Segments, batch_size, in_batches
 _Pair = tuple[list[np.ndarray], list[np.ndarray]]
 """Our outputs and the source's."""
 _FIRST_SAMPLES, _KEPT_ROWS = 8, 512
-"""For each channel's median."""
+"""How many samples, and how many rows of each, are used to estimate each channel's median."""
 _RUNS_PER_SAMPLE = 2
 """Measuring the layers' effects may take this many times as long as running all the samples."""
 _TOO_FAR, _JOINT_SAMPLES = 3, 16
 _FLOORS = 8.0 ** np.arange(-4, 2)
-"""A model that is sure of its samples shrugs off any one layer's rounding, and may still collapse
-under all. While it does, no layer counts less than this share of what it would if all were alike.
+"""Floors on a layer's measured effect, as shares of the mean over all layers. A confident model can
+ignore any one layer's rounding and still collapse under all, so the floor is raised while it does.
 """
 
 
@@ -144,7 +144,7 @@ class _Study:
             return clean, local, final
 
         count = int(np.clip(2 * _RUNS_PER_SAMPLE * len(self.dataset) / len(demands), 4, 48))
-        # A classifier that is sure hardly feels noise, so half the samples are its closest calls.
+        # A confident classifier hardly reacts to noise, so half the samples are its closest calls.
         hard = np.argsort(self.margins[: len(self.dataset)], kind="stable")[: count // 2]
         spaced = np.linspace(0, len(self.dataset) - 1, count - len(hard)).astype(np.int64)
         samples = self.dataset.subset(np.union1d(hard, spaced))
@@ -158,7 +158,7 @@ class _Study:
                 demand.gain = effects[i] / causes[i]
 
     def joint_error(self, demands: dict[int, Demand], thresholds: dict[int, np.ndarray]) -> float:
-        """With all layers rounded, in the terms of `--tolerance`."""
+        """The error with all layers rounded together, in the units of `--tolerance`."""
         if not self.outputs:
             return 0
 

@@ -1,6 +1,6 @@
 """W neurons(x)  ->  (round(S W threshold) neurons(x / threshold)) / S     (--weight-bits)
 
-The neurons then send whole thresholds, and every running total is a sum of whole numbers. What acts
+The neurons then send integer multiples of their threshold, and every running total is a sum of integers. What acts
 on the totals stays in floating point, and each neuron's input saturates at 24 bits. That input
 keeps its fraction: rounded, it would flip at every half threshold, and each flip is a spike.
 """
@@ -76,14 +76,14 @@ def make_graded_integer(c: Compilation) -> None:
 
 
 def _may_overflow(layer: gs.Node) -> bool:
-    """If its inputs are at their largest, and the products' signs are as good as random."""
+    """True if the layer's sums may pass 2^24, with the largest inputs and products of random signs."""
     maker = producer(layer.inputs[0])
     levels = maker.attrs["layer"].levels if maker is not None and is_neurons(maker) else 0
     return bool(np.linalg.norm(rows_of(layer), axis=1).max() * levels > EXACT)
 
 
 def _check_so_far(c: Compilation) -> None:
-    """Rounding changes the function on purpose, so the graph is checked before it too."""
+    """Check the graph before it is quantized, since that changes its function on purpose."""
     graph, probe = c.snapshot(), next(probes(c))
     if any(operator(op.type).rounds and op.type != "Cast" for op in graph.ops):
         return  # A tie in one quantizer would spread through all later ones.

@@ -78,7 +78,7 @@ def emit(timed: Expecting) -> Emitted:
 
 
 def _version(network: Network, ops: list[Op]) -> int:
-    """The oldest that holds the file."""
+    """The oldest format version that can hold the file."""
     if any(op.name == TIME_LOOP for op in ops):
         return 3
     return 2 if network.skipped else network.neuron.format_version
@@ -89,7 +89,7 @@ def _stored(layer: Layer) -> dict[str, object]:
 
 
 def _stored_as_integers(c: Compilation, constants: Arrays) -> list[Op]:
-    """Put whole numbers in the smallest type that holds them, and give the casts back to float."""
+    """Put integers in the smallest type that holds them, and give the casts back to float."""
     casts = []
     for name, array in list(constants.items()):
         if array.dtype != np.float32 or not array.ndim or (array != np.rint(array)).any():

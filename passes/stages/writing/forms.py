@@ -61,7 +61,8 @@ class Form:
             network.state_shapes[total] = network.state_shapes[readout]
 
     def _weigh_steps(self) -> str:
-        """This step's weight, which turns to 1 once the weights so far add up to the start-up's."""
+        """Add the ops for this step's weight in the mean. It is small for the skipped steps, and
+        then 1."""
         names, skipped = self.c.names, self.network.skipped
         before, self.weight_sum = self._constant("time/weights/start", 0), names("time/weights")
         early, weight = names("time/early"), names("time/weight")
@@ -78,7 +79,7 @@ class Form:
         return weight
 
     def single_pass(self) -> list[Op]:
-        """The ops work on rates, so a readout is its own mean."""
+        """The form of a network that runs once on firing rates. Each readout is then its own mean."""
         readouts = self.network.readouts.items()
         return self.body + [Op("Identity", [x], [y], name=f"{TIME}total:{y}") for y, x in readouts]
 
@@ -147,7 +148,8 @@ class Form:
         )
 
     def _means_so_far(self, port: Port) -> list[Op]:
-        """Graded neurons follow their input. Given these, they answer for the mean frame."""
+        """Add the ops for the mean of the frames so far. Graded neurons are given that, and not
+        each frame."""
         ops: list[Op] = []
 
         def add(kind: str, *inputs: str, **attrs: object) -> str:
@@ -181,7 +183,8 @@ class Form:
         return [loop, *self._means(final, count)]
 
     def step(self) -> list[Op]:
-        """All state may be fed as zeros: while `timestep` is 0, the initial state is used."""
+        """The form that computes one step. While `timestep` is 0, it ignores the state that it is
+        given."""
         names = self.c.names
         done, now, first = names("timestep"), names("timestep/next"), names("time/first")
         self.inputs.append(Port(done, _INT, ()))
@@ -251,5 +254,6 @@ class Form:
 
     @staticmethod
     def _declared(port: Port, shape: tuple[int, ...] | None) -> Port:
-        """The source's port. The checker wants at least a rank, which some exporters leave out."""
+        """The source's port, with a rank added if its exporter left that out. The checker needs
+        one."""
         return port if port.shape is not None else replace(port, shape=(None,) * len(shape or ()))

@@ -61,7 +61,7 @@ class EventEngine:
         shaped = any(probe.dtypes[name] != np.float32 for name in statics_of(network, dense))
         self.whole = bool(dense and (fixed_batch(network.inputs) or shaped))
         self.reads_statics = bool(statics_of(network, ops, dense, network.tail, outputs=True))
-        """Whether anything but the kernels reads results of the part that runs once."""
+        """True if anything but the kernels reads results of the part that runs once."""
         self.driver = _Driver(address_of(Driver()))
 
     def tile(self, stepwise: bool) -> int:
@@ -181,10 +181,11 @@ class _EventRun(Run):
         self.dense_state: Arrays = {}
         self.latest: list[list[np.ndarray]] = []
         self.lead = 0
-        """How many steps the state is ahead of `steps`. `ahead` ends with their spikes."""
+        """How many steps the state has run beyond `steps`. The last entries of `ahead` are their
+        spikes."""
         self.ahead: Arrays = {}
         self.earlier_inputs: Arrays = {}
-        """What each readout's sum over the steps lacks if it is computed with the latest input."""
+        """For each readout, a correction to its sum for the steps that had an earlier input."""
         self.feed(feeds)
         self.fresh = program.holds_starts
         if not self.fresh:
@@ -195,7 +196,8 @@ class _EventRun(Run):
                 self._write("membrane", op.output, np.broadcast_to(start, self._shape(op.output)))
 
     def feed(self, feeds: Arrays) -> None:
-        """The readouts come from spike counts, so the steps so far are settled at the old input."""
+        """Take new inputs. The readouts are computed from counts, so the earlier steps are
+        corrected first."""
         settles = self.steps and self.engine.readout_reads_input
         before = self._means() if settles else {}
         self.statics = self.engine.statics(feeds)
@@ -225,7 +227,7 @@ class _EventRun(Run):
         self._maps(kind, name)[rows] = self.program.nodes[name].layout.to_maps(values)
 
     def _tensor(self, name: str, maps: np.ndarray) -> np.ndarray:
-        """Maps as the compiled file lays them out."""
+        """Convert maps to the layout that the compiled file has for this tensor."""
         return self.program.nodes[name].layout.to_tensor(maps, self.engine.probe.shapes[name])
 
     def _read(self, kind: str, name: str) -> np.ndarray:
@@ -254,7 +256,7 @@ class _EventRun(Run):
             if self.lead:
                 total = total - self._not_yet(name, slice(None)).sum(1)
             rates[name] = total
-        if self.network.weight_bits:  # Whole numbers up to the last division, as in the file.
+        if self.network.weight_bits:  # Integers up to the last division, as in the file.
             sums = self.engine.readout.on_arrays(self.statics | rates)
             idle = self.engine.readout.on_arrays(
                 self.statics | {k: 0 * x for k, x in rates.items()}

@@ -12,20 +12,20 @@ from na_compiler.runtime.engines.event.terms import LANES, Term, padded, placed
 from na_compiler.runtime.engines.kernels.specs import SKEW, Bits, Floats, Synapses
 
 _CACHE_BYTES = 640 * 1024
-"""What one block's weights may take, so that their busy rows stay in a core's L2 cache."""
+"""The most bytes for one block's weights, so that their busy rows stay in a core's L2 cache."""
 _MAX_LOOKUPS = 160
 _WHOLE_INDEX = {16: 8, 32: 6}
-"""By input channels, the index bits of a table of integers, which is half as large."""
+"""The index bits of a table of 16-bit integers, by the number of input channels."""
 _SHORT = 2**15 - 1
 _FEWEST_ROWS = 16
-"""Lanes that must be emptied more often than this are no faster than floats."""
+"""If 16-bit lanes can take fewer rows than this before they overflow, floats are as fast."""
 WIDEST = 128
 
 
 def method(term: Term, source: Bits | None, pixels: int, bound: int | None) -> tuple[Synapses, int]:
     """The method, and the widest block of output channels that suits it.
 
-    `bound` is the largest size of a spike, if spikes and weights are whole numbers.
+    `bound` is the largest size of a spike, if spikes and weights are integers.
     """
     window, size = term.window, term.source.shape
     geometry = window.kernel, window.strides, window.dilations, window.before

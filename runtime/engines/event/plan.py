@@ -14,7 +14,7 @@ from na_compiler.runtime.protocol import rate_ops
 from na_compiler.spiking.network import Network, statics_of
 
 _MAX_PEAK_TAPS = 25
-"""Each tap of a max-pool has a running total of its own."""
+"""The largest window of a max-pool with a kernel. Each tap needs a running total of its own."""
 
 
 @dataclass

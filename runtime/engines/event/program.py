@@ -99,11 +99,12 @@ class Program:
         self.nodes: dict[str, Node] = circuit.nodes | {t.source.tensor: t.source for t in terms}
         self.signed = network.neuron.signed
         self.rows = 2 * STEPS if probe.neurons < 2**21 else STEPS
-        """Samples times steps in one call."""
+        """The most rows, which are samples times steps, in one call."""
         self.shared_steps = 2 if probe.neurons >= 2**15 else STEPS + 1
-        """From so many steps on, a second thread that takes the later ones is worth its start."""
+        """The number of steps from which it pays to give the later half to a second thread."""
         self.slots: dict[tuple[str, str], Slot] = {}
-        """By kind (membrane, total, count, peaks or static) and tensor."""
+        """The places in a sample's state, by kind (membrane, total, count, peaks or static) and
+        tensor."""
         self.state_bytes = 0
         self._read_out = set(rate_ops(network)[1])
         self.holds_starts = all(map(_starts_by_channel, circuit.populations))
@@ -202,7 +203,8 @@ class Program:
     def _sources(
         self, term: Term, spec: Synapses, output: str, calls: list[Call]
     ) -> dict[str, Argument]:
-        """What the term reads. Lists of spikes are made first, once for all their readers."""
+        """The buffers that a term reads. Calls that list the source's spikes are added if none do
+        yet."""
         name, source = term.source.tensor, spec.source
         if isinstance(source, Floats):
             return {"source": self._floats(term)}
@@ -245,7 +247,8 @@ class Program:
         return self._arena.hold(np.moveaxis(placed(full, padded(len(full))), 0, -1))
 
     def _signed(self, term: Term) -> list[Term]:
-        """The term for a source that is padded, and that may have negative channels too."""
+        """The term for a source whose channels are padded, and followed by channels for negative
+        spikes."""
         wide = padded(term.source.shape[0])
         signed = self.signed and term.held == "bits" and not term.peaks
         if term.shift is not None:

@@ -14,9 +14,9 @@ from na_compiler.graphs.windows import Window
 
 LANES = 16
 _MAX_GROUPS = 8
-"""A grouped convolution becomes a dense one with zeros, which is worth it for few groups only."""
+"""The most groups of a convolution that has a kernel. It is computed as a dense one with zeros."""
 _MAX_SHIFTS, _MAX_POOL_TAPS = 4, 64
-"""A kernel's code grows with the terms of a projection, and with the window of a pool."""
+"""The most terms for one projection, and the largest window of a pool. Code grows with both."""
 
 
 def padded(channels: int) -> int:
@@ -44,14 +44,16 @@ class Term:
 
     @property
     def held(self) -> str:
-        """The source is `bits`, or a float map for each `step`, each `sample`, or `once`."""
+        """How the source is stored: as `bits`, or as floats for each `step`, each `sample`, or
+        `once`."""
         if isinstance(self.source, Population):
             return "bits"
         return "once" if self.values is not None else "sample" if self.source.static else "step"
 
 
 def terms_of(x: Sum) -> list[Term] | None:
-    """None if there is no kernel for one of its projections. A bias for each place is a term."""
+    """The terms of a sum, or None if a projection has no kernel. A bias that varies by place is a
+    term."""
     terms = []
     for projection in x.projections:
         if (found := _terms(projection)) is None:

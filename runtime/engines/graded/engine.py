@@ -54,7 +54,7 @@ class GradedEngine:
         )
         self.dense: dict[Stage, Callable[[Arrays], Arrays]] = {}
         self.spent: dict[Stage, set[str]] = {}
-        """What no later stage reads."""
+        """For each stage, the tensors that can be freed after it."""
         later = set(network.readouts.values())
         for stage in reversed(self.stages):
             if isinstance(stage, Dense):
@@ -103,7 +103,7 @@ class _GradedRun(Run):
         self.totals: dict[Send, Totals] = {}
         self.between: dict[Stage, Elements | Peaks] = {}
         self.state: Arrays = {}
-        """Of the running totals that have no kernel."""
+        """The state of the running totals that have no kernel."""
         self.feed(feeds)
 
     def feed(self, feeds: Arrays) -> None:

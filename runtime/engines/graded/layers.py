@@ -29,7 +29,8 @@ _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 _WIDEST = 96
 """The most outputs in a block: they fill twelve of the sixteen registers of AVX2."""
 _WIDEST_CONV = 128
-"""With AVX-512. A convolution's spikes are sparser, so each is worth a longer row."""
+"""The most outputs in a convolution's block with AVX-512. Its spikes are sparser, so longer rows
+pay."""
 
 
 class Call:
@@ -68,7 +69,8 @@ def _rounded_up(size: int, unit: int) -> int:
 
 
 class Map:
-    """With `axis` None, all of the tensor is one pixel."""
+    """A tensor stored as [pixels, channels], with the channels from `axis`. With None, it is one
+    pixel."""
 
     def __init__(
         self, shape: tuple[int, ...], axis: int | None, fill: np.ndarray | float, unit: int = LANES
@@ -162,7 +164,7 @@ class Neurons:
         self.by_pixel += np.bitwise_count(self.masks[:-1]).sum(1, np.int64)
 
     def pixel_counts(self) -> np.ndarray:
-        """With an axis of size 1 in place of the channels."""
+        """The spike counts by pixel, with an axis of size 1 in place of the channels."""
         shape = list(self.sent.view.shape)
         shape[self.sent.axis or 0] = 1
         return self.by_pixel.reshape(shape)
@@ -182,7 +184,7 @@ class Synapses:
         weight = weight.T if self.layer.type == "MatMul" else weight
         (self.outputs, inputs), self.window = weight.shape[:2], weight.shape[2:]
         roomy = self.window and "+avx512f" in target_cpu()[1]
-        # Whole numbers of 8 bits need only the upper half of a float, which halves what is read.
+        # Integers of 8 bits need only the upper half of a float, which halves what is read.
         packed = self.outputs >= 2 * LANES and not (weight.view(np.uint32) & 0xFFFF).any()
         blocks = -(-self.outputs // (_WIDEST_CONV if roomy else _WIDEST))
         self.block = _rounded_up(-(-self.outputs // blocks), LANES << packed)

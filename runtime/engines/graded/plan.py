@@ -16,7 +16,7 @@ from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
 class Fire:
     neuron: Op
     axis: int | None = None
-    """The channels that its layers sum over, if any of them has a kernel."""
+    """The axis of channels that its layers sum over, if any of them has a kernel."""
 
 
 @dataclass(eq=False)
@@ -47,7 +47,7 @@ class MaxPool:
 
 Stage = Fire | Send | Dense | Pointwise | MaxPool
 _POINTWISE = {"Add": 2, "Sub": 2, "Mul": 2, "Div": 2, "Relu": 1, "Round": 1, "Clip": 3}
-"""And the number of their inputs."""
+"""The elementwise operators that have a kernel, and the number of inputs of each."""
 
 
 def plan(network: Network) -> list[Stage]:
@@ -70,7 +70,7 @@ def plan(network: Network) -> list[Stage]:
 
 
 def with_kernels_between(stages: list[Stage], network: Network, probe: Probe) -> list[Stage]:
-    """Each dense stage on a layer's totals is replaced, if all its ops have kernels."""
+    """Replace each dense stage that reads a layer's totals by kernels, if all its ops have one."""
     axes: dict[str, int] = {}
     found: list[Stage] = []
     for stage in stages:

@@ -12,7 +12,7 @@ from na_compiler.runtime.engines.kernels.specs import Spec
 
 ENTRY = "kernel"
 LANES = 16
-"""LLVM splits a vector of 16 floats into as many registers as the CPU at hand needs."""
+"""The floats in a vector. LLVM splits it into as many registers as the CPU needs."""
 I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
 MASK = ir.VectorType(ir.IntType(1), LANES)
@@ -163,12 +163,13 @@ class Function:
         return self.intrinsic(f"{intrinsic}.v{LANES}f32", VECTOR, *vectors)
 
     def spread(self, number: Any, lanes: int = LANES) -> Any:
-        """A number in every lane."""
+        """A vector with `number` in every lane."""
         first = self.ir.insert_element(ir.VectorType(number.type, lanes)(None), number, I32(0))
         return self.ir.shuffle_vector(first, first, ir.VectorType(I32, lanes)(None))
 
     def rounded(self, x: Any) -> Any:
-        """To the nearest whole number, and a tie to the even one. Old CPUs cannot round."""
+        """Round to the nearest integer, and ties to even, without the instruction that old CPUs
+        lack."""
         size = self.call("fabs", x)
         whole = self.ir.fsub(self.ir.fadd(size, splat(2**23)), splat(2**23))
         small = self.ir.fcmp_ordered("<", size, splat(2**23))
@@ -193,7 +194,7 @@ class Kernel(Function):
         }
 
     def buffer(self, name: str, within: Int | int = 0) -> Buffer:
-        """With `within`, the table has its offset from there."""
+        """The buffer of this name. With `within`, the table holds its offset from that address."""
         address, size = self._places[name]
         return Buffer(self, address + within, size, self._fault)
 

@@ -32,7 +32,7 @@ from na_compiler.runtime.engines.kernels.specs import (
 from na_compiler.spiking.neurons.graded import FIRES_AT, SPLITTER
 
 _PIXELS = 256
-"""So many pixels use one word's weights while those are in the L1 cache."""
+"""The pixels in a tile. They all use one word's weights while those are in the L1 cache."""
 
 
 def fire(spec: FireKernel, checked: bool) -> str:
@@ -66,7 +66,7 @@ def fire(spec: FireKernel, checked: bool) -> str:
 
 @contextmanager
 def _restless(code: Kernel) -> Iterator[Int]:
-    """The pixels that have changed, or that fired at the last step and so may still owe."""
+    """Loop over the pixels that changed, or that fired at the last step and so may fire again."""
     words = code.frame["words"]
     with code.loop(0, code.frame["pixels"]) as pixel:
         found = Variable(code, code.buffer("changed").read(I8, pixel).value)
@@ -144,7 +144,8 @@ def max_pool(spec: MaxPoolKernel, checked: bool) -> str:
 
 
 def send(spec: SendKernel, checked: bool) -> str:
-    """`sources` is [taps, pixels]: the pixel of the spikes that each tap reads."""
+    """Generate the kernel that adds spikes to totals. `sources` [taps, pixels] says what each tap
+    reads."""
     code, row = Kernel(spec, checked), spec.block * 4
     frame, totals, vectors = code.frame, code.buffer("totals"), range(0, row, VECTOR_BYTES)
     pixels, taps, words = frame["pixels"], frame["taps"], frame["words"]
@@ -204,7 +205,7 @@ def send(spec: SendKernel, checked: bool) -> str:
 def _add_rows(
     code: Kernel, mask: Int, spikes: Int, rows: Int, sums: list[Variable], packed: bool
 ) -> None:
-    """A spike is a power of two, so a fused multiply-add gives exactly a shift and an add."""
+    """Add a row of weights for each spike. Spikes are powers of two, so the fused product is exact."""
     left = Variable(code, mask.value)
     with code.repeat(lambda: Int(code, left.get()).test("!=", 0)):
         bits = Int(code, left.get())

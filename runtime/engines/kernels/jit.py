@@ -26,7 +26,7 @@ from na_compiler.spiking import neurons
 
 _LOCK = threading.Lock()
 _LOADED: list[tuple[int, Any]] = []
-"""Keeps the code alive."""
+"""The loaded kernels, which are kept here so that their code is not freed."""
 _TRIAL = """
 import ctypes, sys
 from llvmlite import binding as llvm
@@ -68,7 +68,7 @@ def machine_code(source: str, name: str, features: str) -> bytes:
 
 
 def optimised(source: str, machine: Any) -> bytes:
-    """An object file."""
+    """Optimise LLVM IR, and compile it to an object file."""
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     # The kernels are vectorised and unrolled as they are written.
@@ -99,14 +99,14 @@ def _cached(key: str, spec: Spec, checked: bool, cpu: tuple[str, str]) -> bytes:
 
 @functools.cache
 def _generator() -> str:
-    """Changes whenever the same spec could give other code."""
+    """A digest of the code generator, which changes whenever a spec could give other code."""
     folders = Path(__file__).parent, Path(neurons.__file__).parent
     sources = b"".join(p.read_bytes() for folder in folders for p in sorted(folder.glob("*.py")))
     return hashlib.sha256(sources).hexdigest() + llvmlite.__version__ + llvm.get_process_triple()
 
 
 def target_cpu() -> tuple[str, str]:
-    """Its name and its features."""
+    """The name and the features of the CPU to compile for."""
     if name := os.environ.get("NA_COMPILER_JIT_CPU"):
         _try_cpu(name)
         return name, ""
@@ -123,7 +123,7 @@ def host_cpu() -> tuple[str, str]:
 
 @functools.cache
 def _try_cpu(name: str) -> None:
-    """LLVM ends the process for a name that it does not know, so another process tries it first."""
+    """Check a CPU's name in another process, since LLVM ends the process for an unknown one."""
     trial = subprocess.run([sys.executable, "-c", _TRIAL, name], capture_output=True, check=False)
     if trial.returncode or b"not a recognized" in trial.stderr:
         raise Error(

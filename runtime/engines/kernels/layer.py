@@ -49,7 +49,7 @@ class _Layer(Summing):
         return code.finish()
 
     def _in_map(self, vector: int, which: Int | int) -> Int:
-        """In the `which`-th of several maps of the layer's shape."""
+        """The byte offset of a vector in the `which`-th of several maps of the layer's shape."""
         size = self.spec.height * self.spec.width * self.spec.channels * 4
         return self.at + vector * VECTOR_BYTES + which * size
 
@@ -87,7 +87,7 @@ class _Layer(Summing):
         return self._clipped(current, *self.spec.limits) if self.spec.limits else current
 
     def _clipped(self, x: Any, low: float, high: float) -> Any:
-        """NaN stays NaN, as it does in the file's Clip."""
+        """Clip a vector. NaN stays NaN, as it does in the file's Clip."""
         for relation, bound in ((">", high), ("<", low)):
             x = self.ir.select(self.test(x, relation, bound), splat(bound), x)
         return x

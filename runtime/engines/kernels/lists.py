@@ -44,7 +44,8 @@ def mark(spec: MarkKernel, checked: bool) -> str:
 
 
 def positions(spec: ListKernel, checked: bool) -> str:
-    """Without a branch: each byte writes eight positions, and keeps as many as it has spikes."""
+    """Generate the kernel that lists spikes. It has no branch: each byte writes eight positions,
+    and keeps those that fired."""
     code, source = Kernel(spec, checked), spec.source
     frame, (bits, set_bits, listed, starts) = code.frame, map(code.buffer, spec.buffers)
     eight, size = ir.VectorType(I32, 8), source.pixels * source.bits

@@ -15,14 +15,15 @@ from na_compiler.spiking.neurons.neuron import Neuron
 Pair = tuple[int, ...]
 _T = TypeVar("_T")
 MARGIN = 64
-"""Bytes around a bit map, since bits are read a word at a time."""
+"""The spare bytes around a bit map, since bits are read a word at a time."""
 SKEW = 3
 """Spare rows after each table. Without them the busiest rows of all tables share a cache set."""
 FRESH, KEEP = 1, 2
 """Flags of a call: the state starts from its initial values; it is stored for a later call."""
 FRAME = ("fault", "samples", "states", "steps", "first", "last", "flags")
-"""Of the kernels for binary spikes. `states` points to each sample's state, and the call runs
-steps first..last of `steps`. Every frame starts with `fault`, which a failed bounds check sets."""
+"""The numbers that a kernel for binary spikes takes. `states` points to each sample's state, and
+the call runs steps first..last of `steps`. Every frame starts with `fault`, which a failed bounds
+check sets."""
 
 
 class Spec:
@@ -83,11 +84,12 @@ class Synapses:
     index_bits: int = 0
     shift: int = 0
     weight_bytes: int = 4
-    """Floats; or 2 or 1 for integers, which are summed in 16-bit lanes."""
+    """The bytes of a weight: 4 for floats, and 2 or 1 for integers, which are summed in 16-bit
+    lanes."""
     most: int = 0
-    """How many rows those lanes can take, if not those of the whole kernel."""
+    """How many rows those lanes can take before they must be emptied, or 0 if they can take all."""
     valued: bool = False
-    """Whether a spike has a size, as the count of a pool has."""
+    """True if a spike has a size, as the count of a pool has."""
 
     @property
     def span(self) -> int:
@@ -106,19 +108,20 @@ class LayerKernel(Spec):
     height: int
     width: int
     channels: int
-    """Padded to a multiple of `block`."""
+    """The output channels, padded to a multiple of `block`."""
     block: int
     """The output channels that are summed in registers at a time."""
     terms: tuple[Synapses, ...]
     spikes: Bits | None
-    """None if the sum is stored as a float map and feeds no neurons."""
+    """The layout of its spikes, or None if the sum is stored as a float map and feeds no neurons.
+    """
     neuron: Neuron | None = None
     totals: bool = False
-    """Whether to keep each neuron's net count, for the readout or for negative spikes."""
+    """True if to keep each neuron's net count, for the readout or for negative spikes."""
     counts: bool = False
-    """Whether to keep each neuron's count of spikes of either sign."""
+    """True if to keep each neuron's count of spikes of either sign."""
     highest: int = 0
-    """Where an integer neuron's membrane saturates."""
+    """The largest value of an integer membrane, at which it saturates."""
     rounds: bool = False
     limits: tuple[float, float] | None = None
     """Whether the sum is rounded, and to what it is then clipped."""
@@ -143,7 +146,7 @@ class MarkKernel(Spec):
     source: Floats
     marks: Bits
     whole: bool
-    """Whether the copy holds 16-bit integers."""
+    """True if the copy holds 16-bit integers."""
     buffers = ("source", "marks", "values")
 
 
@@ -166,7 +169,7 @@ class Driver(Spec):
 
 
 WORD = 64
-"""The channels whose graded spikes one word of a mask tells of."""
+"""The channels in one word of a mask of graded spikes."""
 GATHERED = 64
 """The most taps that a pixel takes at once. Each has one word."""
 
@@ -180,7 +183,7 @@ class FireKernel(Spec):
 
     counts: bool
     whole: bool
-    """Whether a spike is any whole number, and not a power of two."""
+    """True if a spike is any integer, and not a power of two."""
     buffers = ("input", "changed", "sent", "thresholds", "spikes", "masks", "counts")
     frame = ("fault", "pixels", "vectors", "channels", "words", "largest", "in_bytes")
 
@@ -217,9 +220,9 @@ class SendKernel(Spec):
     block: int
     """The output channels that are summed in registers at a time."""
     gathers: bool
-    """Whether a pixel takes all its taps at once, which suits weights that stay in cache."""
+    """True if a pixel takes all its taps at once, which suits weights that stay in cache."""
     packed: bool
-    """Whether two vectors of weights share one, as the upper 16 bits of their floats."""
+    """True if two vectors of weights share one, as the upper 16 bits of their floats."""
     buffers = ("spikes", "masks", "weights", "sources", "totals", "touched")
     frame = (
         "fault",

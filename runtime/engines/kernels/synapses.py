@@ -46,7 +46,7 @@ class Summing:
     row: Int
     state: Int
     kept: dict[tuple[str, int], list[Variable]]
-    """What lasts from step to step, by buffer and by map within it."""
+    """The variables that last from step to step, by their buffer and their map within it."""
 
     def __init__(self, spec: LayerKernel, checked: bool) -> None:
         self.spec, self.code = spec, Kernel(spec, checked)
@@ -74,7 +74,7 @@ class Summing:
 
     @contextmanager
     def _rows(self, term: Synapses) -> Iterator[AddRow]:
-        """Floats go straight to the sums, and integers by way of 16-bit lanes."""
+        """Yield a function that adds a row of weights. Integers are first summed in 16-bit lanes."""
         weights, build = self._buffer("weights"), self.ir
         if term.weight_bytes == 4:
 
@@ -194,7 +194,8 @@ class Summing:
         return self.ir.select(mask, amount, splat(0))
 
     def _channels(self, term: Synapses, source: Bits) -> None:
-        """Bits from beyond the source's channels meet weights of zero."""
+        """Add a term in which each output channel reads one input channel. Bits out of range get
+        weight 0."""
         first = self.block * self.spec.block - term.shift
         with self.ir.if_then(first.within(1 - self.spec.block, source.bits)):
             for n, tap in enumerate(self._taps(term, source)):
@@ -202,7 +203,7 @@ class Summing:
                     total.add(self._where_fired(tap, term.shift, i, self._weight(n, i)))
 
     def _peak(self, term: Synapses, source: Bits) -> None:
-        """No total is below 0, so the zeros of the border never win."""
+        """Add a max-pool's term. No running total is below 0, so the border's zeros never win."""
         build, taps = self.ir, self._taps(term, source)
 
         def larger(a: Any, b: Any) -> Any:

@@ -23,7 +23,8 @@ def to_device(arrays: Mapping[str, np.ndarray], device: Device) -> Values:
 
 
 class Bound:
-    """Computes `outputs`. A tensor in `fed` is an input even if there is a constant of its name."""
+    """A session that computes `outputs`. A tensor in `fed` is an input even if a constant has its
+    name."""
 
     def __init__(
         self,

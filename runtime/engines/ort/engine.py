@@ -31,7 +31,7 @@ from na_compiler.spiking.network import TIMESTEPS, Network, statics_of
 _T = TypeVar("_T")
 _CHUNKS = (8, 4, 2, 1)
 _SMALL_BYTES = 2**26
-"""Each session holds the weights again, so a model past this size gets one-step chunks only."""
+"""A model with more bytes of weights gets only one-step chunks, since each session copies them."""
 
 
 class OrtEngine:
@@ -84,7 +84,7 @@ class OrtEngine:
 
 
 class _Started(Run):
-    """The part that runs once, which is the same for both kinds of run."""
+    """A run that has computed the part before the steps. Both kinds of run share this."""
 
     def __init__(self, engine: OrtEngine, feeds: Arrays, job: Job) -> None:
         self.engine, self.network, self.job = engine, engine.network, job

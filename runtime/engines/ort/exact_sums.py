@@ -1,6 +1,6 @@
-"""Conv(whole numbers)  ->  Round(Conv(whole numbers)),  for an integer network on a GPU
+"""Conv(integers)  ->  Round(Conv(integers)),  for an integer network on a GPU
 
-cuDNN may compute a convolution by Winograd's method or by FFT, and then misses a whole number by a
+cuDNN may compute a convolution by Winograd's method or by FFT, and then misses an integer by a
 little. A membrane that should land on its threshold would not fire.
 """
 
@@ -17,7 +17,7 @@ def with_rounded_sums(network: Network, taken: Names) -> Network:
         return network
     spikes, step = {op.output for op in network.neurons}, []
     for op in network.step:
-        # Between binary neurons all values are whole. Between graded ones, only the spikes are.
+        # Between binary neurons all values are integers. Between graded ones, only the spikes are.
         whole = op.inputs[0] in spikes or not network.neuron.on_totals
         if op.type in ("Conv", "ConvTranspose") and not op.domain and whole:
             raw = taken(f"{op.output}/unrounded")
