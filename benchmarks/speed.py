@@ -70,7 +70,7 @@ def contest(
     rounds: int,
     ann: Path | None = None,
 ) -> None:
-    snn, whole, trial = build(), build(weight_bits=8), images[: max(2, len(images) // 4)]
+    snn, integer, trial = build(), build(weight_bits=8), images[: max(2, len(images) // 4)]
 
     def batched(run: Entrant) -> Entrant:
         return at_best([partial(in_batches, run, size) for size in sizes], trial)
@@ -88,10 +88,10 @@ def contest(
         "peer": peer,
         "plain file": batched(stock(snn)),
         "library": batched(stock(snn, True)),
-        "library, 8 bits": batched(stock(whole, True)),
+        "library, 8 bits": batched(stock(integer, True)),
         "ort": partial(in_batches, engine(snn, "ort"), at_once),
         "event": partial(in_batches, engine(snn, "event"), at_once),
-        "event, 8 bits": partial(in_batches, engine(whole, "event"), at_once),
+        "event, 8 bits": partial(in_batches, engine(integer, "event"), at_once),
     }
     classes = {name: run(trial).argmax(1) for name, run in entrants.items()}
     times = race({name: partial(run, images) for name, run in entrants.items()}, rounds)

@@ -47,7 +47,7 @@ __all__ = [
 ]
 
 
-_HOMES = {
+_MODULES = {
     "circuits.circuit": ["circuit"],
     "compiler.compile": ["compile"],
     "compiler.inspection": ["inspect"],
@@ -68,7 +68,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> object:
     """Names are imported on first use, so that the command line can catch an early Ctrl-C."""
-    for home, names in _HOMES.items():
+    for home, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

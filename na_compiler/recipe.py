@@ -14,8 +14,8 @@ AUGMENTATIONS = ("auto", "crop-flip", "crop-alternate", "crop", "none")
 OPTIMIZERS = ("sgd", "muon", "muon-adam")
 SCHEDULES = ("cosine", "linear")
 PRECISIONS = ("auto", "float32", "bf16")
-_QUIET_FROM = 8
-_ASK_FOR_PLAIN = ("lr", "optimizer", "schedule")
+_NOISELESS_FROM = 8
+_PLAIN_RECIPE_SETTINGS = ("lr", "optimizer", "schedule")
 FOR_PRETRAINED: dict[str, Any] = {
     "optimizer": "muon-adam",
     "schedule": "linear",
@@ -87,7 +87,7 @@ class Recipe:
         that is not `pretrained` gets it too, since it has nothing to keep. Where a default depends
         on the release or on T, a run that is `resumed` keeps the one that it began with.
         """
-        plain = any(key in settings for key in _ASK_FOR_PLAIN)
+        plain = any(key in settings for key in _PLAIN_RECIPE_SETTINGS)
         if plain and settings.get("hidden_loss"):
             raise OptionError(
                 "--hidden-loss belongs to the default recipe; "
@@ -155,7 +155,7 @@ class Recipe:
         levels = max(Recipe.levels, self.timesteps // 2)
         levels = min(levels, self.start_levels or levels)
         asks_for_noise = self.amplitude != Recipe.amplitude or self.final_amplitude is not None
-        noisy = self.timesteps < _QUIET_FROM or asks_for_noise
+        noisy = self.timesteps < _NOISELESS_FROM or asks_for_noise
         return {"levels": levels, "noise": Recipe.noise if noisy else "none"}
 
     @property

@@ -10,7 +10,7 @@ from typing import Any
 
 from na_compiler.errors import Error, ModelError
 from na_compiler.passes.analysis.graph import Compilation, Request
-from na_compiler.passes.analysis.phases import Emitted, Order
+from na_compiler.passes.analysis.states import CompileInput, Emitted
 from na_compiler.passes.stages.binary.add_offset_trials import add_offset_trials
 from na_compiler.passes.stages.binary.calibrate import calibrate
 from na_compiler.passes.stages.binary.calibrate_phases import calibrate_phases
@@ -124,11 +124,11 @@ GRADED: list[Step] = [
 ]
 
 
-def build(order: Order) -> Emitted:
+def build(order: CompileInput) -> Emitted:
     return run_passes(order, GRADED if order.request.options.neuron.on_totals else PIPELINE)
 
 
-def front(order: Order, passes: Sequence[Step]) -> Compilation:
+def front(order: CompileInput, passes: Sequence[Step]) -> Compilation:
     """Run the passes from `load` on, ending before the split by time."""
     return run_passes(order, passes)
 

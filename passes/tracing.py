@@ -13,13 +13,13 @@ import onnx_graphsurgeon as gs
 from na_compiler.errors import Error
 from na_compiler.graphs.modelfile import save
 from na_compiler.graphs.oplist import Op, Port, free_inputs, make_model
-from na_compiler.passes.analysis.graph import NEURONS, Compilation, Free
-from na_compiler.passes.analysis.phases import Emitted, Timed
+from na_compiler.passes.analysis.graph import NEURONS, Compilation, FreeSize
+from na_compiler.passes.analysis.states import Emitted, SplitByTime
 from na_compiler.spiking.neurons import functions_for
 from na_compiler.spiking.neurons.neuron import DOMAIN
 
 
-def trace(state: Compilation | Timed, number: int, name: str, seconds: float) -> None:
+def trace(state: Compilation | SplitByTime, number: int, name: str, seconds: float) -> None:
     request = (state if isinstance(state, Compilation) else state.compilation).request
     if request.verbose:
         print(f"{seconds:8.2f} s  {name}", file=sys.stderr, flush=True)
@@ -31,11 +31,11 @@ def trace(state: Compilation | Timed, number: int, name: str, seconds: float) ->
         save(_picture(state), Path(request.dump, f"{number:02}-{name}.onnx"))
 
 
-def _picture(state: Compilation | Timed) -> onnx.ModelProto:
+def _picture(state: Compilation | SplitByTime) -> onnx.ModelProto:
     """The graph as a model for a viewer such as Netron. Before time is added, it cannot be run."""
     if isinstance(state, Emitted):
         return state.model
-    if isinstance(state, Timed):
+    if isinstance(state, SplitByTime):
         network = state.network
         means = [Op("Readout", [x], [y], {}, y, DOMAIN) for y, x in network.readouts.items()]
         ops, functions = (
@@ -50,7 +50,7 @@ def _picture(state: Compilation | Timed) -> onnx.ModelProto:
     )
     for tensor in (t for node in state.graph.nodes for t in node.outputs):
         if tensor.name and tensor.shape is not None and isinstance(tensor.dtype, np.dtype):
-            shape = tuple(None if isinstance(size, Free) else size for size in tensor.shape)
+            shape = tuple(None if isinstance(size, FreeSize) else size for size in tensor.shape)
             model.graph.value_info.append(Port(tensor.name, tensor.dtype, shape).to_proto())
     return model
 

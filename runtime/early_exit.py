@@ -11,7 +11,7 @@ from na_compiler.runtime.tiles import Result, added, tail
 from na_compiler.spiking.network import Network
 
 
-def until_sure(
+def until_confident(
     network: Network,
     run: Run,
     feeds: Arrays,
@@ -35,8 +35,8 @@ def until_sure(
             means = run.advance(1)
             *now, logits = tail(network, run, means, [*(p.name for p in network.outputs), scores])
             outputs = outputs or [np.empty((count, *y.shape[1:]), y.dtype) for y in now]
-            for whole, y in zip(outputs, now, strict=True):
-                whole[sample[live]] = y[live]
+            for output, y in zip(outputs, now, strict=True):
+                output[sample[live]] = y[live]
             steps[sample[live]] = t
             sure = live & (_confidence(logits) >= confidence)
             live &= ~sure

@@ -14,8 +14,8 @@ from na_compiler.operators import execute
 from na_compiler.operators.probe import Probe
 from na_compiler.operators.work import is_product
 from na_compiler.spiking.network import Layer, Network
-from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
-from na_compiler.spiking.neurons.neuron import is_ours
+from na_compiler.spiking.neurons.graded import INTEGER_CHANGE
+from na_compiler.spiking.neurons.neuron import is_our_function
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
 
 _NOISE = 0.1
@@ -32,7 +32,7 @@ def with_known_shapes(network: Network, probe: Probe) -> Network:
             inputs = [constants.get(name) for name in op.inputs]
             if op.type in ("Shape", "Size") and not op.domain:
                 inputs = [np.broadcast_to(np.float32(0), probe.shapes[op.inputs[0]])]
-            if is_ours(op) or any(
+            if is_our_function(op) or any(
                 name and x is None for name, x in zip(op.inputs, inputs, strict=True)
             ):
                 kept.append(op)
@@ -65,7 +65,7 @@ def with_input_neurons(network: Network, first: Arrays, probe: Probe) -> tuple[N
     added = [
         Layer(op.name, 0, 1, None, None, network.layers[0].membrane_bits)
         for op in moved
-        if op.type == WHOLE_CHANGE.name
+        if op.type == INTEGER_CHANGE.name
     ]
     step, described = [*moved, *network.step], [*added, *network.layers]
     return replace(network, constants=constants, once=once, step=step, layers=described), layers
@@ -97,7 +97,9 @@ def _spiking(
     state = [constant("first", x), constant("threshold", threshold), constant("largest", 0)]
     weight = constant("weight", constants[layer.inputs[1]] * threshold)
     return [
-        Op(WHOLE_CHANGE.name, [source, *state], [spikes, sent], {}, spikes, WHOLE_CHANGE.domain),
+        Op(
+            INTEGER_CHANGE.name, [source, *state], [spikes, sent], {}, spikes, INTEGER_CHANGE.domain
+        ),
         replace(layer, inputs=[spikes, weight], outputs=[change]),
         Op(
             RUNNING_TOTAL.name,
@@ -111,11 +113,14 @@ def _spiking(
 
 
 def _threshold(network: Network, given: Arrays, name: str) -> np.float32:
-    """The input's threshold, found by adding noise to it and measuring the first neurons' response."""
+    """The input's threshold, found by adding noise to it and measuring the first neurons'
+    response."""
     ops, x = [*network.once, *network.step], given[name]
     trial = np.float32((x.std() or np.abs(x).max() or 1) / 8)
     firsts = [
-        n for n in network.neurons if not any(map(is_ours, needed(ops, n.inputs[:1], [name])))
+        n
+        for n in network.neurons
+        if not any(map(is_our_function, needed(ops, n.inputs[:1], [name])))
     ]
     wanted, noise = (
         [op.inputs[0] for op in firsts],

@@ -25,7 +25,7 @@ def check_frames(network: Network, sequences: Arrays, steps: int) -> None:
     if network.neuron.waits:
         raise OptionError(
             f"{network.neuron.title} works layer by layer, which rules out --sequence; "
-            f"compile with {network.neuron.instead} instead"
+            f"compile with {network.neuron.alternative_flag} instead"
         )
     if steps > frame_count(sequences):
         raise DataError(

@@ -15,7 +15,7 @@ from na_compiler.graphs.oplist import Arrays, fixed_batch, length, padded_batche
 from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
 from na_compiler.operators.threads import Pool, usable_cores
-from na_compiler.runtime.early_exit import until_sure
+from na_compiler.runtime.early_exit import until_confident
 from na_compiler.runtime.engines.selection import Engines
 from na_compiler.runtime.input_scale import check_input_scale
 from na_compiler.runtime.protocol import Engine, Job, Run
@@ -119,7 +119,7 @@ class Simulator:
                     run_to(self._network, run, stop, stop == stops[-1], tile[1], job)
                     for stop in stops
                 ]
-            return until_sure(self._network, run, *tile, stops, early_exit, job)
+            return until_confident(self._network, run, *tile, stops, early_exit, job)
 
         # After an error or Ctrl-C, the other threads stop within a few steps.
         merged = merge(
@@ -209,7 +209,7 @@ class Simulator:
         if self._network.single_pass:
             raise OptionError(
                 f"{self._network.neuron.title} works layer by layer, which rules out {purpose}; "
-                f"compile with {self._network.neuron.instead} instead"
+                f"compile with {self._network.neuron.alternative_flag} instead"
             )
 
     def _checked(self, inputs: Inputs, sequence: bool = False) -> Arrays:

@@ -107,7 +107,8 @@ class Stream:
         return Frame(result.outputs, cost + self._costs.cost(fired, np.array([steps])), steps)
 
     def _advance(self, steps: int) -> tuple[Result, float]:
-        """Run some steps. Also returns their number of spikes, if the stream chooses its own steps."""
+        """Run some steps. Also returns their number of spikes, if the stream chooses its
+        own steps."""
         (run,) = self._run
         result = run_to(self._network, run, run.steps + steps, False, 1, self._job)
         assert result.counts is not None

@@ -6,7 +6,7 @@ import numpy as np
 
 from na_compiler.graphs.oplist import Arrays
 from na_compiler.runtime.protocol import Run, Wrapper
-from na_compiler.spiking.network import START_UP
+from na_compiler.spiking.network import SKIPPED_STEP_WEIGHT
 
 
 class Windowed(Wrapper):
@@ -24,7 +24,7 @@ class Windowed(Wrapper):
         self.steps = stop
         if stop <= skipped:
             return means
-        dropped = np.float32(skipped * (1 - START_UP))
+        dropped = np.float32(skipped * (1 - SKIPPED_STEP_WEIGHT))
         return {
             k: (x * stop - self.early[k] * dropped) / (stop - dropped) for k, x in means.items()
         }

@@ -37,7 +37,8 @@ def circuit(
 
 
 class Circuit:
-    """A network's parts, with their connections. It is derived from a compiled file and its shapes."""
+    """A network's parts, with their connections. It is derived from a compiled file and its
+    shapes."""
 
     def __init__(self, network: Network, probe: Probe) -> None:
         self.network, self.probe, self.timesteps = network, probe, network.timesteps
@@ -86,7 +87,8 @@ class Circuit:
         return self.fan_ins[part.tensor]
 
     def fan_out(self, population: Population) -> np.ndarray:
-        """The additions that a spike of each neuron causes, as an array that broadcasts to the map."""
+        """The additions that a spike of each neuron causes, as an array that broadcasts to
+        the map."""
         shape = self.probe.shapes[population.tensor]
         return narrowed(population.layout.constant(self.fan_outs[population.tensor], shape))
 

@@ -19,9 +19,11 @@ def front(network: Network, maps: Mapping[Node, Sequence[int]]) -> onnx.ModelPro
     graph = _Graph(network)
     outputs = []
     for node, shape in maps.items():
-        (size, axes), wish = node.layout, f"{node.tensor}/map"
+        (size, axes), preferred = node.layout, f"{node.tensor}/map"
         order = [axes.index(i) for i in range(3)]
-        name = graph.relaid(node.tensor, [size[i] for i in axes], order, shape, graph.names(wish))
+        name = graph.relaid(
+            node.tensor, [size[i] for i in axes], order, shape, graph.names(preferred)
+        )
         outputs.append(Port(name, np.dtype(np.float32), ("batch", *shape)))
     return graph.model(network.once, [], outputs, "front")
 

@@ -26,7 +26,7 @@ def spike_driven(network: Network) -> dict[Op, tuple[Op, int]]:
     }
 
 
-def whole_products(network: Network) -> list[Op]:
+def recomputed_products(network: Network) -> list[Op]:
     """The step's ops, with each product of two activations recomputed from its full operands.
 
     The file adds up the product's changes instead. Both give the same result, but recomputing is
@@ -39,11 +39,11 @@ def whole_products(network: Network) -> list[Op]:
         if change is not None and change.type == "Add":
             terms = [makers[name] for name in change.inputs]
             totals = [driven[term][0].outputs[1] for term in terms]
-            whole = replace(terms[0], inputs=totals, outputs=op.outputs[:1])
+            product = replace(terms[0], inputs=totals, outputs=op.outputs[:1])
             if network.constants[start := op.inputs[1]].any():  # A bias, or a mask.
                 step.remove(terms[0])
-                step.append(whole := replace(whole, outputs=terms[0].outputs))
-                whole = Op("Add", [whole.output, start], op.outputs[:1], name=op.name)
-            op = whole
+                step.append(product := replace(product, outputs=terms[0].outputs))
+                product = Op("Add", [product.output, start], op.outputs[:1], name=op.name)
+            op = product
         step.append(op)
     return needed(step, [*network.readouts.values(), *(op.output for op in network.neurons)])

@@ -145,7 +145,8 @@ class Lowering(Tensors):
         return result if bias is None else replace(result, bias=bias.reshape(-1, 1, 1))
 
     def _windowed(self, op: Op, weight: np.ndarray, layer: Op | None) -> Sum:
-        """The sum for an operator that slides a 1-D or 2-D window of these weights over its input."""
+        """The sum for an operator that slides a 1-D or 2-D window of these weights over its
+        input."""
         name = op.inputs[0]
         window = Window.of(op.attrs, self.shapes[name][2:], weight.shape[2:]).in_two_dimensions()
         weight, layout = weight.reshape(*weight.shape[:2], *window.kernel), self.layout(name)

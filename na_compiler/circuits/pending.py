@@ -106,7 +106,8 @@ class Tensors:
         return View(name, self.layout(name).places.reshape(self.shapes[name][1:]))
 
     def layout(self, name: str) -> Layout:
-        """The tensor's layout. A view gets one in which a kernel can compute it, if there is one."""
+        """The tensor's layout. A view gets one in which a kernel can compute it, if there
+        is one."""
         if name not in self._views:
             return (self._sums.get(name) or self.node(name)).layout
         return self.kernel_layout(self._views[name]) or Layout.of(self.shapes[name])

@@ -11,7 +11,7 @@ import numpy as np
 from na_compiler.circuits.maps import Node, Shape, narrowed, positions
 from na_compiler.graphs.oplist import Op
 from na_compiler.graphs.windows import Window
-from na_compiler.operators.fan_out import spread
+from na_compiler.operators.fan_out import sum_over_windows
 
 
 class Kernel(NamedTuple):
@@ -124,7 +124,7 @@ class Projection:
         """For each source element, the sum of `amounts` over the targets of its synapses."""
         full = np.broadcast_to(np.float64(1) * amounts, (len(self.weight), *self.window.out))
         by_group = full.reshape(1, self.groups, -1, *self.window.out).sum(2)
-        picked = spread(self.window, by_group).repeat(self.weight.shape[1], 1)
+        picked = sum_over_windows(self.window, by_group).repeat(self.weight.shape[1], 1)
         size = math.prod(self.source.shape)
         sums = np.bincount(self._picked().ravel() + 1, picked.ravel(), size + 1)
         return sums[1:].reshape(self.source.shape)

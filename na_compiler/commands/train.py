@@ -148,8 +148,8 @@ def train_command(model: str, data: str, output: str, **options: Any) -> None:
     settings = {key: value for key, value in options.items() if value is not None}
     from na_compiler.torch.cluster import is_first_process
     from na_compiler.torch.onnx_training import train_onnx
+    from na_compiler.torch.score_table import score_table
     from na_compiler.torch.settings import time_limit
-    from na_compiler.torch.standing import standing
 
     limit = time_limit(minutes, settings, started)
     with guarding_inputs():
@@ -159,4 +159,4 @@ def train_command(model: str, data: str, output: str, **options: Any) -> None:
             f"na-compile {shlex.quote(output)} -o snn.onnx -T {trained.recipe.suited_timesteps}"
         )
         command += " --maxpool max" * (trained.recipe.maxpool == "max")
-        show(*standing(trained, threads), f"wrote {output}; compile it with: {command}")
+        show(*score_table(trained, threads), f"wrote {output}; compile it with: {command}")

@@ -16,7 +16,6 @@ from typing import Any
 import onnx
 
 from na_compiler.choices import check_threads
-from na_compiler.closeness.points import stand_ins, with_outputs
 from na_compiler.compiler.auto_steps import (
     FEW_SAMPLES,
     MEMORISED,
@@ -25,14 +24,15 @@ from na_compiler.compiler.auto_steps import (
     is_hopeless,
     smallest_steps,
 )
-from na_compiler.compiler.fidelity import advice, measure_fidelity, seems_memorised, try_out
+from na_compiler.compiler.fidelity import advice, measure_fidelity, seems_memorised, smoke_test
 from na_compiler.data import Data, DataLike
 from na_compiler.errors import DataError, ModelError, OptionError, warn
 from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.files import PathLike, guarding_inputs
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, sharing_weights
+from na_compiler.metrics.points import stand_ins, with_outputs
 from na_compiler.passes.analysis.graph import Request
-from na_compiler.passes.analysis.phases import Emitted, Order
+from na_compiler.passes.analysis.states import CompileInput, Emitted
 from na_compiler.passes.pipeline import NORMALISE, build, front
 from na_compiler.passes.stages.writing.emit import emit
 from na_compiler.spiking.network import METADATA, trained_for
@@ -127,16 +127,16 @@ def compile(
             source, request, request.data, WITHIN if within is None else within
         )
     elif request.data is None:
-        order = Order(source, request)
+        order = CompileInput(source, request)
         # Drop this reference, so that the source's weights are freed once the passes are done.
         del source
         built = build(order)
     else:
-        built = build(Order(source, request))
+        built = build(CompileInput(source, request))
         fidelity = _measured(built, source, request.data)
     c, result = built.compilation, built.model
     try:
-        try_out(_file(built), c.options, built.network, built.probe)
+        smoke_test(_file(built), c.options, built.network, built.probe)
     except ModelError as error:
         raise ModelError(f"{c.source.label}: {error}") from error
     del result.graph.output[outputs : outputs + len(hidden)]
@@ -216,7 +216,7 @@ def _search(
             latest[:] = [emit(latest[0])]
         else:
             wanted = replace(request, options=replace(request.options, timesteps=steps))
-            latest[:] = [build(Order(source, wanted))]
+            latest[:] = [build(CompileInput(source, wanted))]
         gives_up = None if in_full else partial(is_hopeless, within=within)
         if (fidelity := _measured(latest[0], source, data, gives_up)) is None:
             raise DataError("-T auto needs samples to hold out; give a few hundred")
@@ -224,7 +224,7 @@ def _search(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The last attempt gives the model's warnings.
-        loaded = front(Order(source, replace(request, verbose=False, dump=None)), NORMALISE)
+        loaded = front(CompileInput(source, replace(request, verbose=False, dump=None)), NORMALISE)
     held_out = loaded.samples(data).held_out()
     caution = MEMORISED if seems_memorised(source, held_out, request.threads) else 1
     del loaded
@@ -234,7 +234,7 @@ def _search(
         )
     for share in _FINER if graded and request.options.tolerance is None else (1,):
         if graded:
-            latest[:] = [build(Order(source, replace(request, fineness=share)))]
+            latest[:] = [build(CompileInput(source, replace(request, fineness=share)))]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             steps, enough = smallest_steps(attempt, within, most, caution)

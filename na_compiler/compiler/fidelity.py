@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.circuits.graded import whole_products
-from na_compiler.closeness.gaps import Gaps
+from na_compiler.circuits.graded import recomputed_products
 from na_compiler.compiler.stock import StockSession
 from na_compiler.data import Dataset
 from na_compiler.errors import DataError, warn
@@ -19,6 +18,7 @@ from na_compiler.evaluation.comparison import Comparison, Fidelity
 from na_compiler.evaluation.tasks import Task
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, length
+from na_compiler.metrics.output_error import OutputError
 from na_compiler.operators.threads import usable_cores
 from na_compiler.runtime.simulator import Simulator
 from na_compiler.spiking.network import Network
@@ -27,7 +27,7 @@ from na_compiler.spiking.options import SEQUENCE, Options
 _TRIAL_STEPS, _LOOKS, _MEMORISED = 2, 64, 0.99
 _MOST_UNROLLED = 20_000
 """The most nodes of an unrolled file that is run. A longer one would take minutes to load."""
-_APART = 0.3
+_TIE_ERROR = 0.3
 """The largest error, relative to the spread, that spikes flipped by ties can explain."""
 
 
@@ -46,10 +46,10 @@ def measure_fidelity(
     """
     ann, comparison = Ann(source, threads), None
     session = StockSession(file, options.nominal_timesteps, threads or usable_cores())
-    for still, feeds in zip(samples.batches(16), samples.frames().batches(16), strict=True):
-        wanted = ann.run(still)
+    for ann_inputs, feeds in zip(samples.batches(16), samples.frames().batches(16), strict=True):
+        wanted = ann.run(ann_inputs)
         comparison = comparison or Comparison(source, _task(source, wanted[0], samples))
-        comparison.add(in_batches(session.run, feeds, fixed_batch(ann.inputs)), wanted, still)
+        comparison.add(in_batches(session.run, feeds, fixed_batch(ann.inputs)), wanted, ann_inputs)
         if gives_up and not comparison.samples % _LOOKS and gives_up(comparison.result()):
             break
     assert comparison is not None
@@ -82,7 +82,7 @@ def _rounded(figures: Any) -> Any:
     return float(f"{figures:.4g}") if isinstance(figures, float) else figures
 
 
-def try_out(file: ModelFile, options: Options, network: Network, probe: Arrays) -> None:
+def smoke_test(file: ModelFile, options: Options, network: Network, probe: Arrays) -> None:
     """Run the file for a few steps, and check that an engine that rewrites its products agrees."""
     if options.form == "unrolled" and len(file.proto.graph.node) > _MOST_UNROLLED:
         return
@@ -93,7 +93,7 @@ def try_out(file: ModelFile, options: Options, network: Network, probe: Arrays) 
         probe = {name: np.concatenate([x, x]) if x.ndim else x for name, x in probe.items()}
     frames = {name: np.stack([x] * steps, 1) for name, x in probe.items() if x.ndim}
     outputs = StockSession(file, steps).run(frames if options.form == SEQUENCE else probe)
-    if not network.neuron.on_totals or set(whole_products(network)) <= set(network.step):
+    if not network.neuron.on_totals or set(recomputed_products(network)) <= set(network.step):
         return
 
     def gaps(engine: str) -> np.ndarray:
@@ -103,7 +103,9 @@ def try_out(file: ModelFile, options: Options, network: Network, probe: Arrays) 
 
     # In a deep network, ties alone can make two runs differ. NumPy rewrites nothing, so it shows by
     # how much.
-    if (rebuilt := gaps("ort")).max() > _APART and (rebuilt - 4 * gaps("numpy")).max() > _APART:
+    if (rebuilt := gaps("ort")).max() > _TIE_ERROR and (
+        rebuilt - 4 * gaps("numpy")
+    ).max() > _TIE_ERROR:
         warn(
             f"our engines give another '{network.outputs[rebuilt.argmax()].name}' than the file "
             "itself, which is right; use --engine numpy, and please report this with the model"
@@ -112,7 +114,9 @@ def try_out(file: ModelFile, options: Options, network: Network, probe: Arrays) 
 
 def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:
     comparable = theirs.dtype.kind == "f" and ours.shape == theirs.shape
-    return Gaps().add(ours.reshape(-1, 1), theirs.reshape(-1, 1)).error() if comparable else 0
+    return (
+        OutputError().add(ours.reshape(-1, 1), theirs.reshape(-1, 1)).error() if comparable else 0
+    )
 
 
 def advice(options: Options, swapped_pools: bool, tuned: bool) -> str:

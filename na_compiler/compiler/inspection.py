@@ -14,7 +14,7 @@ from na_compiler.graphs.oplist import Port
 from na_compiler.operators.probe import probe_of, with_sizes
 from na_compiler.operators.work import hides_weights, is_product
 from na_compiler.passes.analysis.graph import Request
-from na_compiler.passes.analysis.phases import Order, describe_layer
+from na_compiler.passes.analysis.states import CompileInput, describe_layer
 from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, front, run_passes
 from na_compiler.passes.stages.checks.check_spiking import check_spiking, warn_of_share
 from na_compiler.passes.stages.graded.place_neurons import place_neurons
@@ -49,7 +49,7 @@ def inspect(
     )
     passes = GRADED_FRONT_END if options.neuron.on_totals else FRONT_END
     judged = passes.index(place_neurons if options.neuron.on_totals else check_spiking)
-    c = shown = front(Order(source, Request(options)), passes[:judged])
+    c = shown = front(CompileInput(source, Request(options)), passes[:judged])
     verdict: dict[str, Any] = {"verdict": "compiles"}
     try:
         share = run_passes(c, passes[judged:]).spiking_share
@@ -58,7 +58,7 @@ def inspect(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                calibrated = front(Order(source, Request(options, takes_float=True)), passes)
+                calibrated = front(CompileInput(source, Request(options, takes_float=True)), passes)
             share, shown = calibrated.spiking_share, calibrated if options.neuron.on_totals else c
             if not options.neuron.on_totals:
                 warn_of_share(share)

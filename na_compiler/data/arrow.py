@@ -13,10 +13,10 @@ import numpy as np
 
 from na_compiler.data.arrays import reading
 from na_compiler.data.columns import LABEL_NAMES, Columns, find_column
+from na_compiler.data.decoding import DecodedRows, EncodedFiles
 from na_compiler.data.found import Found, Labels
 from na_compiler.data.frames import Batch, label_array
 from na_compiler.data.images import Pictures
-from na_compiler.data.reels import Pieces, Reel
 from na_compiler.data.settings import Reading
 from na_compiler.data.sounds import Sounds
 from na_compiler.errors import DataError, require, warn
@@ -90,7 +90,8 @@ class Arrow:
             yield names, [column.to_numpy(zero_copy_only=False) for column in plain]
 
     def label_column(self) -> str | None:
-        """The column that the hub's metadata marks as classes, unless another is named like labels."""
+        """The column that the hub's metadata marks as classes, unless another is named like
+        labels."""
         marked = [name for name in self.header if self._feature(name, "names")]
         usual = any(name.lower() in LABEL_NAMES for name in self.header)
         return None if usual else next((n for n in marked if "fine" in n), next(iter(marked), None))
@@ -113,10 +114,10 @@ class Arrow:
             if "binary" in str(kind).split("<")[0] or name in inner
         ]
 
-    def media(self, column: str, wish: Reading, port: Port) -> Found:
+    def media(self, column: str, options: Reading, port: Port) -> Found:
         starts = np.cumsum([0, *self.counts])
 
-        def play(piece: int) -> Iterator[tuple[str, Any]]:
+        def read_items(piece: int) -> Iterator[tuple[str, Any]]:
             batches = self._pieces(piece, [column], _ENCODED_ROWS)
             for row, cell in enumerate(
                 (c for b in batches for c in b.column(0).to_pylist()), starts[piece]
@@ -131,10 +132,10 @@ class Arrow:
                     )
                 yield name, io.BytesIO(content)
 
-        pieces = Pieces(self.counts, play)
+        pieces = EncodedFiles(self.counts, read_items)
         start = next(iter(pieces))[1].read(12)
         sounds = (
-            Sounds(pieces, port, wish.crop)
+            Sounds(pieces, port, options.crop)
             if start.startswith(_SOUND_MAGIC) or start[8:] == b"WAVE"
             else None
         )
@@ -150,28 +151,28 @@ class Arrow:
             self.header,
             len(self.header),
             words,
-            wish,
+            options,
             self.index,
             [self.header.index(column)],
         )
         found = Found(
-            {port.name: Reel(self.origin, pieces, sounds or Pictures(port, wish))},
+            {port.name: DecodedRows(self.origin, pieces, sounds or Pictures(port, options))},
             choices=chosen.choices,
         )
         found.remedy = found.remedy if sounds else "use --resize and --crop"
-        found.names = None if chosen.key is None else self._whole(chosen.key).tolist()
+        found.names = None if chosen.key is None else self._column(chosen.key).tolist()
         if (label := chosen.label) is not None:
-            found.labels = lambda: chosen.labels(self._whole(label))
+            found.labels = lambda: chosen.labels(self._column(label))
         return found
 
-    def _whole(self, index: int) -> np.ndarray:
+    def _column(self, index: int) -> np.ndarray:
         return np.concatenate(
             [label_array(arrays[0]) for _, arrays in self.batches([self.header[index]])]
         )
 
-    def chosen_media(self, wish: Reading) -> str | None:
+    def chosen_media(self, options: Reading) -> str | None:
         named = [
             self.header[find_column(self.origin, self.header, len(self.header), name)]
-            for name in wish.columns or ()
+            for name in options.columns or ()
         ]
         return next((name for name in self.media_columns() if not named or named == [name]), None)

@@ -48,7 +48,7 @@ def numbers(labels: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def to_classes(labels: Labels, wish: Reading, count: int, classes: int | None) -> Classes:
+def to_classes(labels: Labels, options: Reading, count: int, classes: int | None) -> Classes:
     """`classes` is the number that the model has, if that is known."""
     raw = np.asarray(labels.values[:])
     raw = label_array(raw.reshape(count)) if raw.size == count else raw
@@ -60,7 +60,7 @@ def to_classes(labels: Labels, wish: Reading, count: int, classes: int | None) -
             "give one label per sample"
         )
     if raw.ndim == 1:
-        listed = None if wish.classes is None else _listed(wish.classes)
+        listed = None if options.classes is None else _listed(options.classes)
         if not labels.folders:
             _check_present(labels.origin, raw, listed or {})
         if (
@@ -70,11 +70,11 @@ def to_classes(labels: Labels, wish: Reading, count: int, classes: int | None) -
             and set(values) <= set(range(len(labels.names)))
         ):
             return _from_names(
-                labels, np.array(labels.names)[values.astype(int)], listed, wish, classes
+                labels, np.array(labels.names)[values.astype(int)], listed, options, classes
             )
         if values is None or labels.folders or (listed and set(raw.astype(str)) <= set(listed)):
-            return _from_names(labels, raw.astype(str), listed, wish, classes)
-        values = values - (wish.label_offset or 0)
+            return _from_names(labels, raw.astype(str), listed, options, classes)
+        values = values - (options.label_offset or 0)
     assert values is not None
     if values.ndim == 2:
         if values.min() < 0 or not np.allclose(values.sum(1), 1, atol=1e-2):
@@ -120,12 +120,12 @@ def _from_names(
     labels: Labels,
     words: np.ndarray,
     listed: dict[str, int] | None,
-    wish: Reading,
+    options: Reading,
     classes: int | None,
 ) -> Classes:
     spelling = _one_spelling(labels.folders or np.unique(words).tolist())
     present, inverse = np.unique([spelling[word] for word in words], return_inverse=True)
-    names = ordered(set(spelling.values()), wish.order)
+    names = ordered(set(spelling.values()), options.order)
     what, origin = "folder" if labels.folders else "label", labels.origin
 
     def numbered(places: dict[str, int]) -> Classes:
@@ -149,7 +149,7 @@ def _from_names(
             f"{origin}: holds the splits {', '.join(names)}, not a folder for each class; "
             f"give one of them, such as {Path(origin, names[-1])}"
         )
-    offset = wish.label_offset
+    offset = options.label_offset
     if all(map(str.isdecimal, names)):
         largest = max(map(int, names)) - (offset or 0)
         if offset is not None or (len(names) < (classes or 0) and largest < (classes or 0)):
@@ -166,7 +166,7 @@ def _from_names(
         )
     found = numbered({name: i for i, name in enumerate(names)})
     found.guessed = classes is not None and len(names) != classes
-    if wish.order is None and (other := ordered(names, "number")) != names:
+    if options.order is None and (other := ordered(names, "number")) != names:
         found.by_number = numbered({name: i for i, name in enumerate(other)}).indices
     return found
 
@@ -177,9 +177,11 @@ def describe_classes(names: dict[int, str]) -> str:
     return f"classes: {', '.join(shown)}"
 
 
-def class_names(wish: Reading) -> dict[int, str]:
+def class_names(options: Reading) -> dict[int, str]:
     """What --classes calls each class."""
-    return {} if wish.classes is None else {i: names[0] for i, names in _entries(wish.classes)}
+    return (
+        {} if options.classes is None else {i: names[0] for i, names in _entries(options.classes)}
+    )
 
 
 def _folded(name: str) -> str:
@@ -187,7 +189,8 @@ def _folded(name: str) -> str:
 
 
 def _listed(given: os.PathLike[str] | str | Sequence[str]) -> dict[str, int]:
-    """The class numbers of a --classes file, under every name by which a label may refer to them."""
+    """The class numbers of a --classes file, under every name by which a label may refer to
+    them."""
     entries, places = _entries(given), dict[str, int]()
     for spell in (str, _folded, lambda name: re.split(r"[,\s]", name)[0]):
         for i, names in entries:

@@ -36,15 +36,15 @@ def is_key(name: str) -> bool:
     return any(pattern.fullmatch(plain(name)) for pattern in (_INDEX, _KEY))
 
 
-def find_column(origin: str, header: Sequence[str], width: int, wish: str | int) -> int:
+def find_column(origin: str, header: Sequence[str], width: int, options: str | int) -> int:
     """A column by its name, or by its number from 0. -1 is the last."""
-    for names, name in ((list(header), str(wish)), (list(map(plain, header)), plain(wish))):
-        if isinstance(wish, str) and name in names:
+    for names, name in ((list(header), str(options)), (list(map(plain, header)), plain(options))):
+        if isinstance(options, str) and name in names:
             return names.index(name)
-    if re.fullmatch(r"-?[0-9]+", str(wish)) and -width <= int(wish) < width:
-        return int(wish) % width
+    if re.fullmatch(r"-?[0-9]+", str(options)) and -width <= int(options) < width:
+        return int(options) % width
     known = ", ".join(header[:12]) + ", ..." * (len(header) > 12) if header else f"0 to {width - 1}"
-    raise DataError(f"{origin}: has no column '{wish}'; its columns are {known}")
+    raise DataError(f"{origin}: has no column '{options}'; its columns are {known}")
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Columns:
         header: Sequence[str],
         width: int,
         words: Collection[int],
-        wish: Reading,
+        options: Reading,
         index: Collection[str] = (),
         samples: Sequence[int] | None = None,
     ) -> Columns:
@@ -83,7 +83,7 @@ class Columns:
         keys = [
             i
             for i, name in enumerate(names)
-            if (i in stored or (is_key(name) and (i in words or wish.columns or samples)))
+            if (i in stored or (is_key(name) and (i in words or options.columns or samples)))
             and i not in (samples or ())
         ]
         key = (
@@ -94,8 +94,8 @@ class Columns:
         label = next((names.index(name) for name in LABEL_NAMES if name in names), None)
         if label is not None and names[label] == "y" and "x" in names and len(names) > 2:
             label = None  # A coordinate.
-        if wish.label_column is not None and wish.labels is None:
-            label = find_column(origin, header, width, wish.label_column)
+        if options.label_column is not None and options.labels is None:
+            label = find_column(origin, header, width, options.label_column)
         elif label is None and len(rest := set(words) - {key, *stored, *(samples or ())}) == 1:
             (label,) = rest
         key = None if key == label else key
@@ -104,12 +104,12 @@ class Columns:
             for i in (range(width) if samples is None else samples)
             if i not in (label, key, *stored)
         ]
-        if wish.columns is not None:
-            kept = [find_column(origin, header, width, name) for name in wish.columns]
+        if options.columns is not None:
+            kept = [find_column(origin, header, width, name) for name in options.columns]
         if not kept:
             what = "rows of numbers" if samples is None else "text"
             raise DataError(f"{origin}: holds no {what}; check the file, or give --columns")
-        told = wish.columns is not None and (label is None or wish.label_column is not None)
+        told = options.columns is not None and (label is None or options.label_column is not None)
         return Columns(origin, header, kept, label, key, len(kept) < width and not told)
 
     @property

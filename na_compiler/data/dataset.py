@@ -17,7 +17,7 @@ from na_compiler.data.classes import Classes, numbers, to_classes
 from na_compiler.data.found import Found, Labels, by_number
 from na_compiler.data.label_files import given_labels
 from na_compiler.data.settings import Reading
-from na_compiler.data.sources import Finder
+from na_compiler.data.sources import SampleFinder
 from na_compiler.data.tokens import has_mask
 from na_compiler.errors import DataError
 from na_compiler.graphs.oplist import Arrays, Port
@@ -56,7 +56,7 @@ class Data(Reading):
     ) -> Dataset:
         """Open the samples for these inputs. `training` prefers the training split, and `longest`
         gives the token limit."""
-        return Dataset(self, *Finder(self, ports, training, longest).find(), ports)
+        return Dataset(self, *SampleFinder(self, ports, training, longest).find(), ports)
 
     def batch(self, input_shape: Sequence[int], count: int) -> np.ndarray:
         """Up to `count` training samples, evenly spaced, as float32 and each of `input_shape`."""
@@ -118,7 +118,8 @@ class Dataset:
         return self.subset(np.linspace(0, len(self) - 1, count).astype(np.int64))
 
     def mean_frames(self) -> Dataset:
-        """A copy in which each sequence is replaced by its mean frame, as the source model needs."""
+        """A copy in which each sequence is replaced by its mean frame, as the source model
+        needs."""
         part = copy.copy(self)
         part._averages = True
         return part

@@ -74,7 +74,7 @@ def frame_batches(frame: Any) -> Iterator[Batch]:
 
 
 def typed_table(
-    origin: str, batches: Iterable[Batch], wish: Reading, index: Sequence[str] = ()
+    origin: str, batches: Iterable[Batch], options: Reading, index: Sequence[str] = ()
 ) -> Table:
     """A column may hold a whole list of values in each row."""
     spool, labels, ids, columns = Spool(origin), [], [], None
@@ -87,7 +87,7 @@ def typed_table(
                 for i, array in enumerate(arrays)
                 if any(isinstance(cell, (str, bytes)) for cell in array[:_ROWS])
             ]
-            columns = Columns.choose(origin, header, len(header), words, wish, index)
+            columns = Columns.choose(origin, header, len(header), words, options, index)
         parts = [_numbers(columns, i, arrays[i]) for i in columns.kept]
         flat = (part.reshape(len(part), -1) for part in parts)
         spool.add(parts[0] if len(parts) == 1 and parts[0].ndim > 1 else np.hstack(list(flat)))

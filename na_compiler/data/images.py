@@ -86,8 +86,8 @@ def count_pages(path: Path) -> int:
 class Pictures:
     """Makes a sample in the input's layout from an image, a video's frame, or an encoded image."""
 
-    def __init__(self, port: Port, wish: Reading) -> None:
-        self.resize, self.crop = wish.resize, wish.crop
+    def __init__(self, port: Port, options: Reading) -> None:
+        self.resize, self.crop = options.resize, options.crop
         self.size: tuple[int, int] | None = None
         shape = port.shape or ()
         places = [i for i in (1, 3) if len(shape) == 4]

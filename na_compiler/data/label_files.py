@@ -29,13 +29,13 @@ from na_compiler.errors import DataError, warn
 Cells = list[list[str]]
 
 
-def given_labels(wish: Reading, found: Found, count: int) -> Labels:
-    if isinstance(wish.labels, Mapping):
-        rows = [[str(key), cell_text(label)] for key, label in wish.labels.items()]
-        return _from_cells("the labels", [["id", "label"], *rows], wish, found, count)
-    if not isinstance(wish.labels, (str, os.PathLike)):
-        return Labels("the labels", as_array(wish.labels), by_position=True)
-    path = Path(wish.labels)
+def given_labels(options: Reading, found: Found, count: int) -> Labels:
+    if isinstance(options.labels, Mapping):
+        rows = [[str(key), cell_text(label)] for key, label in options.labels.items()]
+        return _from_cells("the labels", [["id", "label"], *rows], options, found, count)
+    if not isinstance(options.labels, (str, os.PathLike)):
+        return Labels("the labels", as_array(options.labels), by_position=True)
+    path = Path(options.labels)
     if path.is_dir():
         raise DataError(f"{path}: is a folder; give a file of labels")
     kind = format_of(path)
@@ -46,7 +46,7 @@ def given_labels(wish: Reading, found: Found, count: int) -> Labels:
         return Labels(str(path), arrays[(named or list(arrays))[0]](), by_position=True)
     if not kind and (array := open_array(path)):
         return Labels(str(path), array, by_position=True)
-    return _from_cells(str(path), _cells(path, kind), wish, found, count)
+    return _from_cells(str(path), _cells(path, kind), options, found, count)
 
 
 def _cells(path: Path, kind: str) -> Cells:
@@ -79,7 +79,7 @@ def _cells(path: Path, kind: str) -> Cells:
     return spaced if listed else rows
 
 
-def _from_cells(origin: str, rows: Cells, wish: Reading, found: Found, count: int) -> Labels:
+def _from_cells(origin: str, rows: Cells, options: Reading, found: Found, count: int) -> Labels:
     if not rows:
         raise DataError(f"{origin}: holds no labels; check the file")
     if len(rows) == 1 and len(rows[0]) == count:
@@ -89,14 +89,14 @@ def _from_cells(origin: str, rows: Cells, wish: Reading, found: Found, count: in
     rows = rows[next(i for i, row in enumerate(rows) if len(row) == width) :]  # Past any title.
     if odd := next((row for row in rows if len(row) != width), None):
         raise DataError(f"{origin}: the row '{' '.join(odd)[:60]}' is not whole; correct it")
-    header = rows.pop(0) if _is_header(rows, wish, count) else []
+    header = rows.pop(0) if _is_header(rows, options, count) else []
     columns = [[row[i] for row in rows] for i in range(width)]
     key = next((i for i, name in enumerate(header) if is_key(name) and width > 1), None)
     if key is None and width > 1 and _are_keys(columns[0], found, count):
         key = 0
     chosen = [i for i in range(width) if i != key]
-    if wish.label_column is not None:
-        chosen = [find_column(origin, header, width, wish.label_column)]
+    if options.label_column is not None:
+        chosen = [find_column(origin, header, width, options.label_column)]
     elif named := [
         i for name in LABEL_NAMES for i in chosen if header and plain(header[i]) == name
     ]:
@@ -117,8 +117,8 @@ def _from_cells(origin: str, rows: Cells, wish: Reading, found: Found, count: in
     return Labels(blamed, values[_joined(origin, columns[key], found, count)])
 
 
-def _is_header(rows: Cells, wish: Reading, count: int) -> bool:
-    first, names = rows[0], {*LABEL_NAMES, plain(wish.label_column)}
+def _is_header(rows: Cells, options: Reading, count: int) -> bool:
+    first, names = rows[0], {*LABEL_NAMES, plain(options.label_column)}
     if len(rows) < 2 or (len(first) == 1 and len(rows) == count):
         return False
     if any(not is_number(c) and (plain(c) in names or is_key(c)) for c in first):

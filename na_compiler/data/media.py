@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from na_compiler.data import images, videos
+from na_compiler.data.decoding import DecodedRows, EncodedFiles
 from na_compiler.data.folders import list_files
 from na_compiler.data.found import Found
-from na_compiler.data.reels import Pieces, Reel
 from na_compiler.data.settings import Reading
 from na_compiler.data.sounds import Sounds, is_sound
 from na_compiler.errors import DataError, warn
@@ -24,27 +24,29 @@ def is_media(path: Path) -> bool:
     return any(is_kind(path) for is_kind in _KINDS)
 
 
-def open_media(path: Path, wish: Reading, port: Port) -> Found:
+def open_media(path: Path, options: Reading, port: Port) -> Found:
     paths, labels, root = [path], None, path.parent
     if path.is_dir():
-        listed = (list_files(path, is_kind, wish.order) for is_kind in _KINDS)
+        listed = (list_files(path, is_kind, options.order) for is_kind in _KINDS)
         (paths, labels), root = next((found for found in listed if found[0]), ([], None)), path
     if not paths:
         raise DataError(
             f"{path}: holds no images, videos, sounds or known data files; check the path"
         )
-    decode: Callable[[str, Any], np.ndarray] = images.Pictures(port, wish)
+    decode: Callable[[str, Any], np.ndarray] = images.Pictures(port, options)
     if is_sound(paths[0]):
-        pieces = Pieces([1] * len(paths), lambda i: _whole(paths[i]))
-        decode = Sounds(pieces, port, wish.crop)
+        pieces = EncodedFiles([1] * len(paths), lambda i: _one_file(paths[i]))
+        decode = Sounds(pieces, port, options.crop)
     elif videos.is_video(paths[0]):
-        most = wish.limit if wish.shuffle is None and wish.labels is None else None
+        most = options.limit if options.shuffle is None and options.labels is None else None
         counts = [videos.count_frames(file, most) for file in paths]
-        pieces = Pieces(counts, lambda i: videos.frames(paths[i]))
+        pieces = EncodedFiles(counts, lambda i: videos.frames(paths[i]))
     else:
-        pieces = Pieces(list(map(images.count_pages, paths)), lambda i: images.pages(paths[i]))
+        pieces = EncodedFiles(
+            list(map(images.count_pages, paths)), lambda i: images.pages(paths[i])
+        )
     files = [file.relative_to(root).as_posix() for file in paths]
-    found = Found({port.name: Reel(str(path), pieces, decode)}, names=files, are_files=True)
+    found = Found({port.name: DecodedRows(str(path), pieces, decode)}, names=files, are_files=True)
     if not is_sound(paths[0]):
         found.remedy = "use --resize and --crop"
     if sum(pieces.counts) > len(paths):
@@ -54,15 +56,15 @@ def open_media(path: Path, wish: Reading, port: Port) -> Found:
     if labels:
         labels.values = np.repeat(labels.values[:], pieces.counts)
         found.labels = lambda: labels
-    if labels and wish.limit and wish.shuffle is None and wish.labels is None:
-        taken, all_ = (len(set(labels.values[:n])) for n in (wish.limit, None))
+    if labels and options.limit and options.shuffle is None and options.labels is None:
+        taken, all_ = (len(set(labels.values[:n])) for n in (options.limit, None))
         if taken < all_:
             warn(
-                f"{path}: --limit {wish.limit} takes the first files, which are of {taken} of the "
-                f"{all_} classes; add --shuffle SEED to draw from all"
+                f"{path}: --limit {options.limit} takes the first files, which are of {taken} of "
+                f"the {all_} classes; add --shuffle SEED to draw from all"
             )
     return found
 
 
-def _whole(path: Path) -> Iterator[tuple[str, Path]]:
+def _one_file(path: Path) -> Iterator[tuple[str, Path]]:
     yield str(path), path

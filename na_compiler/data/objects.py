@@ -34,8 +34,8 @@ def open_object(source: Any, ports: Sequence[Port]) -> Openers:
         or hasattr(source, "__array__")
         or _is_batch(source, ports)
     ):
-        whole = source if isinstance(source, (Mapping, tuple)) else [source]
-        return {k: functools.partial(as_array, x) for k, x in _named(whole, ports).items()}
+        arrays = source if isinstance(source, (Mapping, tuple)) else [source]
+        return {k: functools.partial(as_array, x) for k, x in _named(arrays, ports).items()}
     if isinstance(source, tuple):
         return open_object(list(source), ports)
     if hasattr(source, "__getitem__") and hasattr(source, "__len__"):
@@ -82,7 +82,8 @@ def _indexed(source: Any, ports: Sequence[Port]) -> Openers:
 
 
 def _spooled(source: Iterable[Any], ports: Sequence[Port]) -> Openers:
-    """Read an iterable once into a temporary file, so that a shuffling loader cannot mix up labels."""
+    """Read an iterable once into a temporary file, so that a shuffling loader cannot mix up
+    labels."""
     spools: dict[str, Spool] = {}
     words: dict[str, list[np.ndarray]] = {}
     single = None

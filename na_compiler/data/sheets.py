@@ -29,7 +29,8 @@ def _workbook(path: Path) -> Iterator[Any]:
 
 
 def choose_sheet(path: Path, training: bool) -> tuple[str, list[str]]:
-    """Choose the sheet of the wanted split, or else the first visible one, and describe the choice."""
+    """Choose the sheet of the wanted split, or else the first visible one, and describe the
+    choice."""
     with _workbook(path) as book:
         filled = [sheet for sheet in book.worksheets if next(_lines(sheet), None)]
     names = [sheet.title for sheet in filled if sheet.sheet_state == "visible"]

@@ -29,8 +29,8 @@ from na_compiler.graphs.oplist import Port
 
 
 @dataclass
-class Finder:
-    wish: Reading
+class SampleFinder:
+    options: Reading
     ports: Sequence[Port]
     training: bool
     longest: Callable[[], int | None]
@@ -38,7 +38,7 @@ class Finder:
 
     def find(self) -> tuple[str, Found]:
         """Returns the data's name for messages, and the samples and labels that were found."""
-        source, labels = self.wish.source, None
+        source, labels = self.options.source, None
         if isinstance(source, (str, os.PathLike)):
             path = Path(source)
             return str(source), self._folder(path) if path.is_dir() else self._file(path)
@@ -51,11 +51,11 @@ class Finder:
         if hasattr(source, "column_names") and hasattr(source, "schema"):
             found = self._arrow(Arrow(ORIGIN, source))
         elif hasattr(source, "columns"):
-            found = self._typed(ORIGIN, lambda: frames.frame_batches(source), self.wish)
+            found = self._typed(ORIGIN, lambda: frames.frame_batches(source), self.options)
         elif _is_text(source):
             rows = [[text] if isinstance(text, str) else list(text) for text in source]
             header = ["text", "text2"][: len(rows[0])]
-            found = self._texts(ORIGIN, frames.batched(header, rows), self.wish)
+            found = self._texts(ORIGIN, frames.batched(header, rows), self.options)
         else:
             return ORIGIN, self._arrays(ORIGIN, open_object(source, self.ports))
         found.labels = (
@@ -68,12 +68,12 @@ class Finder:
             found = self._arrays(str(path), containers.open_cifar(batches))
             found.choices = splits.said("test" if batches[0].name.startswith("test") else "train")
             return found
-        files = files_below(path, self.wish.order)
+        files = files_below(path, self.options.order)
         if arrays := shards.idx_arrays(path, files):
             return self._arrays(str(path), arrays)
         by_split = shards.tables_by_split(path, files)
         if not by_split or (any(map(is_media, files)) and not shards.are_shards(files)):
-            return open_media(path, self.wish, self._only_port(path))
+            return open_media(path, self.options, self._only_port(path))
         order, opened = splits.in_order(by_split, self.training), []
         for split in order:
             shards.check_shards(path, chosen := by_split[split])
@@ -83,18 +83,18 @@ class Finder:
             found.choices = [*splits.said(split), *found.choices]
             opened.append(found)
             # A benchmark withholds its test labels, or sets them to -1.
-            if self.training or self.wish.labels is not None or _is_labelled(found):
+            if self.training or self.options.labels is not None or _is_labelled(found):
                 return found if self.training or splits.split_in(split) != "train" else opened[0]
             if all(splits.split_in(name) == "train" for name in order[len(opened) :]):
                 break
         return opened[0]
 
     def _file(self, path: Path) -> Found:
-        kind, wish, label = format_of(path), self.wish, str(path)
+        kind, options, label = format_of(path), self.options, str(path)
         if kind == "parquet":
             return self._arrow(Arrow(label, [path]))
         if is_media(path):
-            return open_media(path, wish, self._only_port(path))
+            return open_media(path, options, self._only_port(path))
         if (arrays := named_arrays(path, kind)) is not None:
             return self._arrays(label, arrays)
         if not kind and (array := open_array(path)):
@@ -102,45 +102,45 @@ class Finder:
         if batches := containers.cifar_batches(path, self.training):
             return self._arrays(label, containers.open_cifar(batches))
         if kind == "json":
-            return self._typed(label, lambda: frames.json_batches(path), wish)
+            return self._typed(label, lambda: frames.json_batches(path), options)
         sheet, choices = sheets.choose_sheet(path, self.training) if kind == "xlsx" else ("", [])
         lines = (
             path.name.lower().removesuffix(".gz").endswith(".txt")
-            and wish.columns is wish.label_column is None
+            and options.columns is options.label_column is None
         )
 
         def as_text() -> Iterator[Batch]:
             if lines:
                 return texts.line_batches(path)
             rows = sheets.sheet_lines(path, sheet) if sheet else texts.delimited_rows(path)
-            return texts.row_batches(label, rows, wish)
+            return texts.row_batches(label, rows, options)
 
         if self._wants_text(as_text):
-            found = self._texts(label, as_text(), wish)
+            found = self._texts(label, as_text(), options)
         elif sheet:
             found = self._table(
-                label, tables.parse(path, sheets.sheet_lines(path, sheet), "\t", wish)
+                label, tables.parse(path, sheets.sheet_lines(path, sheet), "\t", options)
             )
         else:
-            found = self._table(label, tables.read_table(path, wish))
+            found = self._table(label, tables.read_table(path, options))
         found.choices = [*choices, *found.choices]
         return found
 
     def _arrow(self, table: Arrow) -> Found:
-        wish = self.wish
-        wish = (
-            wish
-            if wish.label_column is not None
-            else replace(wish, label_column=table.label_column())
+        options = self.options
+        options = (
+            options
+            if options.label_column is not None
+            else replace(options, label_column=table.label_column())
         )
         if (
-            wish.tokenizer is None
+            options.tokenizer is None
             and not takes_tokens(self.ports)
-            and (column := table.chosen_media(wish))
+            and (column := table.chosen_media(options))
         ):
-            found = table.media(column, wish, self._only_port(table.origin))
+            found = table.media(column, options, self._only_port(table.origin))
         else:
-            found = self._typed(table.origin, table.batches, wish, table.index)
+            found = self._typed(table.origin, table.batches, options, table.index)
         if read := found.labels:
             found.labels = lambda: table.with_class_names(read())
         return found
@@ -149,18 +149,18 @@ class Finder:
         self,
         origin: str,
         batches: Callable[[], Iterator[Batch]],
-        wish: Reading,
+        options: Reading,
         index: Sequence[str] = (),
     ) -> Found:
         """Where each input has a column of its name, as in a tokenised data set, it gets that."""
         header, _ = next(batches(), ([], []))
-        named = wish.columns is None and all(port.name in header for port in self.ports)
-        if (wish.tokenizer is not None or not named) and self._wants_text(batches):
-            return self._texts(origin, batches(), wish, index)
+        named = options.columns is None and all(port.name in header for port in self.ports)
+        if (options.tokenizer is not None or not named) and self._wants_text(batches):
+            return self._texts(origin, batches(), options, index)
         if len(self.ports) == 1 and not (named and takes_tokens(self.ports)):
-            return self._table(origin, frames.typed_table(origin, batches(), wish, index))
+            return self._table(origin, frames.typed_table(origin, batches(), options, index))
         parts = {
-            p.name: frames.typed_table(origin, batches(), replace(wish, columns=[p.name]), index)
+            p.name: frames.typed_table(origin, batches(), replace(options, columns=[p.name]), index)
             for p in self.ports
         }
         first = parts[self.ports[0].name]
@@ -169,21 +169,25 @@ class Finder:
         )
 
     def _wants_text(self, batches: Callable[[], Iterator[Batch]]) -> bool:
-        if self.wish.tokenizer is not None or not takes_tokens(self.ports):
-            return self.wish.tokenizer is not None
+        if self.options.tokenizer is not None or not takes_tokens(self.ports):
+            return self.options.tokenizer is not None
         return texts.holds_text(next(batches(), ([], [])))
 
     def _texts(
-        self, origin: str, batches: Iterator[Batch], wish: Reading, index: Sequence[str] = ()
+        self, origin: str, batches: Iterator[Batch], options: Reading, index: Sequence[str] = ()
     ) -> Found:
-        if wish.tokenizer is None:
+        if options.tokenizer is None:
             raise DataError(
                 f"{origin}: holds text; make it into tokens with --tokenizer, which takes a "
                 "tokenizer.json, its folder, or a model's name on the Hugging Face hub"
             )
         self._no_pictures(origin)
         return texts.read_texts(
-            origin, batches, Tokens(origin, wish.tokenizer, self.ports, self.longest()), wish, index
+            origin,
+            batches,
+            Tokens(origin, options.tokenizer, self.ports, self.longest()),
+            options,
+            index,
         )
 
     def _arrays(self, origin: str, arrays: containers.Openers) -> Found:
@@ -192,11 +196,11 @@ class Finder:
         return pick_arrays(origin, arrays, self.ports, self.training)
 
     def _no_pictures(self, origin: str) -> None:
-        if (self.wish.resize or self.wish.crop) and origin != ORIGIN:
+        if (self.options.resize or self.options.crop) and origin != ORIGIN:
             raise OptionError(f"--resize and --crop apply to image files, and {origin} is not one")
 
     def _no_text(self, origin: object) -> None:
-        if self.wish.tokenizer is not None:
+        if self.options.tokenizer is not None:
             raise OptionError(f"--tokenizer applies to text, and {origin} holds none")
 
     def _only_port(self, origin: object) -> Port:

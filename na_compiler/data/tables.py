@@ -50,9 +50,9 @@ def text_lines(path: Path) -> Iterator[tuple[Iterator[str], str]]:
             raise DataError(f"{path}: is not valid CSV ({error}); save it again") from error
 
 
-def read_table(path: Path, wish: Reading) -> Table:
+def read_table(path: Path, options: Reading) -> Table:
     with text_lines(path) as (lines, delimiter):
-        return parse(path, split(lines, delimiter), delimiter, wish)
+        return parse(path, split(lines, delimiter), delimiter, options)
 
 
 def _open_text(path: Path) -> IO[str]:
@@ -85,7 +85,8 @@ def _lines(path: Path, text: IO[str]) -> Iterator[str]:
 
 
 def _delimiter(head: list[str]) -> str:
-    """The delimiter that splits the most lines into numbers or, failing that, into several cells."""
+    """The delimiter that splits the most lines into numbers or, failing that, into several
+    cells."""
 
     def score(delimiter: str) -> tuple[int, int, int]:
         rows = [cells for _, cells in split(iter(head), delimiter)]
@@ -153,12 +154,13 @@ class _Numbers:
             )
 
 
-def parse(path: Path, rows: Lines, delimiter: str, wish: Reading) -> Table:
-    """Parse the rows once into a temporary file of floats, so that memory does not grow with them."""
+def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Table:
+    """Parse the rows once into a temporary file of floats, so that memory does not grow
+    with them."""
     rows = unindented(rows)
     head, numbers = list(itertools.islice(rows, _LOOK_AHEAD)), _Numbers(path, delimiter)
     first = [cells for _, cells in head]
-    named = {plain(name) for name in (*(wish.columns or ()), wish.label_column or "") if name}
+    named = {plain(name) for name in (*(options.columns or ()), options.label_column or "") if name}
     named = {name for name in named if not is_number(name)}
     above = next((i for i, row in enumerate(first[:-1]) if named & set(map(plain, row))), None)
     start, header = _find_start(first) if above is None else (above + 1, first[above])
@@ -169,7 +171,7 @@ def parse(path: Path, rows: Lines, delimiter: str, wish: Reading) -> Table:
     width = max(len(header), len(first[start]))
     body = [row for row in first[start:] if len(row) == width]
     words = [i for i in range(width) if body and not any(is_number(row[i]) for row in body)]
-    columns = Columns.choose(str(path), header, width, words, wish)
+    columns = Columns.choose(str(path), header, width, words, options)
     needed = max(*columns.kept, columns.label or 0, columns.key or 0) + 1
     spool, labels, ids = Spool(str(path)), [], []
     for line, cells in itertools.chain(head[start:], rows):

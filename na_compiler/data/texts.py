@@ -32,7 +32,8 @@ def line_batches(path: Path) -> Iterator[Batch]:
 
 
 def delimited_rows(path: Path) -> tables.Lines:
-    """The rows of a CSV or TSV of texts. In GLUE's TSV files, a quote is text and not CSV quoting."""
+    """The rows of a CSV or TSV of texts. In GLUE's TSV files, a quote is text and not CSV
+    quoting."""
     with tables.text_lines(path) as (lines, _):
         head = list(itertools.islice(lines, _LOOK_AHEAD))
 
@@ -57,12 +58,12 @@ def delimited_rows(path: Path) -> tables.Lines:
         yield from ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
 
 
-def row_batches(origin: str, rows: tables.Lines, wish: Reading) -> Iterator[Batch]:
+def row_batches(origin: str, rows: tables.Lines, options: Reading) -> Iterator[Batch]:
     """The header is the first row that names a column, or else a row of words over numbers."""
     head = list(itertools.islice(rows, _LOOK_AHEAD))
     asked = {
         plain(name)
-        for name in (*(wish.columns or ()), wish.label_column)
+        for name in (*(options.columns or ()), options.label_column)
         if name and not tables.is_number(str(name))
     }
 
@@ -110,11 +111,15 @@ def holds_text(batch: Batch) -> bool:
 
 
 def read_texts(
-    origin: str, batches: Iterable[Batch], tokens: Tokens, wish: Reading, index: Sequence[str] = ()
+    origin: str,
+    batches: Iterable[Batch],
+    tokens: Tokens,
+    options: Reading,
+    index: Sequence[str] = (),
 ) -> Found:
     columns, labels, ids, done = None, [], list[str](), 0
     for header, arrays in batches:
-        columns = columns or _columns(origin, header, arrays, wish, index)
+        columns = columns or _columns(origin, header, arrays, options, index)
         texts = list(zip(*(arrays[i] for i in columns.kept), strict=True))
         for row, parts in enumerate(texts, done):
             if not all(isinstance(part, str) for part in parts) or not any(parts):
@@ -133,7 +138,7 @@ def read_texts(
 
 
 def _columns(
-    origin: str, header: list[str], arrays: list[np.ndarray], wish: Reading, index: Sequence[str]
+    origin: str, header: list[str], arrays: list[np.ndarray], options: Reading, index: Sequence[str]
 ) -> Columns:
     names, words = list(map(plain, header)), word_columns(arrays)
     texts = [i for i, name in enumerate(names) if _TEXT.fullmatch(name)] or [
@@ -150,7 +155,7 @@ def _columns(
         for i in words
         if i not in texts and (is_key(names[i]) or _are_classes(arrays[i], len(header)))
     ]
-    columns = Columns.choose(origin, header, len(header), others, wish, index, texts)
+    columns = Columns.choose(origin, header, len(header), others, options, index, texts)
     rest = [
         i
         for i in range(len(header))

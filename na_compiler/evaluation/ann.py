@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from na_compiler.errors import ModelError, blaming_the_data
+from na_compiler.graphs.evaluation_mode import all_nodes, without_noise
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, joined, name_outputs, padded_batches
-from na_compiler.graphs.silence import all_nodes, silenced
 from na_compiler.operators.sessions import Device, open_model, open_ops
 from na_compiler.operators.threads import usable_cores
 from na_compiler.passes.analysis.graph import Request
-from na_compiler.passes.analysis.phases import Order
+from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.lowering.qonnx import is_qonnx
 from na_compiler.passes.pipeline import NORMALISE, front
 from na_compiler.passes.stages.front.load import port_of
@@ -35,11 +35,11 @@ class Ann:
             self.inputs = [port_of(i) for i in graph.input if i.name not in model.weights]
             self.outputs = [port_of(info) for info in graph.output]
             with contextlib.suppress(ModelError):
-                quiet = silenced(model.proto)
+                quiet = without_noise(model.proto)
                 self.session = open_model(quiet, model.weights, threads=threads, device=place)
                 return
         # ONNX Runtime cannot load it as it is, so it gets what the compiler makes of it.
-        c = front(Order(model, Request()), NORMALISE)
+        c = front(CompileInput(model, Request()), NORMALISE)
         lowered, self.inputs, self.outputs = c.snapshot(), c.inputs, c.outputs
         ops = name_outputs(lowered.ops, lowered.outputs, c.outputs, c.names)
         names = [port.name for port in c.outputs]

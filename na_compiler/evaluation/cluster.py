@@ -18,10 +18,10 @@ from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays
 
 distributed = require("distributed", "dask", "--scheduler")
-_PATIENCE = 30
+_WORKER_TIMEOUT = 30
 
 
-class _Resident(distributed.WorkerPlugin):  # type: ignore[name-defined]
+class _ModelPlugin(distributed.WorkerPlugin):  # type: ignore[name-defined]
     """A Dask plugin that holds the model. Each worker gets it once, even one that joins later."""
 
     def __init__(self, model: ModelFile, settings: Settings) -> None:
@@ -48,8 +48,8 @@ def _run_shard(plugin: str, feeds: Arrays) -> Parts:
 def _await_worker(client: Any, address: str | None) -> None:
     if client.nthreads():
         return
-    warn(f"{address}: the cluster has no worker; waiting up to {_PATIENCE} s for one")
-    deadline = time.monotonic() + _PATIENCE
+    warn(f"{address}: the cluster has no worker; waiting up to {_WORKER_TIMEOUT} s for one")
+    deadline = time.monotonic() + _WORKER_TIMEOUT
     while not client.nthreads():
         if time.monotonic() > deadline:
             raise Error(
@@ -82,7 +82,7 @@ def on_cluster(model: ModelFile, settings: Settings, shards: Iterator[Arrays]) -
     with client:
         try:
             _await_worker(client, address)
-            client.register_plugin(_Resident(model, settings), name=name)
+            client.register_plugin(_ModelPlugin(model, settings), name=name)
             # Only a few shards are under way, so memory does not grow with the data.
             window, pending = 2 * sum(client.nthreads().values()) + 2, deque[Any]()
             for feeds in shards:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.closeness.gaps import BROKEN, Gaps, Matches
-from na_compiler.closeness.points import rounded_outputs, uneven_outputs
 from na_compiler.errors import DataError
 from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, Task, unmasked
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays
+from na_compiler.metrics.output_error import BROKEN, ClassAgreement, OutputError
+from na_compiler.metrics.points import rounded_outputs, uneven_outputs
 
 _FAR_CLASSES, _FAR_SCORES, _FAR_VALUES = 0.2, 0.6, 0.25
 """A network counts as far from its source above these: a share of other classes, an error in
@@ -75,14 +75,15 @@ def _severity(figures: Mapping[str, float]) -> float:
 
 
 class Comparison:
-    """Accumulates a network's fidelity to its source, batch by batch. `task` is the first output's."""
+    """Accumulates a network's fidelity to its source, batch by batch. `task` is the first
+    output's."""
 
     def __init__(self, source: ModelFile, task: Task) -> None:
         self.task, self.samples = task, 0
         self.names = [info.name for info in source.proto.graph.output]
         self.uneven, self.rounded = uneven_outputs(source), rounded_outputs(source)
-        self.gaps: dict[str, Gaps] = {}
-        self.matches: dict[str, Matches] = {}
+        self.gaps: dict[str, OutputError] = {}
+        self.matches: dict[str, ClassAgreement] = {}
 
     def add(self, ours: Sequence[np.ndarray], theirs: Sequence[np.ndarray], feeds: Arrays) -> None:
         self.samples += len(next(iter(feeds.values())))
@@ -98,11 +99,13 @@ class Comparison:
                 )
             kind = wanted.dtype.kind
             if kind == "f" or (kind in "iu" and wanted.itemsize == 1 and name in self.rounded):
-                self.gaps.setdefault(name, Gaps()).add(got, wanted, unmasked(feeds, wanted))
+                self.gaps.setdefault(name, OutputError()).add(got, wanted, unmasked(feeds, wanted))
                 task = self.task if not i else _task_of_further(wanted)
                 got, wanted = task.guesses(got), task.guesses(wanted)  # type: ignore[assignment]
             if wanted is not None:
-                self.matches.setdefault(name, Matches()).add(got, wanted, unmasked(feeds, wanted))
+                self.matches.setdefault(name, ClassAgreement()).add(
+                    got, wanted, unmasked(feeds, wanted)
+                )
 
     def result(self) -> Fidelity:
         outputs = {name: figures for name in self.names if (figures := self._figures(name))}
@@ -127,7 +130,8 @@ class Comparison:
 
 
 def _task_of_further(output: np.ndarray) -> Task:
-    """Guess the task of an output after the first, which has no labels. Probabilities are classes."""
+    """Guess the task of an output after the first, which has no labels. Probabilities are
+    classes."""
     rows = output.ndim == 2 and output.shape[1] > 1 and output.min(initial=0) >= 0
     shares = rows and np.allclose(output.sum(1), 1, atol=1e-2)
     return Task(CLASSES, size=output.shape[1]) if shares else Task(VALUES)

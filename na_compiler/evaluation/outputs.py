@@ -88,7 +88,8 @@ def write_outputs(runner: Runner, dataset: Dataset, path: PathLike, progress: bo
 
 
 def _join(spool: IO[bytes], pieces: list[_Piece], file: IO[bytes]) -> None:
-    """Write the pieces as one array. Where their lengths differ, the shorter are padded with zeros."""
+    """Write the pieces as one array. Where their lengths differ, the shorter are padded
+    with zeros."""
     shapes, dtype = np.array([shape for _, shape, _ in pieces]), pieces[0][2]
     full = (int(shapes[:, 0].sum()), *shapes.max(0)[1:].tolist())
     npy.write_array_header_1_0(

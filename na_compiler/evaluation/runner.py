@@ -149,7 +149,7 @@ class Runner:
             list(map(Op.from_proto, self.model.proto.graph.node)), self.model.weights
         )
 
-    def still(self, feeds: Arrays) -> Arrays:
+    def ann_inputs(self, feeds: Arrays) -> Arrays:
         """The inputs for an ANN. It gets the mean frame of a sequence."""
         if not self.settings.sequence:
             return feeds
@@ -159,7 +159,7 @@ class Runner:
         assert self.network is not None
         batch, _ = next(
             padded_batches(
-                self.still({k: x[:1] for k, x in feeds.items()}), 1, fixed_batch(self.inputs)
+                self.ann_inputs({k: x[:1] for k, x in feeds.items()}), 1, fixed_batch(self.inputs)
             )
         )
         if (key := tuple(x.shape for x in batch.values())) not in self._costs:
@@ -170,7 +170,7 @@ class Runner:
 
     def __call__(self, feeds: Arrays) -> Parts:
         if self.network is None:
-            return {ANN: Part(self.ann.run(self.still(feeds)))}
+            return {ANN: Part(self.ann.run(self.ann_inputs(feeds)))}
         if self._streams:
             return {steps: _streamed(stream, feeds) for steps, stream in self._streams.items()}
         settings, parts = self.settings, Parts()
@@ -200,7 +200,7 @@ class Runner:
         if self.network is None or self._streams:
             return []
         return self.simulator.describe(
-            self.still(dataset.read(slice(16))), len(dataset) * self.timesteps[-1]
+            self.ann_inputs(dataset.read(slice(16))), len(dataset) * self.timesteps[-1]
         )
 
 

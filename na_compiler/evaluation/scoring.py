@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from na_compiler.choices import AUTO
-from na_compiler.closeness.points import stand_ins, with_outputs
 from na_compiler.data import Data, DataLike, Dataset
 from na_compiler.errors import DataError, ModelError
 from na_compiler.evaluation.ann import Ann
@@ -17,6 +16,7 @@ from na_compiler.evaluation.shards import shards
 from na_compiler.evaluation.tally import Tally, scores
 from na_compiler.files import PathLike, guarding_inputs
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
+from na_compiler.metrics.points import stand_ins, with_outputs
 from na_compiler.runtime.costs import neurobench as bench
 from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, INT8_MAC_PJ, MAC_PJ, Hardware
 from na_compiler.runtime.costs.model import Cost, latency
@@ -85,7 +85,7 @@ def comparable(model: ModelLike, ann: ModelLike | None) -> tuple[ModelFile, Mode
     return with_outputs(ours, more, count), with_outputs(theirs, more, count)
 
 
-def beside(runner: Runner, source: ModelFile | None) -> Ann | None:
+def source_runner(runner: Runner, source: ModelFile | None) -> Ann | None:
     ann = None if source is None else Ann(source, runner.settings.threads)
     if ann and [port.name for port in ann.inputs] != [port.name for port in runner.inputs]:
         raise ModelError("--ann has other inputs than the spiking model; give its source")
@@ -100,14 +100,14 @@ def measure(
         runner.settings,
         runner.network,
     )
-    for feeds, parts in shards(runner, dataset, progress, beside(runner, source)):
+    for feeds, parts in shards(runner, dataset, progress, source_runner(runner, source)):
         tally.add(feeds, parts)
         if not tally.labelled and source is None and not (network and settings.stream):
             raise DataError(
                 f"{dataset.label}: has no labels; give them with --labels FILE, or compare with "
                 "the source model, by --ann MODEL.onnx"
             )
-    tally.review()
+    tally.check_labels()
     result = scores(tally) | ({"taken": dataset.found.choices} if dataset.found.choices else {})
     if network is None:
         return result

@@ -43,12 +43,16 @@ def shards(
     ) as bar:
         for parts in results:
             feeds = sent.popleft()
-            yield feeds, parts | ({SOURCE: Part(source.run(runner.still(feeds)))} if source else {})
+            yield (
+                feeds,
+                parts | ({SOURCE: Part(source.run(runner.ann_inputs(feeds)))} if source else {}),
+            )
             bar.update(length(feeds))
 
 
 def _size(runner: Runner, dataset: Dataset) -> int:
-    """The samples in a shard. They are fewer if the outputs are large, as a language model's are."""
+    """The samples in a shard. They are fewer if the outputs are large, as a language
+    model's are."""
     free = max(max(x.shape) for x in dataset.of_one_length().read(slice(1)).values())
     shapes = ((port.shape or ())[1:] for port in runner.outputs)
     values = sum(math.prod(d if isinstance(d, int) else free for d in shape) for shape in shapes)

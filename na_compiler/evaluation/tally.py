@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.closeness.gaps import Gaps
 from na_compiler.data import Dataset
 from na_compiler.evaluation.comparison import Comparison
-from na_compiler.evaluation.doubts import review
+from na_compiler.evaluation.label_checks import check_labels
 from na_compiler.evaluation.parts import ANN, SOURCE, Part, Parts
 from na_compiler.evaluation.tasks import NEXT_TOKEN, Sums, Task, interval
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, length
+from na_compiler.metrics.output_error import OutputError
 from na_compiler.runtime.costs.model import Cost
 
 Key = int | str
@@ -74,19 +74,19 @@ class Tally:
         ):
             pairs = zip(part.outputs[0], source.outputs[0], strict=True)
             frames["relative_error"] += [
-                Gaps().add(a[None], b[None]).against_size() for a, b in pairs
+                OutputError().add(a[None], b[None]).against_size() for a, b in pairs
             ]
 
     def cost(self, key: Key) -> Cost:
         """The mean cost of one sample."""
         return self.costs[key] * (1 / self.done)
 
-    def review(self) -> None:
+    def check_labels(self) -> None:
         """Check the labels against the most accurate model, so that a small T raises no false
         alarm."""
         if self.task and self.guesses:
             best = max(self.guesses, key=lambda key: self.sums[key]["right"])
-            review(self.task, self.dataset, np.concatenate(self.guesses[best]), slice(None))
+            check_labels(self.task, self.dataset, np.concatenate(self.guesses[best]), slice(None))
 
 
 def scores(tally: Tally) -> dict[str, Any]:

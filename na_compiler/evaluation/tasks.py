@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.closeness.points import uneven_outputs
 from na_compiler.data import Dataset
 from na_compiler.data.classes import Classes, numbers
 from na_compiler.errors import DataError
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op
+from na_compiler.metrics.points import uneven_outputs
 from na_compiler.operators.logits import find_logits
 
 CLASSES, BINARY, TOKENS, NEXT_TOKEN, VALUES = "classes", "binary", "tokens", "next token", "values"
@@ -55,14 +55,15 @@ class Task:
 
     @staticmethod
     def of(model: ModelFile, output: np.ndarray, dataset: Dataset, labelled: bool = True) -> Task:
-        """Work out the task from the output for some samples, and from the labels if there are any."""
+        """Work out the task from the output for some samples, and from the labels if there
+        are any."""
         shape, truth = output.shape[1:], dataset.truth if labelled else None
         size, vector = math.prod(shape), sum(n > 1 for n in shape) <= 1
         given = None if truth is None else truth.values.shape[1:]
         if truth is not None and truth.values.shape[:1] == (1,) != (dataset.stored,):
             given = ()  # One row of labels.
         sample = None if truth is None else numbers(np.asarray(truth.values[: 2**16 // size + 2]))
-        whole = sample is None or bool((sample == np.rint(sample)).all())
+        integer = sample is None or bool((sample == np.rint(sample)).all())
         if model.proto.graph.output[0].name in uneven_outputs(model):
             return Task(VALUES)
         if output.dtype.kind in "iuOU" and output.itemsize > 1 and size == 1:
@@ -75,7 +76,7 @@ class Task:
                 or bool(truth.folders)
                 or bool(np.isin(values - (dataset.data.label_offset or 0), (0, 1)).all())
             )
-            if not two and not (squashed and whole):
+            if not two and not (squashed and integer):
                 return Task(VALUES)
             inside = len(output) >= 8 and output.min() >= 0 and output.max() <= 1
             task = Task(BINARY, threshold=0.5 * (squashed or inside), size=2)

@@ -63,8 +63,8 @@ def changed_rows(before: str, now: str) -> str:
 def same_number(a: str, b: str) -> bool:
     """True if two words are equal, or are numbers that differ only by rounding."""
     try:
-        whole = all(word.lstrip("-").isdecimal() for word in (a, b))
-        return a == b or (not whole and math.isclose(float(a), float(b), rel_tol=_TOLERANCE))
+        integer = all(word.lstrip("-").isdecimal() for word in (a, b))
+        return a == b or (not integer and math.isclose(float(a), float(b), rel_tol=_TOLERANCE))
     except ValueError:
         return False
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from na_compiler.errors import Error, printable
-from na_compiler.exports import golden_first
+from na_compiler.exports import golden_v1
 from na_compiler.exports.fingerprints import changed_rows, same_number
 from na_compiler.exports.golden_text import HEADER, VERSION, Entry, entries_of, parse, written
 from na_compiler.files import PathLike, guarding_inputs, replacing
@@ -33,7 +33,7 @@ def compare_golden(model: ModelLike | ModelFile, path: PathLike, *, update: bool
     encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     stored = raw.decode(encoding, "replace").splitlines()
     if not stored or not stored[0].startswith(HEADER):
-        changes = golden_first.changes(stored, source)
+        changes = golden_v1.changes(stored, source)
     elif stored[0].strip() != f"{HEADER}{VERSION}":
         raise Error(f"{path}: is of a newer format ({stored[0][:40]}); upgrade na-compile")
     else:

@@ -20,7 +20,7 @@ from na_compiler.graphs.modelfile import ModelLike, read_model, save
 from na_compiler.graphs.oplist import Op, free_inputs, needed
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
-from na_compiler.spiking.network import START_UP
+from na_compiler.spiking.network import SKIPPED_STEP_WEIGHT
 from na_compiler.spiking.reader import read_network
 from na_compiler.version import __version__
 
@@ -62,7 +62,8 @@ def export_nir(
     notes = [
         *[honour] * (not network.neuron.resets),
         "feed the same input at every step and average the output over the steps"
-        + f", with the first {network.skipped} counting {START_UP:g} each" * bool(network.skipped),
+        + f", with the first {network.skipped} counting {SKIPPED_STEP_WEIGHT:g} each"
+        * bool(network.skipped),
         *graph.notes,
     ]
     metadata = {

@@ -118,7 +118,8 @@ def padded_batches(feeds: Arrays, size: int, fixed: int | None) -> Iterator[tupl
 
 
 def joined(batches: Sequence[np.ndarray]) -> np.ndarray:
-    """Concatenate batches. Where a length depends on the data, the shorter are padded with zeros."""
+    """Concatenate batches. Where a length depends on the data, the shorter are padded with
+    zeros."""
     if len(batches) == 1:
         return batches[0]
     arrays = [np.atleast_1d(x) for x in batches]
@@ -177,11 +178,11 @@ class Names:
     def __iter__(self) -> Iterator[str]:
         return iter(self._next)
 
-    def __call__(self, wish: str) -> str:
-        name = wish
+    def __call__(self, preferred: str) -> str:
+        name = preferred
         while name in self._next:
-            name = f"{wish}_{self._next[wish]}"
-            self._next[wish] += 1
+            name = f"{preferred}_{self._next[preferred]}"
+            self._next[preferred] += 1
         self._next[name] = 2
         return name
 

@@ -13,12 +13,12 @@ from na_compiler.operators.entry import Array
 from na_compiler.operators.sessions import open_ops
 from na_compiler.operators.table import operator
 from na_compiler.spiking.neurons import FUNCTIONS
-from na_compiler.spiking.neurons.neuron import is_ours
+from na_compiler.spiking.neurons.neuron import is_our_function
 
 
 def evaluate(op: Op, inputs: Sequence[Array | None], opset: int) -> list[Array]:
     """The outputs of `op`. An omitted optional input is None."""
-    if is_ours(op):
+    if is_our_function(op):
         return list(FUNCTIONS[op.type].numpy(*inputs))
     kernel = operator(op.type).kernel if len(op.outputs) == 1 and not op.domain else None
     if kernel is not None:

@@ -14,7 +14,7 @@ from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
 
 
-def spread(window: Window, after: np.ndarray) -> np.ndarray:
+def sum_over_windows(window: Window, after: np.ndarray) -> np.ndarray:
     """For each input element, the sum of `after` over the windows that hold it."""
     shape = (*after.shape[:2], *window.size)
     places = np.arange(1, math.prod(shape) + 1).reshape(shape)
@@ -24,7 +24,8 @@ def spread(window: Window, after: np.ndarray) -> np.ndarray:
 def _gather(
     places: Sequence[np.ndarray], amounts: Sequence[np.ndarray], shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Sum `amounts` by their `places`, which number an array's elements from 1. Place 0 is dropped."""
+    """Sum `amounts` by their `places`, which number an array's elements from 1. Place 0 is
+    dropped."""
     size = math.prod(shape) + 1
     pairs = zip(places, amounts, strict=True)
     total = np.sum([np.bincount(p.ravel(), a.ravel(), size) for p, a in pairs], 0)
@@ -42,7 +43,7 @@ def reach(
     """For each element of an operand, the sum of `after` over the output elements that read it."""
     shape, worth = shapes[op.inputs[operand]], after[0]
     if "kernel_shape" in op.attrs:
-        return spread(Window.of(op.attrs, shape[2:], op.attrs["kernel_shape"]), worth)
+        return sum_over_windows(Window.of(op.attrs, shape[2:], op.attrs["kernel_shape"]), worth)
     if op.type.startswith(("Global", "Reduce")):
         axes = constants.get([*op.inputs, ""][1])
         kept = worth.ndim == len(shape) or axes is None

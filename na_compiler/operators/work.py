@@ -12,7 +12,7 @@ import numpy as np
 from na_compiler.graphs.oplist import Op
 from na_compiler.graphs.windows import Window
 from na_compiler.operators.entry import Attrs, Kind
-from na_compiler.operators.fan_out import spread
+from na_compiler.operators.fan_out import sum_over_windows
 from na_compiler.operators.table import operator
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -83,7 +83,7 @@ def connections(op: Op, operand: int, shapes: Shapes) -> np.ndarray:
         return np.broadcast_to(connections(op, 0, shapes).sum() / math.prod(x), x)
     kernel, per_group = given[1][2:], y[1] // op.attrs.get("group", 1)
     if op.type == "Conv":
-        hits = spread(Window.of(op.attrs, x[2:], kernel), np.ones((1, 1, *y[2:])))
+        hits = sum_over_windows(Window.of(op.attrs, x[2:], kernel), np.ones((1, 1, *y[2:])))
     else:  # Its transpose is the Conv with the same attributes.
         window = replace(Window.of(_with_pads(op, x, y, kernel), y[2:], kernel), out=x[2:])
         hits = np.sum(window.taps(np.ones((1, 1, *y[2:]))), 0)

@@ -13,7 +13,7 @@ from na_compiler.evaluation.runner import Settings
 from na_compiler.evaluation.scoring import comparable
 from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelLike
-from na_compiler.report.findings import Study
+from na_compiler.report.findings import Measurements
 from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ, Hardware
 from na_compiler.version import __version__
 
@@ -46,7 +46,7 @@ def write_report(
 
     samples = Data.of(data, **reading)
     prices, (spiking, source) = Hardware.of(hardware, add_pj, mac_pj), comparable(model, ann)
-    study = Study(
+    study = Measurements(
         spiking,
         samples,
         source,

@@ -135,7 +135,8 @@ def _bars(axes: Any, values: list[Any], label: str, colour: str) -> None:
 
 
 def _name_layers(axes: Any, f: Findings) -> None:
-    """Label an axis with the layers' numbers and the ends of their names, as far as there is room."""
+    """Label an axis with the layers' numbers and the ends of their names, as far as there
+    is room."""
     numbers = range(1, len(f.layers) + 1, -(-len(f.layers) // 32))
     names = (printable(f.layers[i - 1].name) for i in numbers)
     labels = [

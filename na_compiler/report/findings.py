@@ -14,7 +14,7 @@ from na_compiler.data import Data
 from na_compiler.errors import DataError, warn
 from na_compiler.evaluation.parts import SOURCE
 from na_compiler.evaluation.runner import Runner, Settings
-from na_compiler.evaluation.scoring import beside, measure
+from na_compiler.evaluation.scoring import measure, source_runner
 from na_compiler.evaluation.shards import shards
 from na_compiler.evaluation.tally import Tally
 from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, interval
@@ -91,7 +91,7 @@ class Findings:
     """The result of `eval --stream`, if that was asked for."""
 
 
-class Study:
+class Measurements:
     def __init__(
         self, source: ModelFile, data: Data, ann: ModelFile | None, settings: Settings
     ) -> None:
@@ -120,10 +120,12 @@ class Study:
         tally, costs = Tally(self.ann or self.source, dataset), self.runner.costs(self._one(0))
         errors = self._layer_errors(min(_COMPARED, 1 + _COMPARED_NEURONS // costs.probe.neurons))
         counts = None
-        for feeds, parts in shards(self.runner, dataset, progress, beside(self.runner, self.ann)):
+        for feeds, parts in shards(
+            self.runner, dataset, progress, source_runner(self.runner, self.ann)
+        ):
             tally.add(feeds, parts)
             counts = added(counts, parts[own].counts)
-        tally.review()
+        tally.check_labels()
         done, points, hardware = tally.done, [], self.runner.settings.hardware
         for steps in self.runner.timesteps:
             cost = tally.cost(steps)

@@ -11,7 +11,7 @@ from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays
 from na_compiler.passes.analysis.checking import run_ops
 from na_compiler.passes.analysis.graph import Request
-from na_compiler.passes.analysis.phases import Order
+from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.fitting.segments import Segments
 from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, front
 from na_compiler.runtime.simulator import Simulator
@@ -30,7 +30,7 @@ def layer_errors(
     """Per layer, |what it has sent - the activation| / |the activation|, over the samples."""
     graded = network.neuron.on_totals
     options = Options(maxpool="max", coding=network.neuron.coding)
-    order = Order(ann, Request(options, takes_float=True, chose_maxpool=not pools_first))
+    order = CompileInput(ann, Request(options, takes_float=True, chose_maxpool=not pools_first))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         c = front(order, GRADED_FRONT_END if graded else FRONT_END)

@@ -11,14 +11,14 @@ import numpy as np
 
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs
-from na_compiler.spiking.neurons.neuron import DOMAIN, Neuron, is_ours
+from na_compiler.spiking.neurons.neuron import DOMAIN, Neuron, is_our_function
 
 FORMAT_VERSION = 4
 """The newest format version that this release reads. A file gets the oldest one that holds it."""
 METADATA = "na_compiler."
 """The prefix of our keys in `metadata_props`."""
 TRAINED_FOR = METADATA + "trained_for"
-START_UP = 2**-5
+SKIPPED_STEP_WEIGHT = 2**-5
 """The weight of a skipped step. It is not 0, so that there is an answer after every step."""
 TIMESTEPS = "timesteps"
 """The tensor that holds T, an int64 scalar: a constant, or with `-T input` an input."""
@@ -99,7 +99,7 @@ class Network:
 
 def step_weights(steps: int, skipped: int) -> np.ndarray:
     """What each step counts in a readout's mean."""
-    weights = np.where(np.arange(steps) < skipped, START_UP, 1).astype(np.float32)
+    weights = np.where(np.arange(steps) < skipped, SKIPPED_STEP_WEIGHT, 1).astype(np.float32)
     return weights / weights.sum()
 
 
@@ -107,7 +107,7 @@ def carried(ops: Sequence[Op]) -> dict[str, str]:
     """Each initial state, and the tensor that a step writes in its place."""
     return {
         old: new
-        for op in filter(is_ours, ops)
+        for op in filter(is_our_function, ops)
         for old, new in zip(op.inputs[1:], op.outputs[1:], strict=False)
     }
 

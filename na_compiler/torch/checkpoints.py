@@ -96,7 +96,8 @@ def set_aside(path: Path) -> None:
 
 
 def fetch(path: Path | None, cluster: Cluster) -> Checkpoint | None:
-    """Read the checkpoint in the first process, and send it to the others, which may lack its disk."""
+    """Read the checkpoint in the first process, and send it to the others, which may lack
+    its disk."""
     if path is None:
         return None
     content = cluster.from_first(path.read_bytes() if cluster.rank == 0 and path.exists() else None)

@@ -19,18 +19,18 @@ from na_compiler.files import PathLike, guarding_inputs
 from na_compiler.graphs.modelfile import ModelLike
 from na_compiler.graphs.oplist import Port
 from na_compiler.recipe import Recipe
-from na_compiler.torch import checkpoints, identity
+from na_compiler.torch import checkpoints, digests
 from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
 from na_compiler.torch.cluster import is_first_process, join
 from na_compiler.torch.exporting import TRAINED
 from na_compiler.torch.objectives import Classify
 from na_compiler.torch.onnx_training import train_onnx
-from na_compiler.torch.preparing import with_twins
+from na_compiler.torch.preparing import with_counterparts
+from na_compiler.torch.score_table import score_table
 from na_compiler.torch.settings import is_pretrained, take_data, time_limit
-from na_compiler.torch.standing import standing
 from na_compiler.torch.trainer import Teacher, Trainer, split
 
-_JUDGED = 128
+_TEACHER_SAMPLES = 128
 """The number of samples on which `fine_tune` tests whether its teacher is trained."""
 
 
@@ -55,7 +55,7 @@ def train(
     limit = time_limit(minutes, settings, time.monotonic())
     trained = train_onnx(model, data, output, resume, device, threads, progress, limit, settings)
     if progress and is_first_process():
-        print(*map(printable, standing(trained, threads)), sep="\n", file=sys.stderr)
+        print(*map(printable, score_table(trained, threads)), sep="\n", file=sys.stderr)
     return trained.model
 
 
@@ -100,16 +100,18 @@ def fine_tune(
         resumed = checkpoints.fetch(path if resume else None, cluster)
         pretrained = any(isinstance(m, ChannelAdaptor) for m in model.modules())
         if teacher is not None:
-            index = split(dataset, recipe)[0][:_JUDGED]
+            index = split(dataset, recipe)[0][:_TEACHER_SAMPLES]
             samples_there = torch.from_numpy(dataset.read(index)[port.name]).to(cluster.device)
             teacher.to(cluster.device)
             pretrained = is_pretrained(teacher, Classify(dataset.labels), index, [samples_there])
         recipe = Recipe.of(settings, resumed and resumed.run, pretrained)
-        described = {"model": type(model).__name__, "teacher": identity.of_module(teacher)}
+        described = {"model": type(model).__name__, "teacher": digests.of_module(teacher)}
         taught = None
         if teacher is not None:
             taught = (
-                Teacher(*with_twins(teacher, model)) if recipe.hidden_loss else Teacher(teacher)
+                Teacher(*with_counterparts(teacher, model))
+                if recipe.hidden_loss
+                else Teacher(teacher)
             )
         trainer = Trainer(model, taught, dataset, recipe, cluster, progress)
         if limit:

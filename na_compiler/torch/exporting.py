@@ -127,7 +127,8 @@ def _to_proto(
 
 
 def _store_at_8_bits(graph: onnx.GraphProto) -> None:
-    """Store large weights as int8 times a scale for each filter. Runtimes fold that when they load."""
+    """Store large weights as int8 times a scale for each filter. Runtimes fold that when
+    they load."""
     filters = {node.input[1] for node in graph.node if node.op_type == "Conv"}
     kept, nodes = [], []
     for tensor in graph.initializer:

@@ -38,7 +38,7 @@ def takes(x: Tensor, steps: int = 1) -> bool:
         x.dtype in (torch.float32, torch.bfloat16)
         and x.numel() % (LANES * steps) == 0
         and (x.is_contiguous() or x.is_contiguous(memory_format=torch.channels_last))
-        and loops.pay()
+        and loops.are_faster()
     )
 
 

@@ -24,7 +24,7 @@ _ALIKE = 0.5
 """
 
 
-class Twin(NamedTuple):
+class Counterpart(NamedTuple):
     """The float model's counterpart of a quantizer."""
 
     module: nn.Module
@@ -44,39 +44,39 @@ class HiddenLoss:
         self,
         model: nn.Module,
         teacher: nn.Module | None,
-        twins: Mapping[ChannelAdaptor, Twin],
+        counterparts: Mapping[ChannelAdaptor, Counterpart],
         inputs: list[Tensor],
     ) -> None:
         """No layer is chosen if the teacher is not the model that `model` was prepared from."""
-        self.twins = dict(twins)
-        self.depth = min(len(twins) / _DEEP, 1)
+        self.counterparts = dict(counterparts)
+        self.depth = min(len(counterparts) / _DEEP, 1)
         """A factor on the loss's weight. A shallow network needs less, since the output's gradient
         reaches far."""
         self._currents: dict[nn.Module, Tensor] = {}
         self._wanted: dict[nn.Module, Tensor] = {}
-        if not twins or teacher is None:
-            self.twins = {}
+        if not counterparts or teacher is None:
+            self.counterparts = {}
             return
         with self.watching(), torch.no_grad():
             teacher(*inputs)
-            sources = _sources(model, list(twins), inputs)
+            sources = _sources(model, list(counterparts), inputs)
         shapes = {a: x.shape for a, x in self._currents.items()}
         alike = [a for a in sources if shapes[a] == getattr(self._wanted.get(a), "shape", None)]
         ends = stage_ends(sources, {a: _resolution(a, shape) for a, shape in shapes.items()})
         related = bool(alike) and self._correlation(alike[0]) > _ALIKE
-        self.twins = {a: twins[a] for a in ends if related and a in alike}
+        self.counterparts = {a: counterparts[a] for a in ends if related and a in alike}
         self._currents, self._wanted = {}, {}
 
     @contextmanager
     def watching(self) -> Iterator[None]:
         """A context, for the forward passes of both models, that records the chosen activations."""
         with ExitStack() as hooks:
-            for adaptor, twin in self.twins.items():
+            for adaptor, counterpart in self.counterparts.items():
 
                 def note(_: nn.Module, __: Any, y: Tensor, adaptor: nn.Module = adaptor) -> None:
                     self._wanted[adaptor] = y
 
-                hooks.enter_context(twin.module.register_forward_hook(note))
+                hooks.enter_context(counterpart.module.register_forward_hook(note))
                 hooks.enter_context(
                     adaptor.register_forward_pre_hook(lambda m, x: self._currents.update({m: x[0]}))
                 )
@@ -84,7 +84,7 @@ class HiddenLoss:
 
     def __call__(self) -> Tensor | float:
         """The loss for the forward passes that were just recorded."""
-        errors = [_Error.apply(*self._compared(adaptor)) for adaptor in self.twins]
+        errors = [_Error.apply(*self._compared(adaptor)) for adaptor in self.counterparts]
         self._currents, self._wanted = {}, {}
         return sum(errors) / max(len(errors), 1)
 
@@ -92,7 +92,7 @@ class HiddenLoss:
         current, wanted = self._currents[adaptor], self._wanted[adaptor]
         first, *later = current.split(len(wanted)) if len(current) > len(wanted) else [current]
         scale = (adaptor.scale / (1 + len(later))).to(current.dtype)
-        return sum(later, first), scale, wanted, self.twins[adaptor].ceiling
+        return sum(later, first), scale, wanted, self.counterparts[adaptor].ceiling
 
     def _correlation(self, adaptor: ChannelAdaptor) -> float:
         current, scale, wanted, _ = self._compared(adaptor)

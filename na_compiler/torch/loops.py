@@ -31,7 +31,7 @@ from na_compiler.runtime.engines.kernels.assembler import (
 
 _NEXT_JOB, _NEXT_THREAD, _JOBS, _SCRATCH, _SCRATCH_BYTES, _ARGUMENTS = range(6)
 """The entries of the table that all threads are given."""
-_OUTRUN = 4
+_BREAK_EVEN_THREADS = 4
 """A generated loop on one thread is about as fast as PyTorch's operators on this many."""
 
 
@@ -72,10 +72,10 @@ class Loop(Function):
         return Int(self, self.ir.atomic_rmw("add", counter, I64(1), "monotonic"))
 
 
-def pay() -> bool:
+def are_faster() -> bool:
     """True if these loops beat PyTorch's operators. They do not if only PyTorch can use many
     threads."""
-    return _parallel() is not None or torch.get_num_threads() <= _OUTRUN
+    return _parallel() is not None or torch.get_num_threads() <= _BREAK_EVEN_THREADS
 
 
 def run(

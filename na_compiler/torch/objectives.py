@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from na_compiler.closeness.gaps import Gaps
 from na_compiler.data import Dataset
 from na_compiler.evaluation.tasks import NEXT_TOKEN, TOKENS, Task, interval
+from na_compiler.metrics.output_error import OutputError
 
 _TEMPERATURE = 4.0
 _BETTER_THAN_CHANCE = 0.15
@@ -89,7 +89,7 @@ class SquaredError:
     """The error of `metrics/` as a loss. Each part's spread is taken from some `examples`."""
 
     def __init__(self, examples: np.ndarray) -> None:
-        self.weights = Gaps().add(examples, examples).weights()
+        self.weights = OutputError().add(examples, examples).weights()
 
     def __call__(self, output: Tensor, wanted: Tensor) -> Tensor:
         weights = torch.from_numpy(self.weights.of(wanted.cpu().numpy())).to(output.device)
@@ -128,7 +128,8 @@ class Regress(Classify):
         return (above / max(below, 1)) ** 0.5
 
     def beats_guessing(self, output: Tensor, truth: Tensor) -> bool:
-        """True if the loss is clearly below 1, which is the loss of always answering with the mean."""
+        """True if the loss is clearly below 1, which is the loss of always answering with
+        the mean."""
         return float(self.loss(output, truth)) < 1
 
     def describe(self, above: float, below: float, where: str) -> str:

@@ -18,7 +18,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from na_compiler.closeness.points import after_selection
 from na_compiler.errors import ModelError
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import (
@@ -29,6 +28,7 @@ from na_compiler.graphs.oplist import (
     needed,
     padded_batches,
 )
+from na_compiler.metrics.points import after_selection
 from na_compiler.operators import execute
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.logits import find_logits
@@ -45,14 +45,14 @@ from na_compiler.passes.analysis.graph import (
     is_neurons,
     upstream,
 )
-from na_compiler.passes.analysis.phases import Order
+from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.pipeline import FRONT_END, NORMALISE, front
 from na_compiler.passes.stages.binary.fold_thresholds import fold_thresholds
 from na_compiler.passes.stages.front.fold_affine import fold_affine
 from na_compiler.spiking.options import Options
 from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
 from na_compiler.torch.graph_roles import channel_axes, front_end
-from na_compiler.torch.hidden_loss import Twin
+from na_compiler.torch.hidden_loss import Counterpart
 from na_compiler.torch.layers import LAYERS, Elementwise
 from na_compiler.torch.onnx_writing import with_parts
 from na_compiler.torch.resizing import Resizes
@@ -85,7 +85,8 @@ class OnnxModule(nn.Module):
             Options(maxpool=maxpool), takes_float=True, for_training=True, swaps=swaps
         )
         self.compilation = c = front(
-            Order(source, request), [*NORMALISE, fold_affine] if teaches is not None else FRONT_END
+            CompileInput(source, request),
+            [*NORMALISE, fold_affine] if teaches is not None else FRONT_END,
         )
         self.classifies = True
         """True if the first output is treated as logits. If not, it is given in its own shape."""
@@ -265,9 +266,9 @@ class OnnxModule(nn.Module):
         self._visit(batch, add_batch_norm, as_source=True)
         self._visit(batch, quantize)
 
-    def twins_in(self, teacher: OnnxModule) -> dict[ChannelAdaptor, Twin]:
+    def counterparts_in(self, teacher: OnnxModule) -> dict[ChannelAdaptor, Counterpart]:
         """For each quantizer, the teacher's module that gives the same activation."""
-        twins = {}
+        counterparts = {}
         for i, part in self.parts.items():
             if isinstance(part, Activation) and isinstance(part.adaptor, ChannelAdaptor):
                 layer = self.ops[int(i)].attrs["layer"]
@@ -275,8 +276,10 @@ class OnnxModule(nn.Module):
                     continue
                 ceiling = float((layer.ceiling * layer.step * layer.gain).max())
                 tap = teacher.taps.setdefault(layer.exit, nn.Identity())
-                twins[part.adaptor] = Twin(tap, ceiling if np.isfinite(ceiling) else None)
-        return twins
+                counterparts[part.adaptor] = Counterpart(
+                    tap, ceiling if np.isfinite(ceiling) else None
+                )
+        return counterparts
 
     def _gets_batch_norm(self, op: Op) -> bool:
         return op.type in ("Conv", "Gemm") and op.output in self._hidden

@@ -13,26 +13,26 @@ import numpy as np
 import onnx
 import torch
 
-from na_compiler.closeness.gaps import Gaps
 from na_compiler.data import DataLike, Dataset
 from na_compiler.data.classes import describe_classes
 from na_compiler.errors import OptionError, printable, warn
 from na_compiler.evaluation.ann import Ann
-from na_compiler.evaluation.doubts import review
+from na_compiler.evaluation.label_checks import check_labels
 from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, Task
 from na_compiler.files import PathLike, check_writable
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, save
+from na_compiler.metrics.output_error import OutputError
 from na_compiler.passes.analysis.graph import has_weights, listed
 from na_compiler.passes.stages.checks.check_scale import warn_of_scale
 from na_compiler.recipe import Recipe
 from na_compiler.spiking.network import TRAINED_FOR
-from na_compiler.torch import checkpoints, identity
+from na_compiler.torch import checkpoints, digests
 from na_compiler.torch.cluster import join
 from na_compiler.torch.objectives import SquaredError, objective_for
 from na_compiler.torch.onnx_module import OnnxModule
 from na_compiler.torch.schedule import TimeLimit
+from na_compiler.torch.score_table import Trained
 from na_compiler.torch.settings import is_pretrained, take_data
-from na_compiler.torch.standing import Trained
 from na_compiler.torch.trainer import Teacher, Trainer, split
 
 _CALIBRATION_VALUES = 2**20
@@ -93,14 +93,14 @@ def train_onnx(
             inputs, recipe.start_levels or recipe.levels, recipe.noise, recipe.amplitude
         )
         student.round_weights(recipe.weight_bits)
-        teacher = replace(teacher, twins=student.twins_in(teacher.module))
+        teacher = replace(teacher, counterparts=student.counterparts_in(teacher.module))
         trainer = Trainer(student, teacher, dataset, recipe, cluster, progress, objective)
         if limit:
             steps = len(held_out) / trainer.batch * (_SCORING_STEPS if progress else 1)
             limit = replace(
                 limit, closing_seconds=_COMPILING * reading_seconds * progress, closing_steps=steps
             )
-        weights = identity.digest(source.weights.values())
+        weights = digests.digest(source.weights.values())
         described = {"model": source.sha256, "weights": weights, "trains_front": trains_front}
         trainer.fit(checkpoint, resumed, described, limit)
     result = student.to_onnx()
@@ -120,7 +120,7 @@ def _task(
     task = Task.of(source, outputs, dataset)
     _review_labels(task, dataset, outputs, index, progress)
     guessed = task.kind == CLASSES and task.size and task.labels is None
-    return Task(VALUES) if guessed and not Gaps().add(outputs, outputs).has_classes else task
+    return Task(VALUES) if guessed and not OutputError().add(outputs, outputs).has_classes else task
 
 
 def _teacher(source: ModelFile, student: OnnxModule, inputs: list[torch.Tensor]) -> Teacher:
@@ -162,4 +162,4 @@ def _review_labels(
         return
     if progress and task.labels.names:
         print(printable(describe_classes(task.labels.names)), file=sys.stderr)
-    review(task, dataset, guesses, index, for_training=True)
+    check_labels(task, dataset, guesses, index, for_training=True)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from na_compiler.recipe import Recipe
 
-_MOMENTUM, _BRISK_MOMENTUM = 0.9, 0.7
+_MOMENTUM, _FAST_MOMENTUM = 0.9, 0.7
 _RATES = {"sgd": (1.0, 1.0, 0.0), "muon": (3.0, 3.0, 0.25), "muon-adam": (0.15, 0.3, 1.0)}
 """The learning rates of matrices, vectors and filters, as multiples of the recipe's."""
 _ADAM_RATE = 0.5
@@ -31,11 +31,11 @@ def optimizer_for(model: nn.Module, recipe: Recipe, bf16: bool = False) -> torch
     With `bf16`, Muon orthogonalises in that precision, which is all that a direction needs.
     """
     groups = _plain_groups(model, recipe) if recipe.plain else _relative_groups(model, recipe)
-    if brisk := recipe.optimizer == "muon-adam":
+    if fast := recipe.optimizer == "muon-adam":
         optimizer = torch.optim.AdamW(groups, recipe.lr, betas=(0.8, 0.99))
     else:
         optimizer = torch.optim.SGD(groups, recipe.lr, momentum=_MOMENTUM, nesterov=True)
-    optimizer.register_step_pre_hook(functools.partial(_turn_filters, brisk, bf16))
+    optimizer.register_step_pre_hook(functools.partial(_muon_step, fast, bf16))
     return optimizer
 
 
@@ -46,8 +46,8 @@ def _plain_groups(model: nn.Module, recipe: Recipe) -> list[dict[str, Any]]:
     for p in model.parameters():
         if p.requires_grad:
             # Muon keeps a tensor's norm, so one of zeros would stay that.
-            turned = filters["rate"] and p.ndim > 2 and bool(p.any())
-            (filters if turned else weights if p.ndim > 1 else vectors)["params"].append(p)
+            uses_muon = filters["rate"] and p.ndim > 2 and bool(p.any())
+            (filters if uses_muon else weights if p.ndim > 1 else vectors)["params"].append(p)
     return groups
 
 
@@ -76,14 +76,14 @@ def _relative_groups(model: nn.Module, recipe: Recipe) -> list[dict[str, Any]]:
 
 
 @torch.no_grad()
-def _turn_filters(brisk: bool, bf16: bool, optimizer: torch.optim.Optimizer, *_: Any) -> None:
+def _muon_step(fast: bool, bf16: bool, optimizer: torch.optim.Optimizer, *_: Any) -> None:
     """One step of Muon: move each tensor of the last group by a share of its norm, and keep that
     norm.
 
     The `fast` variant has less momentum and fewer iterations. Those leave weak directions short,
     and the step is not stretched to make up for them.
     """
-    group, memory = optimizer.param_groups[-1], _BRISK_MOMENTUM if brisk else _MOMENTUM
+    group, memory = optimizer.param_groups[-1], _FAST_MOMENTUM if fast else _MOMENTUM
     for weight in group["params"]:
         if (grad := weight.grad) is None:
             continue
@@ -93,9 +93,9 @@ def _turn_filters(brisk: bool, bf16: bool, optimizer: torch.optim.Optimizer, *_:
         # The order of a filter's elements does not matter here, so they are taken as they lie.
         order = [0, *sorted(range(1, weight.ndim), key=lambda axis: -weight.stride(axis))]
         matrix, laid_out = ahead.permute(order).flatten(1), weight.permute(order)
-        direction = orthogonalised(matrix.bfloat16() if bf16 else matrix, 3 if brisk else 5)
+        direction = orthogonalised(matrix.bfloat16() if bf16 else matrix, 3 if fast else 5)
         direction, norm = direction.to(weight.dtype), weight.norm()
-        length = math.sqrt(len(weight)) if brisk else direction.norm().clamp_min(1e-12)
+        length = math.sqrt(len(weight)) if fast else direction.norm().clamp_min(1e-12)
         size = group["lr"] * norm / length
         laid_out.addcmul_(direction.reshape(laid_out.shape), size, value=-1)
         weight.mul_(norm / weight.norm().clamp_min(1e-12))

@@ -16,7 +16,7 @@ from na_compiler.choices import MAXPOOLS, check_choice
 from na_compiler.errors import ModelError, brief
 from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
 from na_compiler.torch.exporting import Batch, as_arguments
-from na_compiler.torch.hidden_loss import Twin
+from na_compiler.torch.hidden_loss import Counterpart
 from na_compiler.torch.layers import LAYERS
 from na_compiler.torch.traced_steps import refusing_hidden_relus, set_channel_steps, set_layer_steps
 
@@ -79,9 +79,9 @@ def prepare(
     return traced.train()
 
 
-def with_twins(
+def with_counterparts(
     teacher: nn.Module, model: nn.Module
-) -> tuple[nn.Module, dict[ChannelAdaptor, Twin]]:
+) -> tuple[nn.Module, dict[ChannelAdaptor, Counterpart]]:
     """The teacher with a module for each use of a ReLU, and which quantizer took the place of each.
 
     They are matched by the names that tracing gives. A teacher that cannot be traced has none.
@@ -93,7 +93,9 @@ def with_twins(
                 teacher, 1, lambda top: nn.ReLU() if top == torch.inf else nn.Hardtanh(0, top)
             )
             return traced, {
-                adaptors[name]: Twin(relu, None if ceilings[relu] == torch.inf else ceilings[relu])
+                adaptors[name]: Counterpart(
+                    relu, None if ceilings[relu] == torch.inf else ceilings[relu]
+                )
                 for name, relu in traced.named_children()
                 if name in adaptors and relu in ceilings
             }

@@ -22,12 +22,12 @@ from na_compiler.data import Dataset
 from na_compiler.data.augment import augment
 from na_compiler.errors import DataError, Error, OptionError
 from na_compiler.recipe import Recipe
-from na_compiler.torch import augmentation, checkpoints, identity
+from na_compiler.torch import augmentation, checkpoints, digests
 from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor, clipping, spiking
 from na_compiler.torch.augmentation import Augmentation
 from na_compiler.torch.checkpoints import Checkpoint
 from na_compiler.torch.cluster import Cluster, without_tf32
-from na_compiler.torch.hidden_loss import HiddenLoss, Twin
+from na_compiler.torch.hidden_loss import Counterpart, HiddenLoss
 from na_compiler.torch.objectives import Classify, SquaredError
 from na_compiler.torch.optimizers import optimizer_for
 from na_compiler.torch.penalty import SpikePenalty
@@ -68,7 +68,7 @@ class Teacher:
     """The float model, and what is learned from it besides its first output."""
 
     module: nn.Module
-    twins: Mapping[ChannelAdaptor, Twin] = field(default_factory=dict)
+    counterparts: Mapping[ChannelAdaptor, Counterpart] = field(default_factory=dict)
     further: Sequence[SquaredError] = ()
     """The losses of the outputs after the first."""
 
@@ -127,8 +127,12 @@ class Trainer:
             raise OptionError("label smoothing needs labels that are classes; leave it out")
         penalised = self.adaptors if recipe.spike_penalty else []
         self.penalty = SpikePenalty(model, penalised, self._inputs(self.training[:2]))
-        twins = teacher.twins if teacher and recipe.hidden_loss and self.distill else {}
-        self.hidden = HiddenLoss(model, self.teacher, twins, self._inputs(self.training[:16]))
+        counterparts = (
+            teacher.counterparts if teacher and recipe.hidden_loss and self.distill else {}
+        )
+        self.hidden = HiddenLoss(
+            model, self.teacher, counterparts, self._inputs(self.training[:16])
+        )
         self.optimizer = optimizer_for(model, recipe, self.bf16)
 
     def fit(
@@ -166,7 +170,7 @@ class Trainer:
         """All that a resumed run must share with its checkpoint."""
         return {
             **source,
-            **identity.of_data(self.data, self.objective.labels),
+            **digests.of_data(self.data, self.objective.labels),
             "plain": self.recipe.plain,
             **asdict(self.recipe),
             "processes": self.cluster.size,

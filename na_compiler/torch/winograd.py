@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from na_compiler.runtime.engines.kernels.assembler import LANES, VECTOR_BYTES, Buffer, Int, splat
-from na_compiler.torch import loops, short_products
+from na_compiler.torch import int16_matmul, loops
 
 _TILE, _WINDOW = 4, 6
 _POINTS = (0.0, 0.625, -0.625, 1.5, -1.5)
@@ -39,13 +39,13 @@ class FasterConvolutions(TorchFunctionMode):
 
     def __init__(self, exact: bool) -> None:
         super().__init__()
-        self.short = not exact and short_products.pay()
+        self.int16 = not exact and int16_matmul.are_faster()
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         if function is torch.conv2d and not kwargs and _gains(*args):
-            y, bias = Convolve.apply(*args[:2], self.short), args[2]
+            y, bias = Convolve.apply(*args[:2], self.int16), args[2]
             return y if bias is None else y + bias.view(-1, 1, 1)
         return function(*args, **(kwargs or {}))
 
@@ -61,7 +61,7 @@ def _gains(x: Tensor, weight: Tensor, bias: Tensor | None = None, *settings: Any
         and all(size >= _FEWEST_CHANNELS and size % LANES == 0 for size in weight.shape[:2])
         and all(size % _TILE == 0 and size <= _WIDEST for size in x.shape[2:])
         and x[:, 0].numel() // _TILE**2 >= _FEWEST_TILES
-        and loops.pay()
+        and loops.are_faster()
     )
 
 
@@ -88,18 +88,18 @@ class Convolve(torch.autograd.Function):
     """A convolution with a stride and a padding of 1."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, short: bool) -> Tensor:
+    def forward(ctx: Any, x: Tensor, weight: Tensor, int16: bool) -> Tensor:
         inputs, kernels = _spread(x, _INPUTS), _spread(weight, _KERNELS)
         ctx.save_for_backward(inputs, kernels)
-        ctx.shapes, ctx.short = (x.shape, weight.shape), short
+        ctx.shapes, ctx.int16 = (x.shape, weight.shape), int16
         shape = (len(x), len(weight), *x.shape[2:])
-        return _collect(_product(inputs, kernels.mT, short), _OUTPUTS, shape)
+        return _collect(_product(inputs, kernels.mT, int16), _OUTPUTS, shape)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
         (inputs, kernels), outputs = ctx.saved_tensors, _spread(grad, _OUTPUTS)
-        grad_x = _collect(_product(outputs, kernels, ctx.short), _INPUTS, ctx.shapes[0])
-        grad_weight = _collect(_product(outputs.mT, inputs, ctx.short), _KERNELS, ctx.shapes[1])
+        grad_x = _collect(_product(outputs, kernels, ctx.int16), _INPUTS, ctx.shapes[0])
+        grad_weight = _collect(_product(outputs.mT, inputs, ctx.int16), _KERNELS, ctx.shapes[1])
         return grad_x, grad_weight, None
 
 
@@ -111,17 +111,17 @@ def _places(tiles: int, channels: int) -> Tensor:
     return torch.empty_strided(shape, strides, dtype=torch.float32, device="cpu")
 
 
-def _product(left: Tensor, right: Tensor, short: bool) -> Tensor:
-    if not short:
+def _product(left: Tensor, right: Tensor, int16: bool) -> Tensor:
+    if not int16:
         return left @ right
-    short_products.multiply(left, right, out := _places(left.shape[1], right.shape[2]))
+    int16_matmul.multiply(left, right, out := _places(left.shape[1], right.shape[2]))
     return out
 
 
 def _spread(x: Tensor, transform: _Transform) -> Tensor:
     """[samples, channels, height, width]  ->  [36, tiles, channels]"""
     tiles = len(x) * -(-x.shape[2] // _TILE) * -(-x.shape[3] // _TILE)
-    places = _places(tiles + -tiles % short_products.ROWS, x.shape[1])
+    places = _places(tiles + -tiles % int16_matmul.ROWS, x.shape[1])
     places[:, tiles:] = 0
     _run(_write_spread, transform, x.contiguous(memory_format=torch.channels_last), places)
     return places

@@ -46,8 +46,8 @@ def probes(c: Compilation) -> Iterator[Arrays]:
         for port in c.inputs:
             shape = shapes[port.name]
             # Wide integers are taken to be indices.
-            whole = rng.integers(0, 256 if port.dtype.itemsize == 1 else 2, shape)
-            x = whole if port.dtype.kind in "biu" else rng.normal(centre, spread, shape)
+            integers = rng.integers(0, 256 if port.dtype.itemsize == 1 else 2, shape)
+            x = integers if port.dtype.kind in "biu" else rng.normal(centre, spread, shape)
             probe[port.name] = np.asarray(x).astype(port.dtype)
         yield probe
 
@@ -64,23 +64,26 @@ class Source:
         self.keep = set(source.outputs)
         for layer in (node.attrs["layer"] for node in c.neurons()):
             self.keep |= {layer.entry, getattr(layer, "exit", layer.entry)}
-        for twin in filter(None, map(self.twin, ops)):
-            self.keep |= set(twin.inputs)
+        for counterpart in filter(None, map(self.counterpart, ops)):
+            self.keep |= set(counterpart.inputs)
         self.pending = zip(source.ops, last_uses(source.ops), strict=True)
 
-    def twin(self, op: Op) -> Op | None:
+    def counterpart(self, op: Op) -> Op | None:
         """The same non-linear node in the source, if there is one. No pass changes such a node's
         inputs."""
-        twin = self.ops.get(op.name)
-        same = twin and (twin.type, len(twin.inputs)) == (op.type, len(op.inputs))
-        return twin if same and operator(op.type).kind is Kind.OTHER else None
+        counterpart = self.ops.get(op.name)
+        same = counterpart and (counterpart.type, len(counterpart.inputs)) == (
+            op.type,
+            len(op.inputs),
+        )
+        return counterpart if same and operator(op.type).kind is Kind.OTHER else None
 
     def checked(self, op: Op, inputs: list[np.ndarray | None]) -> list[np.ndarray | None]:
         """Compare an op's inputs with its counterpart's in the source, and return the source's to
         go on with."""
-        if (twin := self.twin(op)) is None:
+        if (counterpart := self.counterpart(op)) is None:
             return inputs
-        theirs = [self[name] if name else None for name in twin.inputs]
+        theirs = [self[name] if name else None for name in counterpart.inputs]
         for ours, wanted in zip(inputs, theirs, strict=True):
             if ours is not None and wanted is not None:
                 expect(ours, wanted, f"the input of {op}")

@@ -33,7 +33,7 @@ _MOST_SEARCHED = 2000
 """The most samples that `-T auto` uses."""
 
 
-class Free(int):
+class FreeSize(int):
     """A dimension that may vary, such as the batch. Its value is a size that is known to work."""
 
 
@@ -61,7 +61,7 @@ class Activation:
     """The membrane before the first step, in thresholds."""
     folded: bool = False
     """True if its input and output are in thresholds yet."""
-    whole_threshold: np.ndarray | None = None
+    integer_threshold: np.ndarray | None = None
     membrane_bits: int | None = None
     """The threshold and the membrane's width, in an integer network."""
     top: int = 1

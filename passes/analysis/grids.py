@@ -48,8 +48,8 @@ def grid_units(rows: np.ndarray, bits: int) -> np.ndarray | None:
         if not (largest := np.abs(row).max()):
             continue
         tried = row[np.flatnonzero(row)[:_TRIED_WEIGHTS]] / largest
-        possible = counts[_are_whole(counts[:, None] * tried)]
-        count = next((n for n in possible if _are_whole(row * (n / largest))), None)
+        possible = counts[_are_integers(counts[:, None] * tried)]
+        count = next((n for n in possible if _are_integers(row * (n / largest))), None)
         needs_twin = count == counts[-1] and row.max() > largest * (1 - 0.5 / count)
         if count is None or (needs_twin and row.min() < -largest * (1 - 0.5 / count)):
             return None
@@ -57,5 +57,5 @@ def grid_units(rows: np.ndarray, bits: int) -> np.ndarray | None:
     return units
 
 
-def _are_whole(codes: np.ndarray) -> np.ndarray:
+def _are_integers(codes: np.ndarray) -> np.ndarray:
     return np.abs(codes - np.rint(codes)).max(-1) <= _TOLERANCE

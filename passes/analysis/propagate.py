@@ -14,8 +14,8 @@ from onnx import helper, numpy_helper
 
 from na_compiler import limits
 from na_compiler.errors import ModelError, brief
+from na_compiler.graphs.evaluation_mode import NOISE, RANDOM, noise_mean
 from na_compiler.graphs.oplist import Op, Port
-from na_compiler.graphs.silence import NOISE, RANDOM, noise_mean
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.execute import evaluate
 from na_compiler.operators.table import operator
@@ -27,7 +27,7 @@ _SIZES = (32, 64, 224, 28, 96, 128, 256, 8, 16, 24, 48, 160, 299, 384, 512, 1024
 
 
 @dataclass(frozen=True)
-class Known:
+class TensorInfo:
     """What is known of a tensor, for one size of the free dimensions."""
 
     dtype: np.dtype | None = None
@@ -35,35 +35,35 @@ class Known:
     value: np.ndarray | None = None
 
     @staticmethod
-    def of(array: np.ndarray) -> Known:
-        return Known(array.dtype, array.shape, array)
+    def of(array: np.ndarray) -> TensorInfo:
+        return TensorInfo(array.dtype, array.shape, array)
 
 
-World = dict[str, Known]
+Trial = dict[str, TensorInfo]
 
 
-class _Misfit(ModelError):
+class _ShapeMismatch(ModelError):
     """The shapes do not fit together, perhaps only at this input size."""
 
 
-def propagate(c: Compilation) -> list[World]:
+def propagate(c: Compilation) -> list[Trial]:
     """Infer all types, shapes and constants, in one trial if the input's shape is fixed.
 
     Otherwise there are two trials, whose sizes differ in every free dimension. On the way, each
     `If` with a constant condition is replaced by its branch.
     """
-    return _Walker(c).worlds()
+    return _Walker(c).trials()
 
 
 class _Walker:
     def __init__(self, c: Compilation) -> None:
         self.c = c
-        self.inferred: dict[object, list[Known]] = {}
-        self.shared: dict[str, Known] = {}
+        self.inferred: dict[object, list[TensorInfo]] = {}
+        self.shared: dict[str, TensorInfo] = {}
         """The values that depend on no shape, and so are computed once for all trials."""
         self.budget = limits.MAX_CONSTANT_BYTES
 
-    def worlds(self) -> list[World]:
+    def trials(self) -> list[Trial]:
         given = dict(self.c.options.input_shapes or {})
         if unknown := set(given) - {port.name for port in self.c.inputs}:
             names = ", ".join(port.name for port in self.c.inputs)
@@ -77,14 +77,14 @@ class _Walker:
         for size in _SIZES:
             try:
                 first = self._batches(shapes, size)
-            except _Misfit as misfit:
+            except _ShapeMismatch as misfit:
                 misfits.append(misfit)
                 continue
             # Strides can map close sizes to the same one, so the second size is far from the first.
             # Graded spikes take models of any length, whose shape arithmetic a round size can hide.
             odd = [2 * size + 13] * (self.c.options.coding == "graded")
             for other in dict.fromkeys([*odd, 2 * size, *_SIZES[_SIZES.index(size) + 1 :]]):
-                with contextlib.suppress(_Misfit):
+                with contextlib.suppress(_ShapeMismatch):
                     return [first[0], self._apart(shapes, other)[-1]]
             return [first[0], first[-1]]
         raise ModelError(f"{misfits[0]}, or give a size that works with --input-shape")
@@ -104,7 +104,7 @@ class _Walker:
             raise ModelError(f"--input-shape gives '{port.name}' {excess}; name smaller sizes")
         return (*shape[:1], *sizes[1:])
 
-    def _apart(self, shapes: dict[str, tuple], size: int) -> list[World]:
+    def _apart(self, shapes: dict[str, tuple], size: int) -> list[Trial]:
         """Run a trial in which differently named dimensions have different sizes, if the model
         allows it."""
         symbols = list(dict.fromkeys(d for s in shapes.values() for d in s[1:] if type(d) is str))
@@ -112,31 +112,31 @@ class _Walker:
             name: (*s[:1], *(size + 32 * symbols.index(d) if d in symbols else d for d in s[1:]))
             for name, s in shapes.items()
         }
-        with contextlib.suppress(_Misfit):
+        with contextlib.suppress(_ShapeMismatch):
             if len(symbols) > 1:
                 return [self._walk(sized, _BATCHES[-1], size)]
         return self._batches(shapes, size)
 
-    def _batches(self, shapes: dict[str, tuple], size: int) -> list[World]:
+    def _batches(self, shapes: dict[str, tuple], size: int) -> list[Trial]:
         fixed = [s[0] for s in shapes.values() if s and isinstance(s[0], int)]
         try:
             return [self._walk(shapes, batch, size) for batch in _BATCHES]
-        except _Misfit:
+        except _ShapeMismatch:
             # Declared free, but with the batch size of the export baked into some node.
             return [self._walk(shapes, fixed[0] if fixed else 1, size)]
 
-    def _walk(self, shapes: dict[str, tuple], batch: int, size: int) -> World:
-        world: World = {}
+    def _walk(self, shapes: dict[str, tuple], batch: int, size: int) -> Trial:
+        trial: Trial = {}
         for port in self.c.inputs:
             dims = enumerate(shapes[port.name])
             shape = tuple(d if isinstance(d, int) else size if i else batch for i, d in dims)
-            world[port.name] = Known(port.dtype, shape)
+            trial[port.name] = TensorInfo(port.dtype, shape)
         queue, done = deque(self.c.graph.nodes), []
         try:
             while queue:
                 node = queue[0]
                 inputs = [
-                    Known.of(t.values) if isinstance(t, gs.Constant) else world.get(t.name)
+                    TensorInfo.of(t.values) if isinstance(t, gs.Constant) else trial.get(t.name)
                     for t in node.inputs
                 ]
                 if node.op == "If" and inputs[0] and inputs[0].value is not None:
@@ -144,13 +144,13 @@ class _Walker:
                     queue.extendleft(reversed(self._branch(node, bool(inputs[0].value))))
                     continue
                 results = self._visit(node, inputs)
-                world.update(
+                trial.update(
                     (t.name, k) for t, k in zip(node.outputs, results, strict=True) if t.name
                 )
                 done.append(queue.popleft())
         finally:
             self.c.graph.nodes = [*done, *queue]
-        return world
+        return trial
 
     def _branch(self, node: gs.Node, condition: bool) -> list[gs.Node]:
         branch = node.attrs["then_branch" if condition else "else_branch"]
@@ -164,9 +164,9 @@ class _Walker:
         ]
         return [*branch.nodes, *links]
 
-    def _visit(self, node: gs.Node, inputs: list[Known | None]) -> list[Known]:
+    def _visit(self, node: gs.Node, inputs: list[TensorInfo | None]) -> list[TensorInfo]:
         if node.outputs[0].name in self.shared:
-            return [self.shared.get(t.name, Known()) for t in node.outputs]
+            return [self.shared.get(t.name, TensorInfo()) for t in node.outputs]
         if any(True for _ in node.subgraphs()):
             raise ModelError(
                 f"{describe(node)} is control flow that depends on the data; "
@@ -180,7 +180,7 @@ class _Walker:
         if op.type == "Constant":
             ((key, constant),) = op.attrs.items()
             dtype = np.float32 if "float" in key else np.int64 if "int" in key else None
-            results = [Known.of(np.asarray(constant, dtype))]
+            results = [TensorInfo.of(np.asarray(constant, dtype))]
         else:
             results = self._evaluate(op, inputs, self._infer(op, inputs))
         if all(
@@ -189,13 +189,13 @@ class _Walker:
             self.shared.update(zip(op.outputs, results, strict=True))
         return results
 
-    def _infer(self, op: Op, inputs: list[Known | None]) -> list[Known]:
+    def _infer(self, op: Op, inputs: list[TensorInfo | None]) -> list[TensorInfo]:
         given = {f"x{i}": known for i, known in enumerate(inputs) if known}
         if op.domain and (found := _by_running(op, inputs, self.c.opset)):
             return found
         if op.domain or any(known.dtype is None for known in given.values()):
-            first = inputs[0] if inputs and inputs[0] else Known()
-            return [Known(first.dtype) for _ in op.outputs]
+            first = inputs[0] if inputs and inputs[0] else TensorInfo()
+            return [TensorInfo(first.dtype) for _ in op.outputs]
         data = {}
         if not operator(op.type).elementwise and operator(op.type).kind is not Kind.WEIGHTS:
             data = {
@@ -224,7 +224,7 @@ class _Walker:
                     opset_imports=[helper.make_opsetid("", self.c.opset)],
                 )
             except (onnx.shape_inference.InferenceError, onnx.checker.ValidationError) as error:
-                raise _Misfit(
+                raise _ShapeMismatch(
                     f"{op} does not fit its inputs ({brief(error)}); export it again"
                 ) from error
             results = [_known_type(types.get(name)) for name in node.outputs]
@@ -234,13 +234,15 @@ class _Walker:
             self.inferred[key] = results
         return self.inferred[key]
 
-    def _evaluate(self, op: Op, inputs: list[Known | None], types: list[Known]) -> list[Known]:
+    def _evaluate(
+        self, op: Op, inputs: list[TensorInfo | None], types: list[TensorInfo]
+    ) -> list[TensorInfo]:
         shape, dtype = types[0].shape, types[0].dtype
         if op.type in NOISE:
             mean = np.asarray(noise_mean(op), dtype)
-            return types if shape is None else [Known.of(np.broadcast_to(mean, shape))]
+            return types if shape is None else [TensorInfo.of(np.broadcast_to(mean, shape))]
         if operator(op.type).kind is Kind.SHAPE and inputs[0] and inputs[0].shape is not None:
-            inputs = [Known.of(np.broadcast_to(np.False_, inputs[0].shape))]
+            inputs = [TensorInfo.of(np.broadcast_to(np.False_, inputs[0].shape))]
         if op.domain or op.type in RANDOM or any(k and k.value is None for k in inputs):
             return types
         if any(known.dtype is None for known in types):
@@ -268,13 +270,15 @@ class _Walker:
         except ModelError:
             return types  # ONNX Runtime has no kernel for it.
         except Exception as error:  # From NumPy or from ONNX Runtime.
-            raise _Misfit(f"{op} cannot be computed ({brief(error)}); export it again") from error
+            raise _ShapeMismatch(
+                f"{op} cannot be computed ({brief(error)}); export it again"
+            ) from error
         if operator(op.type).elementwise and shape is not None:
             results = [np.broadcast_to(results[0], shape)]
-        return [Known.of(result) for result in results]
+        return [TensorInfo.of(result) for result in results]
 
 
-def _by_running(op: Op, inputs: list[Known | None], opset: int) -> list[Known] | None:
+def _by_running(op: Op, inputs: list[TensorInfo | None], opset: int) -> list[TensorInfo] | None:
     """The types and shapes that ONNX Runtime gives on zeros, if it has the operator."""
     if any(known and (known.shape is None or known.dtype is None) for known in inputs):
         return None
@@ -283,7 +287,7 @@ def _by_running(op: Op, inputs: list[Known | None], opset: int) -> list[Known] |
             k and (fill(k.shape or (), k.dtype) if k.value is None else k.value) for k in inputs
         ]
         with contextlib.suppress(Exception):  # ONNX Runtime's errors share no base class.
-            return [Known(y.dtype, y.shape) for y in evaluate(op, arrays, opset)]  # type: ignore[arg-type]
+            return [TensorInfo(y.dtype, y.shape) for y in evaluate(op, arrays, opset)]  # type: ignore[arg-type]
     return None
 
 
@@ -294,17 +298,17 @@ def too_large(what: str) -> ModelError:
     )
 
 
-def _known_type(proto: onnx.TypeProto | None) -> Known:
+def _known_type(proto: onnx.TypeProto | None) -> TensorInfo:
     if proto is None or not proto.tensor_type.elem_type:
-        return Known()
+        return TensorInfo()
     tensor = proto.tensor_type
     dims = tensor.shape.dim
-    whole = tensor.HasField("shape") and all(d.HasField("dim_value") for d in dims)
+    complete = tensor.HasField("shape") and all(d.HasField("dim_value") for d in dims)
     dtype = helper.tensor_dtype_to_np_dtype(tensor.elem_type)
-    return Known(dtype, tuple(d.dim_value for d in dims) if whole else None)
+    return TensorInfo(dtype, tuple(d.dim_value for d in dims) if complete else None)
 
 
-def _check_fit(op: Op, inputs: list[Known | None], output: Known) -> None:
+def _check_fit(op: Op, inputs: list[TensorInfo | None], output: TensorInfo) -> None:
     """Raise an error for the mismatches of shapes that ONNX's inference lets through."""
     shapes = [known.shape if known else None for known in inputs]
     if output.shape is None or not shapes or shapes[0] is None:
@@ -321,7 +325,7 @@ def _check_fit(op: Op, inputs: list[Known | None], output: Known) -> None:
         return
     if not fits:
         given = " and ".join(str(list(shape)) for shape in shapes[:2] if shape is not None)
-        raise _Misfit(f"{op} does not fit inputs of shape {given}; export it again")
+        raise _ShapeMismatch(f"{op} does not fit inputs of shape {given}; export it again")
 
 
 def _holds_kernel(op: Op, size: tuple[int, ...], kernel: tuple[int, ...]) -> bool:

@@ -85,7 +85,8 @@ class RegionFinder:
         return found[::-1]
 
     def ending_at(self, end: gs.Variable) -> Region:
-        """The region that ends at a tensor, found by walking back. A lone pending tensor is a cut."""
+        """The region that ends at a tensor, found by walking back. A lone pending tensor is
+        a cut."""
         cuts, parts, part = [end], [], []
         pending = {end.name: end}
         heap = [(0, end.name)]

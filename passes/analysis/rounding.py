@@ -34,7 +34,7 @@ def rows_of(node: gs.Node) -> np.ndarray:
     return weight.T if node.op == "MatMul" else weight.reshape(len(weight), -1)
 
 
-def best_reach(rows: np.ndarray, bits: int) -> np.ndarray:
+def best_clip_range(rows: np.ndarray, bits: int) -> np.ndarray:
     """For each row, the clipping range: the magnitude that the largest integer code should stand
     for."""
     top, peak = largest_code(bits), np.abs(rows).max(1, keepdims=True)
@@ -52,7 +52,7 @@ def on_grid(rows: np.ndarray, bits: int) -> np.ndarray:
     if grid_units(rows, bits) is not None:
         return rows
     top = largest_code(bits)
-    step = np.maximum(best_reach(rows, bits)[:, None] / top, np.float32(1e-30))
+    step = np.maximum(best_clip_range(rows, bits)[:, None] / top, np.float32(1e-30))
     return np.clip(np.rint(rows / step), -top, top) * step
 
 
@@ -98,10 +98,12 @@ def kept_units(c: Compilation, name: str, layer: gs.Node, bits: int) -> np.ndarr
 def own_scale(node: gs.Node, bits: int) -> np.ndarray:
     """The scale for a layer's output at which its weights use the full range of their bits."""
     if not is_layer(node):
-        reach = best_reach(node.inputs[weight_index(node)].values.reshape(1, -1), bits).reshape(())
+        reach = best_clip_range(
+            node.inputs[weight_index(node)].values.reshape(1, -1), bits
+        ).reshape(())
     else:
         reach = along(
-            best_reach(rows_of(node), bits), channel_axis(node), len(node.outputs[0].shape)
+            best_clip_range(rows_of(node), bits), channel_axis(node), len(node.outputs[0].shape)
         )
     return (largest_code(bits) / np.where(reach > 0, reach, reach.max() or 1)).astype(np.float32)
 
@@ -138,7 +140,8 @@ def round_layer(
 
 
 def round_alone(c: Compilation, node: gs.Node, bits: int, unit: np.ndarray | float = 1) -> None:
-    """Quantize a layer's weights, and add a Mul that brings its output back to the source's units."""
+    """Quantize a layer's weights, and add a Mul that brings its output back to the source's
+    units."""
     units, y = kept_units(c, node.name, node, bits), node.outputs[0]
     scale = own_scale(node, bits) if units is None else 1 / units
     bias = (

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import onnx_graphsurgeon as gs
 
-from na_compiler.passes.analysis.graph import Free, value
+from na_compiler.passes.analysis.graph import FreeSize, value
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Site:
     """The resting value, which counts as already sent before the first step."""
     levels: int = 0
     """How many thresholds its input may be from 0, where that is known."""
-    whole: bool = False
+    integer: bool = False
     """True if its input is counted in thresholds already, as in an integer network."""
     membrane_bits: int | None = None
 
@@ -31,7 +31,7 @@ class Site:
     def step(self) -> np.ndarray:
         """The value of a spike of size 1, in the units of the neurons' input."""
         assert self.threshold is not None
-        return np.ones((), np.float32) if self.whole else self.threshold
+        return np.ones((), np.float32) if self.integer else self.threshold
 
 
 def is_plain_layer(node: gs.Node) -> bool:
@@ -58,7 +58,7 @@ def holds_rest(node: gs.Node) -> bool:
     bias."""
     if not is_plain_layer(node):
         return False
-    fixed = not any(isinstance(size, Free) for size in node.inputs[0].shape[2:])
+    fixed = not any(isinstance(size, FreeSize) for size in node.inputs[0].shape[2:])
     return not node.op.startswith("Conv") or fixed or not is_padded(node)
 
 

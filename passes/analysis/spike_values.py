@@ -6,9 +6,9 @@ import numpy as np
 import onnx_graphsurgeon as gs
 
 from na_compiler.operators.entry import Kind
-from na_compiler.passes.analysis.graph import Free, is_neurons, kind, producer, value
-from na_compiler.passes.analysis.lattices import shares
+from na_compiler.passes.analysis.graph import FreeSize, is_neurons, kind, producer, value
 from na_compiler.passes.analysis.staircases import Staircase
+from na_compiler.passes.analysis.tensor_steps import divisor_of
 
 PASSING = (Kind.MOVE, Kind.MIX, Kind.MAX)
 
@@ -50,13 +50,14 @@ def spacing(tensor: gs.Tensor) -> float | None:
 
 
 def has_ties(stairs: Staircase) -> bool:
-    """True if the quantizer's input evidently lands on its edges, as the mean of four levels does."""
+    """True if the quantizer's input evidently lands on its edges, as the mean of four
+    levels does."""
     unit = spacing(stairs.region.cuts[0])
     edges = (stairs.shift + stairs.step / 2, stairs.step)
-    return unit is not None and all(are_whole(edge / unit) for edge in edges)
+    return unit is not None and all(are_integers(edge / unit) for edge in edges)
 
 
-def are_whole(array: np.ndarray) -> bool:
+def are_integers(array: np.ndarray) -> bool:
     return np.allclose(array, np.rint(array), rtol=1e-5, atol=0)
 
 
@@ -69,7 +70,7 @@ def _factor(node: gs.Node) -> float:
 def window_size(node: gs.Node) -> int:
     """What a node that moves or pools divides by, or 0 if that is not one fixed integer."""
     before, after = (
-        sum(isinstance(size, Free) for size in tensor.shape or ())
+        sum(isinstance(size, FreeSize) for size in tensor.shape or ())
         for tensor in (node.inputs[0], node.outputs[0])
     )
-    return 0 if kind(node) is Kind.MIX and before > after else shares(node)
+    return 0 if kind(node) is Kind.MIX and before > after else divisor_of(node)

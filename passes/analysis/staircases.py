@@ -79,7 +79,8 @@ def is_candidate(span: Region) -> bool:
 
 
 def _quantizer(span: Region, opset: int) -> Staircase | None:
-    """Recognise a quantizer whose output has its input's scale. Its first level is then its step."""
+    """Recognise a quantizer whose output has its input's scale. Its first level is then its
+    step."""
     if not span.rounds():
         return None
     curve = Curve(span, opset)

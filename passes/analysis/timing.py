@@ -34,7 +34,7 @@ class Timing:
         self._after_weights: set[str] = set()
         # In an integer network, rounding and saturation before a readout belong to the step.
         unscaled = upstream(nodes, lambda node: node.name in c.after_mean)
-        self._whole = {node.name for node in nodes if node.outputs[0].name in unscaled}
+        self._integer_nodes = {node.name for node in nodes if node.outputs[0].name in unscaled}
         feeding = upstream(nodes, is_neurons)
         stepped: set[str] = set()
         late: set[str] = set()
@@ -68,7 +68,12 @@ class Timing:
 
     def _why_not_linear(self, node: gs.Node, feeds_neurons: bool) -> str:
         carriers = [i for i, tensor in enumerate(node.inputs) if tensor.name in self.spiking]
-        if is_neurons(node) or not carriers or kind(node) is Kind.SHAPE or node.name in self._whole:
+        if (
+            is_neurons(node)
+            or not carriers
+            or kind(node) is Kind.SHAPE
+            or node.name in self._integer_nodes
+        ):
             return ""
         if node.domain:
             return "is not linear"

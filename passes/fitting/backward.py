@@ -102,7 +102,8 @@ class Backward:
     def _through_interpolation(
         self, op: Op, grad: np.ndarray, shape: tuple[int, ...]
     ) -> np.ndarray:
-        """The input's gradient for a Resize. Its matrix along each axis is measured by running it."""
+        """The input's gradient for a Resize. Its matrix along each axis is measured by
+        running it."""
         if any(name and name not in self.constants for name in op.inputs[1:]):
             return self._unknown(op)
         parameters = [self.constants.get(name) for name in op.inputs[1:]]

@@ -15,13 +15,13 @@ import numpy as np
 from na_compiler.passes.fitting.histograms import BINS, GRID, Histogram, bin_values
 from na_compiler.spiking.neurons.graded import FIRES_AT, nearest_spike
 
-_ECHO = 0.1
+_LATE_ERROR_WEIGHT = 0.1
 """The weight of an error one step before the last. Later layers must still follow its correction.
 """
 _LONGEST = 256
 
 
-def usual_tolerance(layers: int, steps: int, outputs: int) -> float:
+def default_tolerance(layers: int, steps: int, outputs: int) -> float:
     """The default tolerance: 3.5% for each layer, up to 14%, and less when T is above 4.
 
     With few outputs to a sample, a layer's effect is measured only roughly, and the error comes out
@@ -31,24 +31,27 @@ def usual_tolerance(layers: int, steps: int, outputs: int) -> float:
     return min(0.035 * layers**0.5, most) * min(max(4 / steps, 0.25), 1)
 
 
-def settled(owed: np.ndarray) -> np.ndarray:
+def settled(residual: np.ndarray) -> np.ndarray:
     """About what a neuron has sent once it has settled on this input, in thresholds."""
-    return np.rint(owed) * (np.abs(owed) >= FIRES_AT)
+    return np.rint(residual) * (np.abs(residual) >= FIRES_AT)
 
 
 def _tables(steps: int, largest: float) -> tuple[np.ndarray, np.ndarray]:
     """[bin, threshold]: the squared error and the spikes of a neuron that is given one value."""
-    owed = (bin_values(16)[:, None] / GRID[:, None]).astype(np.float32)
-    error, spikes = np.zeros(owed.shape), np.zeros(owed.shape)
+    residual = (bin_values(16)[:, None] / GRID[:, None]).astype(np.float32)
+    error, spikes = np.zeros(residual.shape), np.zeros(residual.shape)
     for _ in range(steps):
-        spike = nearest_spike(owed, largest)
-        owed = owed - spike
-        error, spikes = _ECHO * error + np.square(owed, dtype=np.float64), spikes + (spike != 0)
+        spike = nearest_spike(residual, largest)
+        residual = residual - spike
+        error, spikes = (
+            _LATE_ERROR_WEIGHT * error + np.square(residual, dtype=np.float64),
+            spikes + (spike != 0),
+        )
     return error.mean(2) * GRID**2, spikes.mean(2)
 
 
 @dataclass
-class Demand:
+class LayerStatistics:
     """The statistics of one layer from which its thresholds are chosen."""
 
     histogram: Histogram
@@ -63,8 +66,8 @@ class Demand:
         return float(self.powers @ (self.histogram.counts @ squares)) / samples
 
 
-def share_out(
-    demands: Sequence[Demand], samples: int, tolerance: float, steps: int, largest: int
+def allocate_error(
+    statistics: Sequence[LayerStatistics], samples: int, tolerance: float, steps: int, largest: int
 ) -> list[np.ndarray]:
     """Choose each layer's thresholds, so that the layers' errors add up to `tolerance`.
 
@@ -74,7 +77,7 @@ def share_out(
 
     def curves(error: np.ndarray, spikes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         found = []
-        for d in demands:
+        for d in statistics:
             counts, weight = (
                 d.histogram.smoothed() / samples,
                 d.gain * d.histogram.unit**2 * d.powers[:, None],
@@ -82,8 +85,10 @@ def share_out(
             found.append((counts @ error * weight, counts @ spikes * d.fan_out))
         return found
 
-    owed = bin_values(16)[:, None] / GRID[:, None]
-    ideal = curves(np.square(owed - settled(owed)).mean(2) * GRID**2, _tables(3, 2.0**40)[1])
+    residual = bin_values(16)[:, None] / GRID[:, None]
+    ideal = curves(
+        np.square(residual - settled(residual)).mean(2) * GRID**2, _tables(3, 2.0**40)[1]
+    )
     low, high = -100.0, 20.0
     for _ in range(12):
         middle = (low + high) / 2
@@ -95,7 +100,7 @@ def share_out(
     del ideal
     thresholds = []
     for d, (error, additions) in zip(
-        demands, curves(*_tables(min(steps, _LONGEST), largest)), strict=True
+        statistics, curves(*_tables(min(steps, _LONGEST), largest)), strict=True
     ):
         chosen, live = GRID[_best(error, additions, 2**low)], d.histogram.counts[:, 1:].any(1)
         chosen[~live] = np.median(chosen[live]) if live.any() else GRID[BINS // 2]

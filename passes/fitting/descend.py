@@ -37,7 +37,7 @@ _NEURON_STEPS = 3_770_000_000
 
 
 @dataclass(frozen=True)
-class _Pace:
+class _DescentSettings:
     epochs: int
     rate: float
     """How far a start potential may move in one update, in thresholds."""
@@ -48,25 +48,28 @@ class _Pace:
     """What the hidden layers' errors count beside the outputs'. Later layers get more of it."""
 
 
-def _pace(sweep: Sweep) -> _Pace:
-    """The settings of the descent for this network. They were chosen on held-out training images."""
+def _settings(sweep: Sweep) -> _DescentSettings:
+    """The settings of the descent for this network. They were chosen on held-out training
+    images."""
     timesteps = sweep.timesteps
     if any(node.attrs["layer"].calibrated for node in sweep.c.neurons()):
-        return _Pace(12, 0.006, 0.03, 3)  # Regression has put the weights near their best.
+        return _DescentSettings(
+            12, 0.006, 0.03, 3
+        )  # Regression has put the weights near their best.
     # The surrogate gradient is least accurate here, and a long descent drifts off.
     if timesteps == 1:
-        return _Pace(6, 0.006, 0.5, 1.5)
+        return _DescentSettings(6, 0.006, 0.5, 1.5)
     # A start potential matters less as T grows, so it has further to go.
-    return _Pace(12, 0.012 * math.sqrt(min(timesteps, 4)), 0.22, 3)
+    return _DescentSettings(12, 0.012 * math.sqrt(min(timesteps, 4)), 0.22, 3)
 
 
 def affordable_epochs(sweep: Sweep, chunks: list[Arrays]) -> int:
     if math.isfinite(sweep.c.request.deadline):  # The clock then ends the descent.
-        return _pace(sweep).epochs * (time.monotonic() < sweep.c.request.deadline)
+        return _settings(sweep).epochs * (time.monotonic() < sweep.c.request.deadline)
     neurons = sum(math.prod(node.outputs[0].shape[1:]) for node in sweep.c.neurons())
     work = max(neurons, _FEWEST_NEURONS) * sum(map(length, chunks))
     work *= 1 if sweep.neuron.single_pass else sweep.steps
-    return min(_pace(sweep).epochs, _NEURON_STEPS // work)
+    return min(_settings(sweep).epochs, _NEURON_STEPS // work)
 
 
 def descend(sweep: Sweep, chunks: list[Arrays], losses: dict[str, Loss], epochs: int) -> None:
@@ -116,7 +119,7 @@ class _Descent:
     def __init__(self, sweep: Sweep, losses: dict[str, Loss]) -> None:
         self.sweep, self.losses, self.backward = sweep, losses, Backward(sweep)
         self.layers = {node.name: node.attrs["layer"] for node in sweep.c.neurons()}
-        self.pace = _pace(sweep)
+        self.pace = _settings(sweep)
         shares = np.arange(1, len(self.layers) + 1) ** 2
         self.shares = dict(
             zip(self.layers, (self.pace.hidden * shares / shares.sum()).tolist(), strict=True)
@@ -193,7 +196,7 @@ class _Descent:
                 if is_neurons(node):
                     before, found[node.name] = self._through_neurons(
                         node.attrs["layer"],
-                        grads[0] + self._by_step(self._pull(node)),
+                        grads[0] + self._by_step(self._layer_error_gradient(node)),
                         trains[node.name],
                     )
                 elif tensor.name in sweep.timing.spiking:
@@ -220,7 +223,7 @@ class _Descent:
         sweep = self.sweep
         return sweep.spiking[name].mean(0, sweep.weights), sweep.source[name][0][0]
 
-    def _pull(self, node: gs.Node) -> np.ndarray:
+    def _layer_error_gradient(self, node: gs.Node) -> np.ndarray:
         """The gradient of a layer's own squared error, relative to the source's variance."""
         ours, theirs = self._means(node.outputs[0].name)
         variance = max(float(theirs.var()), 1e-3 * float(node.attrs["layer"].threshold.mean()) ** 2)

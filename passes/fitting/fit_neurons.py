@@ -9,7 +9,7 @@ import onnx_graphsurgeon as gs
 
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.affine import is_layer
-from na_compiler.passes.analysis.graph import Free, kind, producer, variables
+from na_compiler.passes.analysis.graph import FreeSize, kind, producer, variables
 from na_compiler.passes.fitting.step_search import closest_steps
 from na_compiler.passes.fitting.sweep import Sweep
 
@@ -35,7 +35,7 @@ class NeuronFit:
         axis = channel_axis_of(node.inputs[0])
         points = sum(wanted[i].size for i in used)
         varied = [i for i, size in enumerate(self.layer.threshold.shape) if size > 1]
-        free = isinstance(node.inputs[0].shape[axis], Free)
+        free = isinstance(node.inputs[0].shape[axis], FreeSize)
         shared = (
             free
             or len(shape) < 2

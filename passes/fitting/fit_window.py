@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from na_compiler.closeness.points import after_selection
+from na_compiler.metrics.points import after_selection
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.graph import is_neurons, kind
 from na_compiler.passes.fitting.scores import Loss, scored_tensors

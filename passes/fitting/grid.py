@@ -14,7 +14,8 @@ _FEW_BITS = 6
 
 
 def gridded(c: Compilation, node: gs.Node, weight: np.ndarray) -> np.ndarray:
-    """The weights as they will be after quantization, which happens once thresholds are folded in."""
+    """The weights as they will be after quantization, which happens once thresholds are
+    folded in."""
     bits, maker = c.options.weight_bits, producer(node.inputs[0])
     if not bits or bits > _FEW_BITS:
         return weight

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from na_compiler.closeness.gaps import Gaps
-from na_compiler.closeness.points import after_selection, nearest_before
+from na_compiler.metrics.output_error import OutputError
+from na_compiler.metrics.points import after_selection, nearest_before
 from na_compiler.operators.logits import find_logits
 from na_compiler.passes.analysis.graph import Compilation
 
@@ -23,14 +23,16 @@ def scored_tensors(c: Compilation) -> list[str]:
 
 
 class Loss:
-    """The error against the source as a loss with a gradient. It is scaled by the source's outputs."""
+    """The error against the source as a loss with a gradient. It is scaled by the source's
+    outputs."""
 
     def __init__(self, wanted: np.ndarray) -> None:
-        gaps = Gaps().add(wanted, wanted)
+        gaps = OutputError().add(wanted, wanted)
         self.weights, self.classes = gaps.weights(), wanted.ndim == 2 and gaps.has_classes
 
     def __call__(self, ours: np.ndarray, wanted: np.ndarray) -> tuple[float, np.ndarray]:
-        """The loss and its gradient for each sample. Scores are compared mostly as probabilities."""
+        """The loss and its gradient for each sample. Scores are compared mostly as
+        probabilities."""
         weights = self.weights.of(wanted)
         ours, wanted = (np.where(weights > 0, x, np.float32(-1e30)) for x in (ours, wanted))
         gap = (ours - wanted) * weights / np.float32(wanted[0].size)

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 import onnx_graphsurgeon as gs
 
-from na_compiler.closeness.points import after_selection
 from na_compiler.data import Data
 from na_compiler.graphs.oplist import (
     Arrays,
@@ -26,6 +25,7 @@ from na_compiler.graphs.oplist import (
     length,
     padded_batches,
 )
+from na_compiler.metrics.points import after_selection
 from na_compiler.operators import execute
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.sessions import open_ops
@@ -61,18 +61,18 @@ def draw_chunks(c: Compilation, data: Data, most: int, steps: int) -> list[Array
     return [chunk for chunk, _ in padded_batches(samples, size, c.batch)]
 
 
-class Trains:
+class SpikeTrains:
     """A tensor's values for each chunk: [steps, samples, ...], with one step if it is constant."""
 
     def __init__(self, get: Callable[[int], np.ndarray], computed: bool = False) -> None:
         self._get, self.computed = get, computed
 
     @staticmethod
-    def held(chunks: list[np.ndarray]) -> Trains:
-        return Trains(chunks.__getitem__)
+    def held(chunks: list[np.ndarray]) -> SpikeTrains:
+        return SpikeTrains(chunks.__getitem__)
 
     @staticmethod
-    def of_spikes(trains: Iterable[np.ndarray], unit: np.ndarray, signed: bool) -> Trains:
+    def of_spikes(trains: Iterable[np.ndarray], unit: np.ndarray, signed: bool) -> SpikeTrains:
         """Spike trains that are stored as bits. `unit` is the value of one spike."""
         packed = [
             (x.shape, np.packbits(x > 0), np.packbits(x < 0) if signed else None) for x in trains
@@ -85,7 +85,7 @@ class Trains:
                 spikes -= np.unpackbits(down, count=math.prod(shape)).view(np.int8)
             return spikes.reshape(shape) * unit
 
-        return Trains(get)
+        return SpikeTrains(get)
 
     def __getitem__(self, chunk: int) -> np.ndarray:
         return self._get(chunk)
@@ -117,8 +117,8 @@ class Sweep:
         self.count = 0
         self.fitted: list[str] = []
         """The layers of neurons that have been fitted so far."""
-        self.spiking: dict[str, Trains] = {}
-        self.source: dict[str, Trains] = {}
+        self.spiking: dict[str, SpikeTrains] = {}
+        self.source: dict[str, SpikeTrains] = {}
         self._sessions: dict[tuple, Any] = {}
         self.kept: set[str] = set()
         """The tensors to hold on to after their last reader."""
@@ -133,7 +133,7 @@ class Sweep:
         do."""
         nodes, self.count = list(self.c.graph.nodes), len(chunks)
         self.spiking = {
-            name: Trains.held([chunk[name][None] for chunk in chunks]) for name in chunks[0]
+            name: SpikeTrains.held([chunk[name][None] for chunk in chunks]) for name in chunks[0]
         }
         self.source = dict(self.spiking)
         ops = [to_op(node) for node in nodes]
@@ -152,7 +152,7 @@ class Sweep:
     def _run_source(self, node: gs.Node) -> None:
         if is_neurons(node):
             x, layer = self.source[node.inputs[0].name], self._layers[node.name]
-            self.source[node.outputs[0].name] = Trains.held(
+            self.source[node.outputs[0].name] = SpikeTrains.held(
                 [layer.expected(x[i]) for i in range(self.count)]
             )
         else:
@@ -172,12 +172,12 @@ class Sweep:
             for i in range(self.count)
         )
         self.spiking[node.outputs[0].name] = (
-            Trains.held([rates * unit for rates in trains])
+            SpikeTrains.held([rates * unit for rates in trains])
             if self.neuron.single_pass
-            else Trains.of_spikes(trains, unit, self.neuron.signed)
+            else SpikeTrains.of_spikes(trains, unit, self.neuron.signed)
         )
 
-    def _apply(self, node: gs.Node, values: dict[str, Trains], averaged: bool) -> None:
+    def _apply(self, node: gs.Node, values: dict[str, SpikeTrains], averaged: bool) -> None:
         op = to_op(node)
         constants = {t.name: t.values for t in node.inputs if isinstance(t, gs.Constant)}
         if values is self.source:
@@ -204,10 +204,10 @@ class Sweep:
         first = compute(0)
         large = first[0].nbytes * self.count > _MEMORY // 2
         if large and len(first) == 1 == len(node.outputs[0].outputs):
-            values[op.output] = Trains(lambda i: compute(i)[0], computed=True)
+            values[op.output] = SpikeTrains(lambda i: compute(i)[0], computed=True)
             return
         results = zip(first, *map(compute, range(1, self.count)), strict=True)
-        values.update(zip(op.outputs, (Trains.held(list(ys)) for ys in results), strict=True))
+        values.update(zip(op.outputs, (SpikeTrains.held(list(ys)) for ys in results), strict=True))
 
     def evaluator(
         self, op: Op, constants: Arrays, changing: bool

@@ -33,7 +33,8 @@ def _is_usual(mask: gs.Tensor | None, x: gs.Tensor) -> bool:
 def _attend(
     b: Builder, projected: list[gs.Tensor], mask: gs.Tensor | None, bias: gs.Tensor | None
 ) -> gs.Tensor:
-    """Write attention itself. Its operands are [batch, sequence, heads x width], or split by head."""
+    """Write attention itself. Its operands are [batch, sequence, heads x width], or split
+    by head."""
     orders = ([0, 2, 1, 3], [0, 2, 3, 1], [0, 2, 1, 3])
     q, k, v = (
         b("Transpose", _by_token(b, x), perm=order)

@@ -49,7 +49,8 @@ def _matmul(b: Builder) -> gs.Tensor:
 
 
 def _few_bits(b: Builder) -> gs.Tensor | None:
-    """Lower a product with packed low-bit weights. Running it on an identity matrix unpacks them."""
+    """Lower a product with packed low-bit weights. Running it on an identity matrix unpacks
+    them."""
     stored: list[Any] = [b.constant(i) for i in range(1, min(len(b.node.inputs), 5))]
     if any(a is None and t.name for a, t in zip(stored, b.node.inputs[1:], strict=False)):
         return None

@@ -8,9 +8,9 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper, version_converter
 
+from na_compiler.graphs.evaluation_mode import all_nodes
 from na_compiler.graphs.modelfile import subgraphs
 from na_compiler.graphs.oplist import Op
-from na_compiler.graphs.silence import all_nodes
 
 CEIL_MODE_OPSET = 22
 """The first opset in which onnx infers the same windows for ceil_mode as runtimes compute."""

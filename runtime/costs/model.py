@@ -9,7 +9,7 @@ import numpy as np
 
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.connectivity import additions, longest_path
-from na_compiler.circuits.graded import spike_driven, whole_products
+from na_compiler.circuits.graded import recomputed_products, spike_driven
 from na_compiler.circuits.parts import Opaque
 from na_compiler.graphs.oplist import Arrays, Op, needed
 from na_compiler.operators import work
@@ -19,7 +19,7 @@ from na_compiler.operators.table import operator
 from na_compiler.runtime.costs.hardware import Hardware
 from na_compiler.runtime.costs.prices import Prices
 from na_compiler.spiking.network import Network, statics_of
-from na_compiler.spiking.neurons.neuron import is_ours
+from na_compiler.spiking.neurons.neuron import is_our_function
 from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
 
 _SIMPLE = "Add Sub Neg Abs Relu Clip Max Min Round Floor MaxPool GlobalMaxPool".split()
@@ -80,7 +80,7 @@ class CostModel:
         self._once = self.dense([*self._before, *network.tail])
         sizes = np.array([probe.size(op.output) for op in network.neurons])
         if network.neuron.on_totals:
-            driven, source = spike_driven(network), whole_products(network)
+            driven, source = spike_driven(network), recomputed_products(network)
             # A graded neuron also divides by its threshold, unless that is 1. Its spike times that
             # is only a shift.
             own = self._floats(sizes.sum(), simple=bool(network.weight_bits))
@@ -109,7 +109,7 @@ class CostModel:
         )
         # A running total is where the synapses add, so it is counted with them.
         for op in ops if self._network.neuron.on_totals else ():
-            if not is_ours(op) and probe.dtypes[op.output].kind != "i":
+            if not is_our_function(op) and probe.dtypes[op.output].kind != "i":
                 layers += self._floats(
                     work.float_operations(op, probe.shapes) / probe.batch, op.type in _SIMPLE
                 )
@@ -153,7 +153,8 @@ class CostModel:
         return found
 
     def _fed_layers(self) -> list[Op]:
-        """The layers that read the input directly, or through operators that keep zeros as zeros."""
+        """The layers that read the input directly, or through operators that keep zeros as
+        zeros."""
         reached, found = {port.name for port in self._network.inputs}, list[Op]()
         for part in self.circuit.once:
             layers = [layer for name, layer in part.links if name in reached]

@@ -13,7 +13,7 @@ from na_compiler.graphs.oplist import Op
 from na_compiler.operators import work
 from na_compiler.runtime.costs.hardware import Hardware
 from na_compiler.spiking.network import Network
-from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
+from na_compiler.spiking.neurons.graded import INTEGER_CHANGE
 
 _CHIP_WEIGHT_BITS, _EVENT_BITS = 8, 32
 
@@ -57,7 +57,7 @@ class Prices:
         if chip:
             self.synapse[:], self.update[:] = chip.synaptic_operation, chip.neuron_update
             self.spike[:] = chip.spike
-        self.multiplies = np.array([op.type == WHOLE_CHANGE.name for op in network.neurons])
+        self.multiplies = np.array([op.type == INTEGER_CHANGE.name for op in network.neurons])
         """For each population, True if its spikes are not powers of two, so that its synapses
         multiply."""
         self.synapse += self.multiplies * self._product(self._weight_bits) * (not chip)

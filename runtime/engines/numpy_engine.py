@@ -10,7 +10,7 @@ from na_compiler.operators import execute
 from na_compiler.operators.probe import Probe
 from na_compiler.runtime.protocol import Job, Run, observed, single_pass_counts, summed
 from na_compiler.spiking.network import TIMESTEPS, Network, statics_of
-from na_compiler.spiking.neurons.neuron import is_ours
+from na_compiler.spiking.neurons.neuron import is_our_function
 
 
 class NumpyEngine:
@@ -72,7 +72,7 @@ class _NumpyRun(Run):
 
     def _evaluate(self, given: Arrays) -> None:
         network = self.network
-        names = [t for op in network.step if is_ours(op) for t in op.outputs]
+        names = [t for op in network.step if is_our_function(op) for t in op.outputs]
         names += [t for op in network.neurons for t in op.inputs]
         names += network.readouts.values()
         results = execute.run(

@@ -57,8 +57,8 @@ def exported(tmp_path):
 )
 def test_every_neuron_gives_what_the_compiled_file_gives(exported, options):
     net, y = stack(["residual", "tiling pool"])
-    snn, whole = na.compile(net.model(y), 5, **options), "weight_bits" in options
-    built = exported(snn, net.feeds(1), net.feeds(37), share=1 if whole else 0.8)
+    snn, integer = na.compile(net.model(y), 5, **options), "weight_bits" in options
+    built = exported(snn, net.feeds(1), net.feeds(37), share=1 if integer else 0.8)
     assert built["dense"] == []
 
 

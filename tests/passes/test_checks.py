@@ -13,7 +13,7 @@ import na_compiler as na
 from na_compiler.graphs.modelfile import read_model, stored_weights
 from na_compiler.passes import pipeline
 from na_compiler.passes.analysis.graph import Request
-from na_compiler.passes.analysis.phases import Order
+from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.spiking.options import Options
 
 
@@ -57,7 +57,9 @@ def test_a_fault_planted_in_any_pass_is_caught(coding, index, choice, factor, bl
     data = na.Data(net.feeds()) if coding == "graded" else None
     passes = list(pipeline.GRADED if data else pipeline.PIPELINE)
     passes.insert(index + 1, lambda c: plant(c, choice, np.float32(factor)))
-    c = Order(read_model(model), Request(Options(coding=coding), data, takes_float=bool(data)))
+    c = CompileInput(
+        read_model(model), Request(Options(coding=coding), data, takes_float=bool(data))
+    )
     with pytest.raises(na.ModelError, match="self-check failed"):
         pipeline.run_passes(c, passes)
 

@@ -18,7 +18,7 @@ from na_compiler.passes.analysis.graph import (
     to_op,
     variables,
 )
-from na_compiler.passes.analysis.phases import Order
+from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.fitting import descend
 from na_compiler.passes.fitting.backward import Backward, weight_gradient
 from na_compiler.passes.fitting.sweep import Sweep
@@ -146,7 +146,9 @@ def test_a_missing_gradient_is_named():
 
 def front_end(block, **options):
     net, y = stack([block])
-    return net, run_passes(Order(read_model(net.model(y)), Request(Options(**options))), FRONT_END)
+    return net, run_passes(
+        CompileInput(read_model(net.model(y)), Request(Options(**options))), FRONT_END
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ LENGTH, WIDTH = 5, 8
 MICROSOFT = {"domain": "com.microsoft", "num_heads": 2}
 
 
-def whole(net, name):
+def integer(net, name):
     return net.op("Cast", name, to=TensorProto.INT32)
 
 
@@ -26,13 +26,15 @@ def apart(net, *more, **attrs):
 
 
 FORMS = {
-    "lengths": lambda n: packed(n, whole(n, n.op("ReduceSum", "mask", np.array([1]), keepdims=0))),
-    "mask": lambda n: packed(n, whole(n, "mask"), mask_filter_value=-50.0, scale=0.2),
+    "lengths": lambda n: packed(
+        n, integer(n, n.op("ReduceSum", "mask", np.array([1]), keepdims=0))
+    ),
+    "mask": lambda n: packed(n, integer(n, "mask"), mask_filter_value=-50.0, scale=0.2),
     "causal": lambda n: packed(n, unidirectional=1),
     "sizes": lambda n: packed(n, width=16, qkv_hidden_sizes=[4, 4, WIDTH]),
     "bias": lambda n: packed(n, "", "", n.random(1, 2, LENGTH, LENGTH)),
     "apart": apart,
-    "apart, masked": lambda n: apart(n, n.random(3 * WIDTH), whole(n, "mask")),
+    "apart, masked": lambda n: apart(n, n.random(3 * WIDTH), integer(n, "mask")),
     "apart, causal": lambda n: apart(n, unidirectional=1),
 }
 

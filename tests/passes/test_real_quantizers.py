@@ -262,17 +262,19 @@ def grid_model(bits, second_branch=False, flips=False):
 @pytest.mark.parametrize("shape", [{}, {"second_branch": True, "flips": True}], ids=str)
 def test_weights_that_fit_their_bits_keep_their_grid(coding, trained, bits, shape):
     net, model = grid_model(trained, **shape)
-    floats, whole = (na.compile(model, 4, coding=coding, weight_bits=n) for n in (None, bits))
+    floats, integer = (na.compile(model, 4, coding=coding, weight_bits=n) for n in (None, bits))
     feeds, count = net.feeds(32), 3 + len(shape) // 2
-    assert f"{count} layer(s) had weights of {bits} bits" in str(na.inspect(whole)["changes"])
-    assert error(whole, floats, feeds) < (0.3 if coding == "rate" else 0.03)
-    (body,) = [n.attribute[0].g for n in whole.graph.node if n.op_type == "Loop"] or [whole.graph]
+    assert f"{count} layer(s) had weights of {bits} bits" in str(na.inspect(integer)["changes"])
+    assert error(integer, floats, feeds) < (0.3 if coding == "rate" else 0.03)
+    (body,) = [n.attribute[0].g for n in integer.graph.node if n.op_type == "Loop"] or [
+        integer.graph
+    ]
     kernels = [onnx.numpy_helper.to_array(t) for t in body.initializer if t.dims[:2] == [8, 8]]
     assert kernels and all(
         -(2 ** (bits - 1)) <= k.min() <= k.max() < 2 ** (bits - 1) for k in kernels
     )
     if coding == "rate":
-        assert_agree(na.Simulator(whole, "event").run(feeds), run_bare(whole, feeds), 1)
+        assert_agree(na.Simulator(integer, "event").run(feeds), run_bare(integer, feeds), 1)
 
 
 def test_a_grid_that_cannot_be_kept_is_named():

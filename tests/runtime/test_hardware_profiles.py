@@ -125,7 +125,7 @@ class Neurons(torch.nn.Module):
         return spikes
 
 
-class Twin(torch.nn.Module):
+class Counterpart(torch.nn.Module):
     def __init__(self, snn):
         super().__init__()
         stored = {
@@ -164,8 +164,8 @@ def test_neurobench_counts_the_same_on_a_pytorch_twin(cli):
     )
     snn = na.compile(net.model(net.dense(net.op("Flatten", x), 45, 2)), 3, form="unrolled")
     x, labels = net.feeds()["x"], np.zeros(16)
-    twin = TorchModel(Twin(snn))
-    twin.add_activation_module(Neurons)
+    counterpart = TorchModel(Counterpart(snn))
+    counterpart.add_activation_module(Neurons)
     loader = torch.utils.data.DataLoader(
         torch.utils.data.TensorDataset(torch.tensor(x), torch.tensor(labels)), 16
     )
@@ -173,7 +173,7 @@ def test_neurobench_counts_the_same_on_a_pytorch_twin(cli):
         [static.Footprint, static.ConnectionSparsity],
         [workload.ActivationSparsity, workload.SynapticOperations],
     ]
-    theirs = Benchmark(twin, loader, [], [], metrics).run(quiet=True)
+    theirs = Benchmark(counterpart, loader, [], [], metrics).run(quiet=True)
     operations = theirs["SynapticOperations"]
     assert na.evaluate(snn, (x, labels), neurobench=True)["neurobench"]["3"] == pytest.approx(
         {

@@ -67,10 +67,10 @@ def test_a_membrane_saturates(engine):
 @pytest.mark.parametrize("block", BLOCKS)
 def test_eight_bits_are_close_to_the_float_network(block):
     net, y = stack([block], per_channel=True)
-    floats, whole = (
+    floats, integer = (
         run_bare(na.compile(net.model(y), 16, weight_bits=b), net.feeds())[0] for b in (None, 8)
     )
-    assert np.linalg.norm(whole - floats) < 0.04 * np.linalg.norm(floats)
+    assert np.linalg.norm(integer - floats) < 0.04 * np.linalg.norm(floats)
 
 
 @given(st.sampled_from([(5, 40), (3, 7, 5), (4, 16, 3, 3)]), st.integers(0, 99))

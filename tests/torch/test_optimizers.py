@@ -47,7 +47,9 @@ def test_muon_leaves_dense_layers_and_filters_of_zeros_to_sgd():
     model = nn.ModuleList([nn.Conv2d(3, 4, 3), nn.Linear(4, 2)])
     nn.init.zeros_(model[0].weight)
     results = [
-        stepped(twin := copy.deepcopy(model), optimizer_for(twin, Recipe(optimizer=name)))
+        stepped(
+            counterpart := copy.deepcopy(model), optimizer_for(counterpart, Recipe(optimizer=name))
+        )
         for name in ("sgd", "muon")
     ]
     torch.testing.assert_close(results[0].state_dict(), results[1].state_dict())

@@ -21,7 +21,7 @@ from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare, train
 from na_compiler.torch.channel_scales import ChannelScale
 from na_compiler.torch.hidden_loss import HiddenLoss, stage_ends
 from na_compiler.torch.onnx_module import OnnxModule
-from na_compiler.torch.preparing import with_twins
+from na_compiler.torch.preparing import with_counterparts
 
 
 @pytest.fixture(autouse=True)
@@ -45,10 +45,10 @@ def test_folding_the_channels_steps_keeps_the_function_of_any_graph(block):
     np.testing.assert_allclose(student(x).detach(), wanted, atol=5e-3)
     np.testing.assert_allclose(run_bare(student.to_onnx(), feeds)[0], wanted, atol=5e-3)
     teacher = OnnxModule(read_model(source), "max", teaches=[])
-    hidden = HiddenLoss(student, teacher, student.twins_in(teacher), [x])
+    hidden = HiddenLoss(student, teacher, student.counterparts_in(teacher), [x])
     with hidden.watching():
         student(x), teacher(x)
-    assert hidden.twins and hidden() < 1e-4
+    assert hidden.counterparts and hidden() < 1e-4
 
 
 @pytest.mark.parametrize("block", BLOCKS)
@@ -173,8 +173,12 @@ def test_the_hidden_loss_has_the_value_and_the_gradient_of_its_formula():
     model = nn.Sequential(nn.Linear(5, 16), nn.ReLU6(), nn.Linear(16, 2))
     x = 8 * torch.randn(64, 5)
     qat = prepare(model, x).eval()
-    teacher, twins = with_twins(model, qat)
-    hidden, (adaptor,), first = HiddenLoss(qat, teacher, twins, [x]), twins, qat.get_submodule("0")
+    teacher, counterparts = with_counterparts(model, qat)
+    hidden, (adaptor,), first = (
+        HiddenLoss(qat, teacher, counterparts, [x]),
+        counterparts,
+        qat.get_submodule("0"),
+    )
     first.weight.data += 0.02 * torch.randn(16, 5)
     with hidden.watching():
         qat(torch.cat([x + 1, x - 1])), teacher(x)  # Two steps, whose mean current is that of x.
@@ -189,7 +193,7 @@ def test_a_teacher_with_other_weights_gives_no_hidden_loss():
     model, x = Uneven(), torch.randn(16, 3, 8, 8)
     qat = prepare(model, x).eval()
     for teacher, used in ((model, True), (Uneven(), False), (Tangled().eval(), False)):
-        assert bool(HiddenLoss(qat, *with_twins(teacher, qat), [x]).twins) == used
+        assert bool(HiddenLoss(qat, *with_counterparts(teacher, qat), [x]).counterparts) == used
 
 
 @pytest.mark.parametrize("timesteps", [None, 2])
@@ -202,11 +206,11 @@ def test_the_hidden_loss_keeps_the_last_activations_near_the_float_models(timest
         qat = prepare(model, x)
         settings = {"hidden_loss": weight, "timesteps": timesteps, "batch_size": 32}
         fine_tune(qat, data["x"], (3, 8, 8), teacher=model, epochs=6, **settings)
-        teacher, twins = with_twins(model, qat.eval())
-        hidden = HiddenLoss(qat, teacher, twins, [x])
+        teacher, counterparts = with_counterparts(model, qat.eval())
+        hidden = HiddenLoss(qat, teacher, counterparts, [x])
         with hidden.watching():
             qat(x), teacher(x)
-        return hidden() if hidden.twins else np.inf
+        return hidden() if hidden.counterparts else np.inf
 
     assert distance(1) < 0.9 * distance(0)
 

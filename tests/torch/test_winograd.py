@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from na_compiler.runtime.engines.kernels import jit
-from na_compiler.torch import NoiseAdaptor, fine_tune, loops, short_products, winograd
+from na_compiler.torch import NoiseAdaptor, fine_tune, int16_matmul, loops, winograd
 from na_compiler.torch.adaptor import spiking
 
 needs_avx2 = pytest.mark.skipif("+avx2" not in jit.target_cpu()[1], reason="needs AVX2")
@@ -22,7 +22,7 @@ def error(ours, theirs):
 
 def product(left, right):
     out = torch.empty(*left.shape[:2], right.shape[2])
-    short_products.multiply(left, right, out)
+    int16_matmul.multiply(left, right, out)
     return out
 
 
@@ -83,7 +83,7 @@ def test_threads_change_no_bit(timesteps, monkeypatch):
         torch.manual_seed(0)
         torch.set_num_threads(threads)
         with spiking([adaptor], timesteps):
-            y = adaptor(winograd.Convolve.apply(x, weight, short_products.pay()) / 20)
+            y = adaptor(winograd.Convolve.apply(x, weight, int16_matmul.are_faster()) / 20)
         return y, *torch.autograd.grad(y, (x, adaptor.step), y.detach() - 0.5)
 
     try:
@@ -97,7 +97,7 @@ def test_threads_change_no_bit(timesteps, monkeypatch):
 
 @needs_avx2
 def test_precision_auto_trains_as_float32_does(monkeypatch):
-    monkeypatch.setattr(short_products, "pay", lambda: True)
+    monkeypatch.setattr(int16_matmul, "are_faster", lambda: True)
     monkeypatch.setattr("na_compiler.torch.cluster.Cluster.has_bf16", lambda self: False)
     images = np.random.default_rng(0).standard_normal((256, 48, 4, 4), np.float32)
     data, moved = (images, images.mean((2, 3))[:, :3].argmax(1)), []

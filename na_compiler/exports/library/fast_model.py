@@ -32,7 +32,7 @@ from na_compiler.runtime.engines.event.plan import Dense
 from na_compiler.runtime.engines.event.program import Program
 from na_compiler.runtime.engines.event.terms import padded
 from na_compiler.runtime.protocol import rate_ops
-from na_compiler.spiking.network import ONCE, START_UP, STEP, TAIL, TIMESTEPS, carried
+from na_compiler.spiking.network import ONCE, SKIPPED_STEP_WEIGHT, STEP, TAIL, TIMESTEPS, carried
 from na_compiler.spiking.neurons import functions_for
 
 _FLOAT, _TENSOR = onnx.TensorProto.FLOAT, onnx.AttributeProto.TENSOR
@@ -96,7 +96,7 @@ class _Graph:
             spikes = end.tensor
             if self.network.skipped:
                 early = body.add("Less", index, self.network.skipped)
-                spikes = body.add("Mul", spikes, body.add("Where", early, START_UP, 1.0))
+                spikes = body.add("Mul", spikes, body.add("Where", early, SKIPPED_STEP_WEIGHT, 1.0))
             starts.append(self.add("Identity", 0.0))
             before.append(names("fast/total"))
             after.append(body.add("Add", before[-1], spikes))
@@ -241,7 +241,9 @@ def _read_out(graph: _Graph, totals: Mapping[str, str]) -> None:
         sums = [graph.add("Add", total, graph.add("Mul", idle, others)) for total, idle in pairs]
         means = [graph.add("Div", total, steps) for total in sums]
     else:
-        dropped = graph.add("Mul", graph.add("Min", steps, float(network.skipped)), 1 - START_UP)
+        dropped = graph.add(
+            "Mul", graph.add("Min", steps, float(network.skipped)), 1 - SKIPPED_STEP_WEIGHT
+        )
         means = readouts("Div", graph.add("Sub", steps, dropped))
     for name, mean in zip(network.readouts, means, strict=True):
         graph.ops.append(Op("Identity", [mean], [name], name=graph.names("fast/readout")))

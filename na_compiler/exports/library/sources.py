@@ -16,7 +16,7 @@ from na_compiler.runtime.engines.event.program import STEPS, Argument, Program, 
 from na_compiler.runtime.engines.event.terms import padded
 from na_compiler.runtime.engines.kernels.generator import generate
 from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
-from na_compiler.spiking.network import START_UP
+from na_compiler.spiking.network import SKIPPED_STEP_WEIGHT
 
 _MIXER = 0x9E3779B97F4A7C15
 
@@ -46,7 +46,7 @@ def write_sources(
         "STATE_BYTES": f"{program.state_bytes}LL",
         "HOLDS_STARTS": int(program.holds_starts),
         "SKIPPED": program.network.skipped,
-        "START_UP": f"{START_UP}f",
+        "SKIPPED_STEP_WEIGHT": f"{SKIPPED_STEP_WEIGHT}f",
         "FRESH": FRESH,
         "KEEP": KEEP,
     }

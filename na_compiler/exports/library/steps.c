@@ -176,7 +176,7 @@ static void run_group(Job *job, Space *space, int64_t first, int64_t count) {
         move_steps(job, space, first, count, done, steps, 0);
         if (done + steps == skipped) read_totals(job, space, first, count, 0);
     }
-    read_totals(job, space, first, count, skipped ? 1 - START_UP : 0);
+    read_totals(job, space, first, count, skipped ? 1 - SKIPPED_STEP_WEIGHT : 0);
 }
 
 /* Takes groups of samples until none is left. Without memory it leaves them to other threads. */

@@ -81,7 +81,8 @@ class Target:
         return f"{self.architecture}-{self.system[1]} ({self.instructions})"
 
     def object_code(self, source: str, symbol: str) -> bytes:
-        """Compile LLVM IR with only the level's instructions, which the library tests the CPU for."""
+        """Compile LLVM IR with only the level's instructions, which the library tests the
+        CPU for."""
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         target = llvm.Target.from_triple(f"{self.architecture}-{self.system[0]}")

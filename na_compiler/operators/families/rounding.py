@@ -9,7 +9,7 @@ from onnx import helper
 from na_compiler.operators.entry import Array, Attrs, Operator, alike, along, plain
 
 
-def _spread(attrs: Attrs, parameter: Array, x: Array) -> Array:
+def _broadcast(attrs: Attrs, parameter: Array, x: Array) -> Array:
     """A scale or zero point, shaped to broadcast against `x`."""
     if parameter.size == 1:
         return parameter.reshape(())
@@ -30,20 +30,20 @@ def _cast(x: Array, dtype: np.dtype, attrs: Attrs) -> Array:
 def _quantize(attrs: Attrs, x: Array, scale: Array, zero: Array | None = None) -> Array:
     if zero is None:
         zero = np.zeros((), helper.tensor_dtype_to_np_dtype(attrs.get("output_dtype") or 2))
-    scaled = x / _spread(attrs, scale, x)
+    scaled = x / _broadcast(attrs, scale, x)
     if "int" not in zero.dtype.name:
         return _cast(scaled, zero.dtype, attrs)
     bits = int(zero.dtype.name.rpartition("int")[2])
     low = 0 if zero.dtype.name.startswith("u") else -(2 ** (bits - 1))
-    codes = np.rint(scaled) + _spread(attrs, zero.astype(np.float32), x)
+    codes = np.rint(scaled) + _broadcast(attrs, zero.astype(np.float32), x)
     return np.clip(codes, low, low + 2**bits - 1).astype(zero.dtype)
 
 
 def _dequantize(attrs: Attrs, x: Array, scale: Array, zero: Array | None = None) -> Array:
     codes = x.astype(np.float32)
     if zero is not None:
-        codes = codes - _spread(attrs, zero.astype(np.float32), x)
-    return codes * _spread(attrs, scale, x)
+        codes = codes - _broadcast(attrs, zero.astype(np.float32), x)
+    return codes * _broadcast(attrs, scale, x)
 
 
 OPERATORS = {

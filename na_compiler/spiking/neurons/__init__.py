@@ -8,10 +8,10 @@ import onnx
 
 from na_compiler.graphs.oplist import Op
 from na_compiler.spiking.neurons.exact import ExactIF
-from na_compiler.spiking.neurons.graded import WHOLE_CHANGE, Graded
+from na_compiler.spiking.neurons.graded import INTEGER_CHANGE, Graded
 from na_compiler.spiking.neurons.integer import INTEGER
 from na_compiler.spiking.neurons.negative import NegativeIF
-from na_compiler.spiking.neurons.neuron import Neuron, is_ours
+from na_compiler.spiking.neurons.neuron import Neuron, is_our_function
 from na_compiler.spiking.neurons.offset import SHIFT, TRIAL, OffsetIF
 from na_compiler.spiking.neurons.phase import Phase
 from na_compiler.spiking.neurons.plain import PlainIF
@@ -35,7 +35,7 @@ FUNCTIONS = {
         Phase.function,
         FixedPointPhase.function,
         FixedPointExactIF.function,
-        WHOLE_CHANGE,
+        INTEGER_CHANGE,
         TRIAL,
         SHIFT,
         RUNNING_TOTAL,
@@ -45,4 +45,7 @@ FUNCTIONS = {
 
 
 def functions_for(ops: Sequence[Op], opset: int) -> list[onnx.FunctionProto]:
-    return [FUNCTIONS[name].proto(opset) for name in sorted({op.type for op in ops if is_ours(op)})]
+    return [
+        FUNCTIONS[name].proto(opset)
+        for name in sorted({op.type for op in ops if is_our_function(op)})
+    ]

@@ -35,11 +35,11 @@ _TEXT = f"""(x, sent, threshold, largest) => (spike, next_sent) {{
 }}"""
 
 
-def nearest_spike(owed: Array, largest: Array | float) -> Array:
-    amount = np.abs(owed, dtype=np.float32)
+def nearest_spike(residual: Array, largest: Array | float) -> Array:
+    amount = np.abs(residual, dtype=np.float32)
     capped = np.clip(amount, 1, np.float32(largest))
     big = capped * np.float32(SPLITTER)
-    return np.copysign(big - (big - capped), owed, dtype=np.float32) * (amount >= FIRES_AT)
+    return np.copysign(big - (big - capped), residual, dtype=np.float32) * (amount >= FIRES_AT)
 
 
 def graded(x: Array, sent: Array, threshold: Array, largest: Array) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ class Graded(Neuron):
         return (inputs[0] - state) / self.threshold(inputs)
 
 
-_WHOLE = f"""(x, sent, threshold, largest) => (spike, next_sent) {{
+_INTEGER_TEXT = f"""(x, sent, threshold, largest) => (spike, next_sent) {{
     zero = Constant <value = float {{0}}> ()
     fires_at = Constant <value = float {{{FIRES_AT}}}> ()
     gap = Sub (x, sent)
@@ -76,12 +76,12 @@ _WHOLE = f"""(x, sent, threshold, largest) => (spike, next_sent) {{
 }}"""
 
 
-def _whole(x: Array, sent: Array, threshold: Array, largest: Array) -> tuple[Array, Array]:
-    owed = (x - sent) / threshold
-    spike = np.rint(owed) * (np.abs(owed) >= FIRES_AT)
+def _integer_change(x: Array, sent: Array, threshold: Array, largest: Array) -> tuple[Array, Array]:
+    residual = (x - sent) / threshold
+    spike = np.rint(residual) * (np.abs(residual) >= FIRES_AT)
     return spike, sent + spike * threshold
 
 
-WHOLE_CHANGE = Function("WholeChange", DOMAIN, _WHOLE, _whole)
+INTEGER_CHANGE = Function("WholeChange", DOMAIN, _INTEGER_TEXT, _integer_change)
 """The neuron for a stream's input pixels. Its spike is any integer, so its synapses must multiply.
 """

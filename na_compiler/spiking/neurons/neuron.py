@@ -19,7 +19,7 @@ HELPER_DOMAIN = "na_compiler.helpers"
 """The ONNX domain of the other functions, such as running totals."""
 
 
-def is_ours(op: Op) -> bool:
+def is_our_function(op: Op) -> bool:
     """True if a function of the compiled file defines `op`."""
     return op.domain in (DOMAIN, HELPER_DOMAIN)
 
@@ -59,7 +59,7 @@ class Neuron:
     title: ClassVar[str]
     """What to call it in a message."""
     coding: ClassVar[str] = "rate"
-    instead: ClassVar[str] = "--correction negative"
+    alternative_flag: ClassVar[str] = "--correction negative"
     """The flag to suggest when an option rules out this neuron, because it waits."""
     counters: ClassVar[tuple[str, ...]] = ()
     """The names of its state after the membrane. Each starts at 0."""
@@ -90,7 +90,8 @@ class Neuron:
     """True if it works on integers, with a threshold among its `parameters`."""
 
     def threshold(self, inputs: list[Array]) -> Array:
-        """The threshold, taken from the inputs of the neuron's op. Only their constants are needed."""
+        """The threshold, taken from the inputs of the neuron's op. Only their constants are
+        needed."""
         return np.ones((), np.float32)
 
     def membrane(self, inputs: list[Array], state: Array) -> Array:

@@ -54,7 +54,7 @@ def _integer(
 
 class Phase(Neuron):
     function = Function("PhaseIF", DOMAIN, _TEXT, _phase)
-    title, coding, instead = "phase coding", "phase", "--coding rate"
+    title, coding, alternative_flag = "phase coding", "phase", "--coding rate"
     single_pass = waits = True
     windows = 2
     format_version = 3

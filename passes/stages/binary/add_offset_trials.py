@@ -13,12 +13,12 @@ import numpy as np
 
 from na_compiler.graphs.oplist import Op, needed
 from na_compiler.graphs.unroll import check_unrolled_size
-from na_compiler.passes.analysis.phases import Timed
+from na_compiler.passes.analysis.states import SplitByTime
 from na_compiler.spiking.neurons.neuron import DOMAIN, HELPER_DOMAIN
 from na_compiler.spiking.neurons.offset import NEVER, SHIFT, TRIAL
 
 
-def add_offset_trials(timed: Timed) -> None:
+def add_offset_trials(timed: SplitByTime) -> None:
     c, network = timed.compilation, timed.network
     if not network.neuron.trial_steps(1):
         return

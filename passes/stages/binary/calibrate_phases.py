@@ -13,11 +13,11 @@ from collections import deque
 import numpy as np
 import onnx_graphsurgeon as gs
 
-from na_compiler.closeness.gaps import Gaps
 from na_compiler.errors import warn
 from na_compiler.graphs.oplist import Arrays
+from na_compiler.metrics.output_error import OutputError
 from na_compiler.operators.entry import along
-from na_compiler.passes.analysis.graph import Compilation, Free
+from na_compiler.passes.analysis.graph import Compilation, FreeSize
 from na_compiler.passes.fitting.fit_neurons import channel_axis_of
 from na_compiler.passes.fitting.histograms import GRID, Histogram, bin_values
 from na_compiler.passes.fitting.scores import scored_tensors
@@ -74,7 +74,7 @@ def calibrate_phases(c: Compilation) -> None:
 
     def error(share: float) -> float:
         use(share)
-        found = [Gaps() for _ in outputs]
+        found = [OutputError() for _ in outputs]
         for ours, theirs in zip(
             in_batches(c, trial, lambda x: run(x, True), "checking"), wanted, strict=True
         ):
@@ -89,7 +89,7 @@ def calibrate_phases(c: Compilation) -> None:
 def _histogram(node: gs.Node, first: np.ndarray) -> Histogram:
     x = node.inputs[0]
     axis = channel_axis_of(x)
-    apart = axis > 0 and not isinstance(x.shape[axis], Free)
+    apart = axis > 0 and not isinstance(x.shape[axis], FreeSize)
     return Histogram(
         axis if apart else None, np.zeros(first.shape[axis] if apart else 1), float(first.max())
     )

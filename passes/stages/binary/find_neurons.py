@@ -33,7 +33,7 @@ from na_compiler.passes.analysis.ranges import Ranges
 from na_compiler.passes.analysis.shifted_staircases import narrowed, recognise_all, tie_rule
 from na_compiler.passes.analysis.spike_values import (
     PASSING,
-    are_whole,
+    are_integers,
     has_ties,
     peak,
     spacing,
@@ -104,7 +104,7 @@ def _on_spikes(marker: Marker, stairs: Staircase) -> Staircase | None:
         if (most := peak(entry)) is None:
             return None
         stairs = narrowed(stairs, opset, most)
-    if unit and unbounded and not stairs.shift.any() and are_whole(unit / stairs.step):
+    if unit and unbounded and not stairs.shift.any() and are_integers(unit / stairs.step):
         marker.unround(stairs)
         return None
     if (
@@ -129,7 +129,7 @@ def _mark_never_negative(marker: Marker, signed: list[Staircase], ramps: list[Ra
     relus = {ramp.region.cuts[-1].name for ramp in ramps if marker.is_live(ramp.region)}
     paths = {s: path for s in signed if (path := _path_from(relus, s.region.cuts[0]))}
     ranges = Ranges(graph.ops, graph.constants) if paths else {}
-    awkward = {stairs: _is_awkward(c, path, relus) for stairs, path in paths.items()}
+    awkward = {stairs: _has_wide_pool_or_fork(c, path, relus) for stairs, path in paths.items()}
     last_first = list(reversed(paths))  # Whether one may wait depends on those after it.
     for stairs in sorted(last_first, key=awkward.__getitem__):
         entry, *_, exit_ = (cut.name for cut in stairs.region.cuts)
@@ -158,7 +158,7 @@ def _path_from(relus: set[str], tensor: gs.Tensor) -> list[gs.Tensor]:
     return [*before, tensor] if before else []
 
 
-def _is_awkward(c: Compilation, path: list[gs.Tensor], relus: set[str]) -> bool:
+def _has_wide_pool_or_fork(c: Compilation, path: list[gs.Tensor], relus: set[str]) -> bool:
     """True if the path has a wide pool, or something else reads the ReLU too."""
     window = math.prod(window_size(t.inputs[0]) for t in path if t.name not in relus)
     readers = (sum(kind(node) is not Kind.SHAPE for node in t.outputs) for t in path)
@@ -186,7 +186,7 @@ def _settle_relu(marker: Marker, ramp: Ramp) -> None:
         c.tidy()
 
 
-class _Needs(NamedTuple):
+class _ReaderRanges(NamedTuple):
     """The largest range, number of levels and window among the neurons that read a tensor."""
 
     top: float
@@ -194,14 +194,14 @@ class _Needs(NamedTuple):
     window: int
 
 
-def _needed_by_neurons(c: Compilation, tensor: gs.Tensor) -> _Needs | None:
+def _needed_by_neurons(c: Compilation, tensor: gs.Tensor) -> _ReaderRanges | None:
     """What the neurons that read a tensor need of it, or None if anything else reads it too."""
-    found = [_Needs(0, 0, 1)]
+    found = [_ReaderRanges(0, 0, 1)]
     for node in tensor.outputs:
         reader = c.only_reader(node.outputs[0])
         layer = (reader if node.op == "Add" and reader else node).attrs.get("layer")
         if layer is not None and layer.entry == tensor.name and layer.shift.min() >= 0:
-            found.append(_Needs(float((layer.ceiling + layer.shift).max()), layer.levels, 1))
+            found.append(_ReaderRanges(float((layer.ceiling + layer.shift).max()), layer.levels, 1))
             continue
         if kind(node) not in PASSING or not (size := window_size(node)):
             return None
@@ -211,7 +211,7 @@ def _needed_by_neurons(c: Compilation, tensor: gs.Tensor) -> _Needs | None:
             # A sum is not divided, but a negative term would still count in it.
             size = max(size, 2) if node.op == "ReduceSum" else size
             found.append(needs._replace(window=needs.window * size))
-    return None if c.is_output(tensor) else _Needs(*map(max, zip(*found, strict=True)))
+    return None if c.is_output(tensor) else _ReaderRanges(*map(max, zip(*found, strict=True)))
 
 
 def _join_quantize_pairs(c: Compilation) -> None:
@@ -229,10 +229,12 @@ def _join_quantize_pairs(c: Compilation) -> None:
         if not moves or producer(source) is None:
             continue
         # One dequantized copy of a tensor serves all who read it, so that they share neurons.
-        twin = next((n for n in source.outputs if _dequantize_alike(n, node)), None)
+        counterpart = next((n for n in source.outputs if _dequantize_alike(n, node)), None)
         real = gs.Variable("", np.dtype(np.float32), source.shape)
         tensor = (
-            twin.outputs[0] if twin else c.add(node.op, [source, *node.inputs[1:]], real, node.name)
+            counterpart.outputs[0]
+            if counterpart
+            else c.add(node.op, [source, *node.inputs[1:]], real, node.name)
         )
         for move in reversed(moves):
             real.shape = move.outputs[0].shape

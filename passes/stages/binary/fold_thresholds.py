@@ -18,7 +18,7 @@ from na_compiler.operators.table import operator
 from na_compiler.passes.analysis.affine import is_layer, per_channel, scale_input, scale_output
 from na_compiler.passes.analysis.graph import (
     Compilation,
-    Free,
+    FreeSize,
     example_shape,
     is_neurons,
     kind,
@@ -34,7 +34,7 @@ _PASSING = (Kind.MOVE, Kind.MIX, Kind.MAX)
 
 
 @dataclass(frozen=True)
-class _Owed:
+class _PendingAffine:
     """A scale and an offset that are not folded in yet: the source's tensor is `scale * base +
     offset`."""
 
@@ -54,68 +54,78 @@ def fold_thresholds(c: Compilation) -> None:
 
 def _fold_forwards(c: Compilation) -> None:
     stepped = {node.name for node in Timing(c).step}
-    owed: dict[str, _Owed] = {}
+    pending: dict[str, _PendingAffine] = {}
     for node in list(c.graph.nodes):
-        debts = {i: owed[t.name] for i, t in enumerate(node.inputs) if t.name in owed}
-        if debts and not (node.name in stepped and _carry(c, node, debts, owed)):
-            for i, debt in debts.items():
+        affines = {i: pending[t.name] for i, t in enumerate(node.inputs) if t.name in pending}
+        if affines and not (node.name in stepped and _carry(c, node, affines, pending)):
+            for i, affine in affines.items():
                 node.inputs[i] = (
-                    debt.base if kind(node) is Kind.SHAPE else _paid(c, debt, node.name)
+                    affine.base if kind(node) is Kind.SHAPE else _applied(c, affine, node.name)
                 )
         if is_neurons(node):
             layer, spikes = node.attrs["layer"], node.outputs[0]
-            owed[spikes.name] = _Owed(spikes, layer.threshold * layer.gain)
+            pending[spikes.name] = _PendingAffine(spikes, layer.threshold * layer.gain)
     c.graph.outputs = [
-        _paid(c, owed[t.name], t.name) if t.name in owed else t for t in c.graph.outputs
+        _applied(c, pending[t.name], t.name) if t.name in pending else t for t in c.graph.outputs
     ]
 
 
-def _paid(c: Compilation, debt: _Owed, name: str) -> gs.Variable:
+def _applied(c: Compilation, affine: _PendingAffine, name: str) -> gs.Variable:
     gained = c.add(
-        "Mul", [debt.base, c.constant(debt.scale, f"{name}/gain/by")], debt.base, f"{name}/gain"
+        "Mul",
+        [affine.base, c.constant(affine.scale, f"{name}/gain/by")],
+        affine.base,
+        f"{name}/gain",
     )
-    return apply_affine(c, gained, None, debt.offset, name, shared=True)
+    return apply_affine(c, gained, None, affine.offset, name, shared=True)
 
 
-def _carry(c: Compilation, node: gs.Node, debts: dict[int, _Owed], owed: dict[str, _Owed]) -> bool:
+def _carry(
+    c: Compilation,
+    node: gs.Node,
+    affines: dict[int, _PendingAffine],
+    pending: dict[str, _PendingAffine],
+) -> bool:
     """Move the pending scales past `node`, or into its weights, if that keeps the function."""
-    debt, output, constant = debts.get(0), node.outputs[0], value(node, 1)
+    affine, output, constant = affines.get(0), node.outputs[0], value(node, 1)
     if (
-        debt
+        affine
         and node.op in ("Mul", "Add")
         and constant is not None
-        and output.shape == debt.base.shape
+        and output.shape == affine.base.shape
     ):
         if node.op == "Mul":
-            owed[output.name] = _Owed(debt.base, debt.scale * constant, debt.offset * constant)
+            pending[output.name] = _PendingAffine(
+                affine.base, affine.scale * constant, affine.offset * constant
+            )
         else:
-            owed[output.name] = replace(debt, offset=debt.offset + constant)
+            pending[output.name] = replace(affine, offset=affine.offset + constant)
         return True
-    if debt and is_layer(node):
-        return _absorb(c, node, debt)
-    if kind(node) not in _PASSING or (carried := _through(c, node, debts)) is None:
+    if affine and is_layer(node):
+        return _absorb(c, node, affine)
+    if kind(node) not in _PASSING or (carried := _through(c, node, affines)) is None:
         return False
-    for i, debt in debts.items():
-        node.inputs[i] = debt.base
-    owed.update((debt.base.name, debt) for debt in carried)
+    for i, affine in affines.items():
+        node.inputs[i] = affine.base
+    pending.update((affine.base.name, affine) for affine in carried)
     return True
 
 
-def _absorb(c: Compilation, node: gs.Node, debt: _Owed) -> bool:
+def _absorb(c: Compilation, node: gs.Node, affine: _PendingAffine) -> bool:
     output, extra = node.outputs[0], _ZERO
-    if debt.base.shape is None:
+    if affine.base.shape is None:
         return False
-    if debt.offset.any():
+    if affine.offset.any():
         # Zero padding hides the offset from the border, so the bias may become a map.
-        offsets = np.broadcast_to(debt.offset, example_shape(debt.base))
+        offsets = np.broadcast_to(affine.offset, example_shape(affine.base))
         unbiased = replace(to_op(node), inputs=["x", "weight"])
         (response,) = evaluate(unbiased, [offsets, value(node, 1)], c.opset)
         if (summary := _summarise(response, output)) is None:
             return False
         extra = summary
-    if not scale_input(c, node, debt.scale):
+    if not scale_input(c, node, affine.scale):
         return False
-    node.inputs[0] = debt.base
+    node.inputs[0] = affine.base
     if extra.any():
         c.replace(output, apply_affine(c, output, None, extra, node.name, shared=False))
     return True
@@ -128,7 +138,9 @@ def _is_homogeneous(node: gs.Node) -> bool:
     return kind(node) in _PASSING and not node.attrs.get("extrapolation_value")
 
 
-def _through(c: Compilation, node: gs.Node, debts: dict[int, _Owed]) -> list[_Owed] | None:
+def _through(
+    c: Compilation, node: gs.Node, affines: dict[int, _PendingAffine]
+) -> list[_PendingAffine] | None:
     """The pending scales on the outputs of a node that moves, averages or takes a maximum.
 
     The node itself is run on the scales, and the result is kept only if it holds on a probe.
@@ -136,7 +148,7 @@ def _through(c: Compilation, node: gs.Node, debts: dict[int, _Owed]) -> list[_Ow
     if not _is_homogeneous(node):
         return None
     count = len(node.inputs) if operator(node.op).operands is None else 1
-    operands = [debts.get(i, _Owed(node.inputs[i])) for i in range(count)]
+    operands = [affines.get(i, _PendingAffine(node.inputs[i])) for i in range(count)]
     scale = operands[0].scale
     if (
         scale.size == 1
@@ -146,7 +158,7 @@ def _through(c: Compilation, node: gs.Node, debts: dict[int, _Owed]) -> list[_Ow
             for d in operands
         )
     ):
-        return [_Owed(output, scale.reshape(())) for output in node.outputs]
+        return [_PendingAffine(output, scale.reshape(())) for output in node.outputs]
     parameters = [value(node, i) for i in range(count, len(node.inputs))]
     unknown = any(
         t.name and p is None for t, p in zip(node.inputs[count:], parameters, strict=True)
@@ -154,7 +166,7 @@ def _through(c: Compilation, node: gs.Node, debts: dict[int, _Owed]) -> list[_Ow
     if unknown or any(t.shape is None for t in (*node.outputs, *(d.base for d in operands))):
         return None
     op, rng = c.reference.swapped.get(node.name, to_op(node)), np.random.default_rng(0)
-    shapes = [example_shape(debt.base) for debt in operands]
+    shapes = [example_shape(affine.base) for affine in operands]
 
     def run(arrays: list[np.ndarray]) -> list[np.ndarray]:
         full = [
@@ -182,7 +194,7 @@ def _through(c: Compilation, node: gs.Node, debts: dict[int, _Owed]) -> list[_Ow
         slack = 1e-5 * (np.abs(new_scale * ones) + np.abs(new_offset))
         if not (np.abs(new_scale * plain + new_offset - wanted) <= slack).all():
             return None
-        carried.append(_Owed(output, new_scale, new_offset))
+        carried.append(_PendingAffine(output, new_scale, new_offset))
     return carried
 
 
@@ -192,7 +204,7 @@ def _summarise(array: np.ndarray, tensor: gs.Tensor) -> np.ndarray | None:
         high, low = (f.reduce(array, axis, keepdims=True) for f in (np.fmax, np.fmin))
         if not (high - low > 2e-6 * np.maximum(np.abs(high), np.abs(low))).any():
             array = high
-        elif isinstance(size, Free):
+        elif isinstance(size, FreeSize):
             return None
     return np.nan_to_num(array, nan=1)
 

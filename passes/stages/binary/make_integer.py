@@ -38,9 +38,8 @@ from na_compiler.passes.analysis.graph import (
     variables,
 )
 from na_compiler.passes.analysis.grids import HARMLESS_BITS
-from na_compiler.passes.analysis.lattices import shares
 from na_compiler.passes.analysis.rounding import (
-    best_reach,
+    best_clip_range,
     kept_units,
     largest_code,
     own_scale,
@@ -49,6 +48,7 @@ from na_compiler.passes.analysis.rounding import (
     rows_of,
     weight_index,
 )
+from na_compiler.passes.analysis.tensor_steps import divisor_of
 from na_compiler.passes.analysis.timing import Timing
 from na_compiler.spiking.neurons.integer import EXACT
 from na_compiler.spiking.neurons.phase import levels_in
@@ -70,14 +70,14 @@ _GAIN_ERROR = 0.1
 
 
 @dataclass
-class _Whole:
+class _IntegerTensor:
     """A tensor of integers, which stands for those integers times `unit`."""
 
     tensor: gs.Tensor
     unit: np.ndarray
     bound: float
     """The largest magnitude that it can have."""
-    usual: float
+    typical: float
     """A high percentile of its magnitude, used to choose its scale."""
 
 
@@ -85,7 +85,7 @@ def make_integer(c: Compilation) -> None:
     if not (bits := c.options.weight_bits):
         return
     timing, c.reference = Timing(c), Reference(c.snapshot())
-    rounder, stepped = _Rounder(c, bits, timing.spiking), {node.name for node in timing.step}
+    quantizer, stepped = _Quantizer(c, bits, timing.spiking), {node.name for node in timing.step}
     readouts = [
         tensor
         for node in timing.step
@@ -95,10 +95,10 @@ def make_integer(c: Compilation) -> None:
     ]
     late = {t.name: [n for n in t.outputs if n.name not in stepped] for t in readouts}
     for node in c.neurons():
-        rounder.neurons(node)
+        quantizer.neurons(node)
     for tensor in readouts:
-        whole = rounder.whole(tensor)
-        real = rounder.add("Mul", whole.tensor, whole.unit)
+        integer = quantizer.integer(tensor)
+        real = quantizer.add("Mul", integer.tensor, integer.unit)
         c.after_mean.add(real.inputs[0].name)
         for reader in late[tensor.name]:
             reader.inputs = [real if t is tensor else t for t in reader.inputs]
@@ -111,7 +111,7 @@ def make_integer(c: Compilation) -> None:
     c.changes.append(f"weights of {bits} bits, and membranes of {' or '.join(map(str, widths))}")
 
 
-class _Rounder:
+class _Quantizer:
     """Builds the integer graph beside the float one, which `tidy` then drops."""
 
     def __init__(self, c: Compilation, bits: int, spiking: set[str]) -> None:
@@ -120,10 +120,10 @@ class _Rounder:
         self.phase, layers = c.options.coding == "phase", [n.attrs["layer"] for n in c.neurons()]
         for layer in layers if self.phase else ():
             layer.top = levels_in(c.options.nominal_timesteps, layer.levels)
-        self.few = 4 * max(layer.top for layer in layers)
+        self.count_bound = 4 * max(layer.top for layer in layers)
         """The bound of a tensor that only counts a few neurons' spikes."""
-        self.wholes: dict[str, _Whole] = {}
-        self.layers: dict[str, tuple[gs.Node, _Whole]] = {}
+        self.integers: dict[str, _IntegerTensor] = {}
+        self.layers: dict[str, tuple[gs.Node, _IntegerTensor]] = {}
         self.units: dict[str, np.ndarray | None] = {}
         """For each layer that keeps the source's quantized weights, the value of one code."""
 
@@ -139,12 +139,12 @@ class _Rounder:
 
     def neurons(self, node: gs.Node) -> None:
         layer, x = node.attrs["layer"], node.inputs[0]
-        (reach, inputs), feeding = self._reach(x), self._feeding(x)
+        (weight_range, inputs), feeding = self._weight_range(x), self._feeding(x)
         keeps = self._needs_gain(feeding)
         shared = keeps and len(feeding) > 1
         layer.membrane_bits = 16 if inputs <= 4 and not (self.phase or shared) else 24
         most = 2.0 ** (layer.membrane_bits - 1 - _HEADROOM)
-        scale = largest_code(self.bits) / np.maximum(reach, 1e-30)
+        scale = largest_code(self.bits) / np.maximum(weight_range, 1e-30)
         if keeps:
             least = _LEAST_LEVEL * layer.top if self.phase else _LEAST_THRESHOLD
             wanted = np.maximum(least / scale, _SHARING_GAIN if shared else 1)
@@ -156,7 +156,7 @@ class _Rounder:
             if self.c.options.neuron.follows_ties:  # Half a level must be an integer.
                 level = 2 * np.rint(level / 2) if keeps else 2 ** np.floor(np.log2(level + 0.5))
             scale = np.maximum(level, 1 + self.c.options.neuron.follows_ties) * layer.top
-        layer.whole_threshold = compact(np.rint(scale / layer.top).astype(np.float32))
+        layer.integer_threshold = compact(np.rint(scale / layer.top).astype(np.float32))
         node.inputs[0], bound, _ = self._scaled(x, scale.astype(np.float32))
         if bound >= EXACT // 2:
             node.inputs[0] = self.add("Clip", node.inputs[0], -EXACT // 2, EXACT // 2 - 1)
@@ -183,7 +183,7 @@ class _Rounder:
         sums = node.op in ("Add", "Sub", "Sum") and all(t.shape == x.shape for t in variables(node))
         return node if has_weights(node) or sums or _is_gain(node) else None
 
-    def _reach(self, x: gs.Tensor, root: bool = False) -> tuple[np.ndarray, float]:
+    def _weight_range(self, x: gs.Tensor, root: bool = False) -> tuple[np.ndarray, float]:
         """The clipping range of the weights into each channel of `x`, and the bound of their
         inputs."""
         if (node := self._owned(x, root)) is None:
@@ -194,19 +194,21 @@ class _Rounder:
                 return np.abs(units) * largest_code(self.bits), given.bound
             if not is_layer(layer):
                 rows = layer.inputs[weight_index(layer)].values.reshape(1, -1)
-                return best_reach(rows, self.bits).reshape(()), given.bound
-            reach = best_reach(rows_of(layer), self.bits)
-            return along(reach, channel_axis(layer), len(x.shape)), given.bound
-        parts = [self._reach(tensor) for tensor in variables(node)]
-        reach = np.max(np.broadcast_arrays(*(part for part, _ in parts)), 0)
+                return best_clip_range(rows, self.bits).reshape(()), given.bound
+            weight_range = best_clip_range(rows_of(layer), self.bits)
+            return along(weight_range, channel_axis(layer), len(x.shape)), given.bound
+        parts = [self._weight_range(tensor) for tensor in variables(node)]
+        weight_range = np.max(np.broadcast_arrays(*(part for part, _ in parts)), 0)
         gain = np.abs(node.inputs[1].values) if _is_gain(node) else _ONE
-        return reach * gain if reach.any() else reach, max(bound for _, bound in parts)
+        return weight_range * gain if weight_range.any() else weight_range, max(
+            bound for _, bound in parts
+        )
 
-    def _layer(self, node: gs.Node) -> tuple[gs.Node, _Whole]:
+    def _layer(self, node: gs.Node) -> tuple[gs.Node, _IntegerTensor]:
         """A copy of the layer that reads integers. Its weights are not rounded yet."""
         if node.name not in self.layers:
             index = weight_index(node)
-            given, inputs = self.whole(node.inputs[1 - index]), list(node.inputs)
+            given, inputs = self.integer(node.inputs[1 - index]), list(node.inputs)
             if (
                 not is_layer(node)
                 or per_channel(given.unit, given.tensor, channel_axis(node)) is None
@@ -237,10 +239,10 @@ class _Rounder:
             gain = np.maximum(np.ceil(np.abs(scale) / own_scale(layer, self.bits) - 1e-3), 1)
             inner = scale / gain
         if units is not None:
-            whole = np.rint(scale * units)
-            off = np.abs(scale * units - whole) * largest_code(self.bits)
-            keeps = (off <= _GAIN_ERROR * np.abs(whole)) & (whole != 0)
-            gain, inner = np.where(keeps, whole, gain), np.where(keeps, 1 / units, inner)
+            integer = np.rint(scale * units)
+            off = np.abs(scale * units - integer) * largest_code(self.bits)
+            keeps = (off <= _GAIN_ERROR * np.abs(integer)) & (integer != 0)
+            gain, inner = np.where(keeps, integer, gain), np.where(keeps, 1 / units, inner)
             self.c.on_grid[node.name] = bool(keeps.mean() >= 0.9)
         bias, gained = value(layer, 2), bool((gain != 1).any())
         if gained and bias is not None:
@@ -254,8 +256,8 @@ class _Rounder:
             bias = value(layer, 2)
         rows = rows_of(layer) if plain else layer.inputs[weight_index(layer)].values.reshape(1, -1)
         offset = 0 if bias is None else float(np.abs(bias).max())
-        bound, usual = (np.linalg.norm(rows * gain.reshape(-1, 1), n, 1).max() for n in (1, 2))
-        return y, bound * given.bound + offset, 2 * usual * given.usual + offset
+        bound, typical = (np.linalg.norm(rows * gain.reshape(-1, 1), n, 1).max() for n in (1, 2))
+        return y, bound * given.bound + offset, 2 * typical * given.typical + offset
 
     def _scaled(
         self, x: gs.Tensor, scale: np.ndarray, root: bool = False
@@ -279,53 +281,63 @@ class _Rounder:
         elif node is not None and _is_gain(node):
             return self._scaled(node.inputs[0], scale * node.inputs[1].values)
         elif node is not None:
-            parts, bounds, usuals = zip(*(self._scaled(t, scale) for t in node.inputs), strict=True)
-            return self._copy(node, list(parts)), sum(bounds), sum(usuals)
-        whole = self.whole(x)
-        gain = whole.unit * scale
+            parts, bounds, typicals = zip(
+                *(self._scaled(t, scale) for t in node.inputs), strict=True
+            )
+            return self._copy(node, list(parts)), sum(bounds), sum(typicals)
+        integer = self.integer(x)
+        gain = integer.unit * scale
         size = float(np.abs(gain).max())
-        if whole.bound <= self.few:  # A skip connection: one synapse, whose weight is the gain.
-            y = self.add("Mul", whole.tensor, np.rint(gain))
+        if (
+            integer.bound <= self.count_bound
+        ):  # A skip connection: one synapse, whose weight is the gain.
+            y = self.add("Mul", integer.tensor, np.rint(gain))
         else:
-            y = self.add("Round", self.add("Mul", whole.tensor, gain))
-        return y, whole.bound * (size + 1), whole.usual * size
+            y = self.add("Round", self.add("Mul", integer.tensor, gain))
+        return y, integer.bound * (size + 1), integer.typical * size
 
-    def whole(self, x: gs.Tensor) -> _Whole:
+    def integer(self, x: gs.Tensor) -> _IntegerTensor:
         """`x` as a tensor of integers, in the unit that suits it."""
-        if x.name not in self.wholes:
-            self.wholes[x.name] = self._make_whole(x)
-        return self.wholes[x.name]
+        if x.name not in self.integers:
+            self.integers[x.name] = self._make_integer(x)
+        return self.integers[x.name]
 
-    def _make_whole(self, x: gs.Tensor) -> _Whole:
+    def _make_integer(self, x: gs.Tensor) -> _IntegerTensor:
         node = producer(x)
         if node is not None and is_neurons(node):
             top = node.attrs["layer"].top
-            return _Whole(x, _ONE / top, top, top)
+            return _IntegerTensor(x, _ONE / top, top, top)
         if node is None or x.name not in self.spiking:
-            y, bound, usual = self._scaled(x, _ONE * _FINE * 16)
-            return _Whole(y, _ONE / (_FINE * 16), bound, usual)
+            y, bound, typical = self._scaled(x, _ONE * _FINE * 16)
+            return _IntegerTensor(y, _ONE / (_FINE * 16), bound, typical)
         if _is_gain(node):
-            inner = self.whole(node.inputs[0])
-            return _Whole(
-                inner.tensor, inner.unit * node.inputs[1].values, inner.bound, inner.usual
+            inner = self.integer(node.inputs[0])
+            return _IntegerTensor(
+                inner.tensor, inner.unit * node.inputs[1].values, inner.bound, inner.typical
             )
         if self._owned(x, root=True) is not None:
-            reach, _ = self._reach(x, root=True)
-            reach = reach / _READOUT_GAIN if self._needs_gain(self._feeding(x, True)) else reach
-            scale = largest_code(self.bits) / np.where(
-                reach > 0, reach, reach.max() or largest_code(self.bits) / _FINE
+            weight_range, _ = self._weight_range(x, root=True)
+            weight_range = (
+                weight_range / _READOUT_GAIN
+                if self._needs_gain(self._feeding(x, True))
+                else weight_range
             )
-            y, bound, usual = self._scaled(x, scale.astype(np.float32), root=True)
-            return _Whole(y, (1 / scale).astype(np.float32), bound, usual)
+            scale = largest_code(self.bits) / np.where(
+                weight_range > 0,
+                weight_range,
+                weight_range.max() or largest_code(self.bits) / _FINE,
+            )
+            y, bound, typical = self._scaled(x, scale.astype(np.float32), root=True)
+            return _IntegerTensor(y, (1 / scale).astype(np.float32), bound, typical)
         if kind(node) not in (Kind.MOVE, Kind.MIX, Kind.MAX, Kind.SUM):
             raise ModelError(f"{describe(node)} has no integer form; compile without --weight-bits")
         return self._moved(node, next(i for i, y in enumerate(node.outputs) if y is x))
 
-    def _moved(self, node: gs.Node, index: int) -> _Whole:
+    def _moved(self, node: gs.Node, index: int) -> _IntegerTensor:
         """The integer form of an operator without weights. Its operands are first brought to one
         unit."""
         count = len(node.inputs) if node.op == "Concat" or kind(node) is Kind.SUM else 1
-        parts = [self.whole(tensor) for tensor in node.inputs[:count]]
+        parts = [self.integer(tensor) for tensor in node.inputs[:count]]
         per_map = "Pool" in node.op and per_channel(parts[0].unit, parts[0].tensor, 1) is not None
         if not (per_map and (parts[0].unit > 0).all()):
             units = {float(unit) for part in parts for unit in part.unit.flat}
@@ -338,7 +350,7 @@ class _Rounder:
             )
         y, divisor = (
             self._copy(node, inputs, index),
-            count if node.op == "Mean" else shares(node) or _FINE,
+            count if node.op == "Mean" else divisor_of(node) or _FINE,
         )
         grows = divisor if kind(node) is not Kind.SUM else count
         if node.op == "ReduceSum":
@@ -346,31 +358,40 @@ class _Rounder:
         if divisor > 1:
             y = self.add("Round", self.add("Mul", y, divisor))
         unit = parts[0].unit if per_map else parts[0].unit.reshape(-1)[0]
-        bound, usual = (max(getattr(p, key) for p in parts) * grows for key in ("bound", "usual"))
-        return _Whole(y, np.asarray(unit / divisor, np.float32), bound, usual)
+        bound, typical = (
+            max(getattr(p, key) for p in parts) * grows for key in ("bound", "typical")
+        )
+        return _IntegerTensor(y, np.asarray(unit / divisor, np.float32), bound, typical)
 
-    def _one_unit(self, whole: _Whole, beside: list[_Whole] | None = None) -> _Whole:
-        if beside is None and whole.unit.size == 1:
-            return _Whole(whole.tensor, whole.unit.reshape(()), whole.bound, whole.usual)
-        unit = max(float(np.abs(w.unit).max()) * w.usual for w in beside or [whole]) / (4 * _FINE)
-        size = float(np.abs(whole.unit).max()) / (unit := unit or 1)
-        y = self.add("Round", self.add("Mul", whole.tensor, whole.unit / unit))
-        return _Whole(y, _ONE * unit, whole.bound * size + 1, whole.usual * size)
+    def _one_unit(
+        self, integer: _IntegerTensor, beside: list[_IntegerTensor] | None = None
+    ) -> _IntegerTensor:
+        if beside is None and integer.unit.size == 1:
+            return _IntegerTensor(
+                integer.tensor, integer.unit.reshape(()), integer.bound, integer.typical
+            )
+        unit = max(float(np.abs(w.unit).max()) * w.typical for w in beside or [integer]) / (
+            4 * _FINE
+        )
+        size = float(np.abs(integer.unit).max()) / (unit := unit or 1)
+        y = self.add("Round", self.add("Mul", integer.tensor, integer.unit / unit))
+        return _IntegerTensor(y, _ONE * unit, integer.bound * size + 1, integer.typical * size)
 
-    def _within(self, whole: _Whole, most: int) -> _Whole:
-        """The tensor shifted right and clipped to `most`, if the next layer's sums could pass 2^24."""
+    def _within(self, integer: _IntegerTensor, most: int) -> _IntegerTensor:
+        """The tensor shifted right and clipped to `most`, if the next layer's sums could
+        pass 2^24."""
         # Phase codes could pass it only if nearly all inputs of one sign were at their largest.
-        if whole.bound <= most or (
-            self.phase and whole.bound <= self.few and most >= whole.bound / 64
+        if integer.bound <= most or (
+            self.phase and integer.bound <= self.count_bound and most >= integer.bound / 64
         ):
-            return whole
-        y, shift = whole.tensor, 2.0 ** np.ceil(np.log2(max(whole.usual / most, 1)))
+            return integer
+        y, shift = integer.tensor, 2.0 ** np.ceil(np.log2(max(integer.typical / most, 1)))
         y = self.add("Round", self.add("Mul", y, 1 / shift)) if shift > 1 else y
-        return _Whole(
+        return _IntegerTensor(
             self.add("Clip", y, -most, most),
-            whole.unit * np.float32(shift),
+            integer.unit * np.float32(shift),
             most,
-            whole.usual / shift,
+            integer.typical / shift,
         )
 
 

@@ -66,7 +66,8 @@ class Marker:
         _become(producer(region.cuts[-1]), "Identity", region.cuts[0])
 
     def unround(self, stairs: Staircase) -> None:
-        """Replace a quantizer by the straight line through its levels, in the reference graph too."""
+        """Replace a quantizer by the straight line through its levels, in the reference
+        graph too."""
         c, (x, *_, y) = self.c, stairs.region.cuts
         reference, ops, name = c.reference.graph, [], y.inputs[0].name
         gain = stairs.gain if not np.allclose(stairs.gain, 1, atol=2e-3) else np.ones(())

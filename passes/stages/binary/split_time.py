@@ -21,7 +21,7 @@ from na_compiler.passes.analysis.graph import (
     kind,
     to_op,
 )
-from na_compiler.passes.analysis.phases import Expecting, assemble, describe_layer
+from na_compiler.passes.analysis.states import WithExpectedOutputs, assemble, describe_layer
 from na_compiler.passes.analysis.timing import Timing
 from na_compiler.passes.stages.checks.check_emitted import with_ideal_neurons
 from na_compiler.spiking.network import TIMESTEPS
@@ -29,7 +29,7 @@ from na_compiler.spiking.neurons.neuron import Function
 from na_compiler.spiking.neurons.totals import CHANGE, RUNNING_TOTAL
 
 
-def split_time(c: Compilation) -> Expecting:
+def split_time(c: Compilation) -> WithExpectedOutputs:
     probe, wanted = with_ideal_neurons(c)
     # The source's weights are no longer needed, and the file is about to take their room.
     c.reference, c.source = Reference(Snapshot([], {}, [])), replace(c.source, weights={})
@@ -50,7 +50,7 @@ def split_time(c: Compilation) -> Expecting:
         shapes[readout] = tuple(known[name] or ())
     network.layers = [describe_layer(c, node) for node in c.neurons()]
     network.state_shapes = shapes
-    return Expecting(c, network, probe, wanted)
+    return WithExpectedOutputs(c, network, probe, wanted)
 
 
 def _with_state(
@@ -77,13 +77,13 @@ def _with_state(
     x, y = node.inputs[0], node.outputs[0]
     if is_neurons(node):
         marked = node.attrs["layer"]
-        start = np.rint(marked.start * marked.whole_threshold) if neuron.integer else marked.start
+        start = np.rint(marked.start * marked.integer_threshold) if neuron.integer else marked.start
         state = {"membrane": compact(start) if neuron.integer else start} | dict.fromkeys(
             neuron.counters, 0
         )
         layer = stateful(neuron.function, x.name, y.name, y, op.name, **state)
         levels = marked.top if neuron.integer else 0 if marked.calibrated else marked.levels
-        given = neuron.parameters(levels, marked.whole_threshold, marked.membrane_bits)
+        given = neuron.parameters(levels, marked.integer_threshold, marked.membrane_bits)
         given |= {"tie": marked.tie} if neuron.follows_ties else {}
         named = {c.names(f"{op.name}/{key}"): np.asarray(k, np.float32) for key, k in given.items()}
         constants.update(named)

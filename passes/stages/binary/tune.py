@@ -32,7 +32,7 @@ from na_compiler.passes.fitting.fit_weights import fit_weights
 from na_compiler.passes.fitting.fit_window import describe_window
 from na_compiler.passes.fitting.grid import keep_on_grid
 from na_compiler.passes.fitting.scores import Loss, scored_tensors
-from na_compiler.passes.fitting.sweep import Sweep, Trains, draw_chunks
+from na_compiler.passes.fitting.sweep import SpikeTrains, Sweep, draw_chunks
 from na_compiler.spiking.network import step_weights
 
 _SAMPLES = 1000
@@ -63,7 +63,8 @@ def tune(c: Compilation) -> None:
         return _joined(sweep.spiking, names, range(len(held)), sweep.weights)
 
     def refits(node: gs.Node) -> bool:
-        """True if the layer is refitted by regression. One that was trained for this neuron is not."""
+        """True if the layer is refitted by regression. One that was trained for this neuron
+        is not."""
         return bool(node.attrs["layer"].calibrated or sweep.neuron.resets)
 
     for node in c.graph.nodes:
@@ -135,7 +136,7 @@ def _constants_of(c: Compilation) -> list[tuple[list[gs.Tensor], dict[str, Any]]
 
 
 def _joined(
-    values: dict[str, Trains], names: list[str], chunks: range, weights: np.ndarray
+    values: dict[str, SpikeTrains], names: list[str], chunks: range, weights: np.ndarray
 ) -> list[np.ndarray]:
     return [
         np.concatenate([np.atleast_1d(values[name].mean(i, weights)) for i in chunks])

@@ -10,15 +10,15 @@ from __future__ import annotations
 import numpy as np
 import onnx.parser
 
-from na_compiler.closeness.points import after_selection
 from na_compiler.errors import ModelError, brief
 from na_compiler.graphs.modelfile import graph_alone, stored_weights
 from na_compiler.graphs.oplist import Arrays, Op, Port
+from na_compiler.metrics.points import after_selection
 from na_compiler.operators.sessions import open_model
 from na_compiler.operators.table import operator
 from na_compiler.passes.analysis.checking import differs, expect, probes, run_ops
 from na_compiler.passes.analysis.graph import NEURONS, Compilation
-from na_compiler.passes.analysis.phases import Emitted
+from na_compiler.passes.analysis.states import Emitted
 from na_compiler.spiking.network import TIMESTEPS, Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 from na_compiler.spiking.options import SEQUENCE

@@ -35,7 +35,7 @@ def check_integer(c: Compilation) -> None:
     theirs = _currents(c, c.reference.graph, given)
     for node in c.neurons():
         layer = node.attrs["layer"]
-        x, wanted = ours[node.name] / (layer.whole_threshold * layer.top), theirs[node.name]
+        x, wanted = ours[node.name] / (layer.integer_threshold * layer.top), theirs[node.name]
         gap = np.sqrt(np.mean(np.square(x.clip(-_RANGE, _RANGE) - wanted.clip(-_RANGE, _RANGE))))
         if not gap <= _SLACK * max(1, np.sqrt(np.mean(np.square(wanted)))):
             raise differs(f"the integer layer '{node.name}'", float(gap))

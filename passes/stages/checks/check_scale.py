@@ -19,7 +19,8 @@ def check_scale(c: Compilation) -> None:
 
 
 def warn_of_scale(c: Compilation, samples: Arrays) -> None:
-    """Judge the data's scale by the first neurons' input: how much it varies, and how large it is."""
+    """Judge the data's scale by the first neurons' input: how much it varies, and how large
+    it is."""
     feeds, count = next(padded_batches(samples, 8, c.batch))
     if count < 4 or any(
         x.dtype.kind != "f" or not np.ptp(x[:count], axis=0).any() for x in feeds.values()

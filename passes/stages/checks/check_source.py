@@ -14,8 +14,8 @@ import onnx
 import onnx.inliner
 
 from na_compiler.errors import ModelError, warn
+from na_compiler.graphs.evaluation_mode import RANDOM, all_nodes, without_noise
 from na_compiler.graphs.oplist import Arrays, last_uses
-from na_compiler.graphs.silence import RANDOM, all_nodes, silenced
 from na_compiler.operators.sessions import open_model
 from na_compiler.operators.table import operator
 from na_compiler.passes.analysis.checking import evaluate, expect, probes
@@ -31,7 +31,7 @@ _UNROUNDED = 100
 
 
 def check_source(c: Compilation) -> None:
-    model = silenced(c.source.proto)
+    model = without_noise(c.source.proto)
     if any(map(is_qonnx, all_nodes(model))):
         return  # ONNX Runtime lacks these, so the lowered graph is the reference.
     if any(node.op in RANDOM for node in c.graph.nodes):

@@ -8,7 +8,7 @@ from __future__ import annotations
 import onnx_graphsurgeon as gs
 
 from na_compiler.errors import ModelError, warn
-from na_compiler.graphs.silence import RANDOM
+from na_compiler.graphs.evaluation_mode import RANDOM
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
 from na_compiler.operators.work import hides_weights
@@ -31,7 +31,7 @@ from na_compiler.passes.analysis.timing import Timing
 from na_compiler.spiking.network import trained_for
 
 _RELUS = ("Relu", "Clip", "Max")
-_WAYS_OUT = "set thresholds from data with --calibrate DATA, or fine-tune with `na-compile train`"
+_REMEDIES = "set thresholds from data with --calibrate DATA, or fine-tune with `na-compile train`"
 _GRADED = "--coding graded --calibrate DATA takes any operator"
 _MOSTLY = 0.5
 
@@ -81,7 +81,7 @@ def _warn_of_steps(c: Compilation) -> None:
     if made_for_it or request.searches_steps:
         return
     phase = f"--coding phase, which needs T = {finest.bit_length()}"
-    fitting = _WAYS_OUT if finest >= FINE_LEVELS else "fit it to this T with --tune DATA"
+    fitting = _REMEDIES if finest >= FINE_LEVELS else "fit it to this T with --tune DATA"
     if finest > steps:
         warn(
             f"T = {steps} is too small for quantizers with p = {finest}, which may cost accuracy; "
@@ -126,7 +126,7 @@ def _why_not(c: Compilation, offenders: list[tuple[gs.Node, str]]) -> str:
     elif any(operator(op).rounds for op in ops):
         remedy = f"binary spikes need s * round(clip(x / s, 0, p)), but {_GRADED}"
     elif not c.request.takes_float and ops <= set(_RELUS):
-        remedy = f"these have no quantizer, so {_WAYS_OUT}"
+        remedy = f"these have no quantizer, so {_REMEDIES}"
     else:
         remedy = f"binary spikes need linear layers between ReLUs, but {_GRADED}{_swapping(c)}"
     return f"{len(nodes)} node(s) cannot spike: {named}; {remedy}"
@@ -146,7 +146,7 @@ def _why_no_neurons(c: Compilation, hidden: list[gs.Node]) -> str:
         and len(others) <= len(hidden) / 2
         and any(node.op in _RELUS for node in c.graph.nodes)
     ):
-        return f"is a float model, with no quantizer between its layers; {_WAYS_OUT}"
+        return f"is a float model, with no quantizer between its layers; {_REMEDIES}"
     if not hidden:
         return (
             "has no hidden activation to turn into binary neurons; "

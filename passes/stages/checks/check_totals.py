@@ -14,18 +14,18 @@ import numpy as np
 from na_compiler.graphs.oplist import Arrays, Op, last_uses
 from na_compiler.passes.analysis.checking import Source, evaluate, expect, probes
 from na_compiler.passes.analysis.graph import Compilation, Reference, Snapshot
-from na_compiler.passes.analysis.phases import Expecting, Timed
+from na_compiler.passes.analysis.states import SplitByTime, WithExpectedOutputs
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 
 
-def check_totals(timed: Timed) -> Expecting:
+def check_totals(timed: SplitByTime) -> WithExpectedOutputs:
     c, network = timed.compilation, timed.network
     with np.errstate(all="ignore"):
         first, *_ = ((probe, _compare(c, network, probe)) for probe in probes(c))
     # The source's weights are no longer needed, and the file is about to take their room.
     c.reference, c.source = Reference(Snapshot([], {}, [])), replace(c.source, weights={})
-    return Expecting(c, network, *first)
+    return WithExpectedOutputs(c, network, *first)
 
 
 def _compare(c: Compilation, network: Network, probe: Arrays) -> list[np.ndarray]:

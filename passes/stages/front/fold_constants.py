@@ -2,8 +2,8 @@
 
 The graph is walked once with concrete shapes, for two different sizes of its free dimensions. A
 value that comes out the same for both is a constant, even if it was computed from a shape, as the
-step of LSQ is. A dimension that differs is `Free`. Afterwards no noise, Identity or constant `If`
-is left, and each tensor has its type and, wherever ONNX can tell, its shape.
+step of LSQ is. A dimension that differs is `FreeSize`. Afterwards no noise, Identity or constant
+`If` is left, and each tensor has its type and, wherever ONNX can tell, its shape.
 """
 
 from __future__ import annotations
@@ -13,14 +13,14 @@ import onnx_graphsurgeon as gs
 
 from na_compiler import limits
 from na_compiler.errors import ModelError
+from na_compiler.graphs.evaluation_mode import NOISE, noise_mean
 from na_compiler.graphs.oplist import compact
-from na_compiler.graphs.silence import NOISE, noise_mean
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
-from na_compiler.passes.analysis.graph import Compilation, Free, describe, kind, to_op
+from na_compiler.passes.analysis.graph import Compilation, FreeSize, describe, kind, to_op
 from na_compiler.passes.analysis.propagate import (
-    Known,
-    World,
+    TensorInfo,
+    Trial,
     propagate,
     too_large,
     unbroadcast,
@@ -29,15 +29,15 @@ from na_compiler.passes.analysis.size_tests import check_size_tests
 
 
 def fold_constants(c: Compilation) -> None:
-    worlds = propagate(c)
-    check_size_tests(c, worlds)
+    trials = propagate(c)
+    check_size_tests(c, trials)
     noise = sum(node.op in NOISE for node in c.graph.nodes)
     if noise:
         c.changes.append(f"removed {noise} noise source{'s' * (noise > 1)}")
     for tensor in c.graph.inputs:
-        _annotate(tensor, worlds)
+        _annotate(tensor, trials)
     for node in list(c.graph.nodes):
-        _rewrite(c, node, worlds)
+        _rewrite(c, node, trials)
     c.tidy()
     for node in c.graph.nodes:
         _check_finite(node)
@@ -55,26 +55,26 @@ def _agreed(arrays: list[np.ndarray | None]) -> np.ndarray | None:
     return first if same else None
 
 
-def _annotate(tensor: gs.Variable, worlds: list[World]) -> None:
-    first, last = worlds[0][tensor.name], worlds[-1][tensor.name]
+def _annotate(tensor: gs.Variable, trials: list[Trial]) -> None:
+    first, last = trials[0][tensor.name], trials[-1][tensor.name]
     tensor.dtype, tensor.shape = first.dtype, None
     if first.shape is not None and last.shape is not None and len(first.shape) == len(last.shape):
         sizes = zip(first.shape, last.shape, strict=True)
-        tensor.shape = tuple(a if a == b else Free(a) for a, b in sizes)
+        tensor.shape = tuple(a if a == b else FreeSize(a) for a, b in sizes)
 
 
-def _rewrite(c: Compilation, node: gs.Node, worlds: list[World]) -> None:
+def _rewrite(c: Compilation, node: gs.Node, trials: list[Trial]) -> None:
     outputs = [tensor for tensor in node.outputs if tensor.name]
-    values = [_agreed([world[t.name].value for world in worlds]) for t in outputs]
+    values = [_agreed([trial[t.name].value for trial in trials]) for t in outputs]
     if all(array is not None for array in values):
         node.inputs, node.outputs = [], []
         for tensor, array in zip(outputs, values, strict=True):
             tensor.to_constant(array)
         return
     for tensor in outputs:
-        _annotate(tensor, worlds)
+        _annotate(tensor, trials)
     if operator(node.op).elementwise:
-        _shrink_operands(c, node, worlds)
+        _shrink_operands(c, node, trials)
     for tensor in node.inputs:
         broadcast = isinstance(tensor, gs.Constant) and 0 in tensor.values.strides
         if broadcast and tensor.values.nbytes > limits.MAX_CONSTANT_BYTES:
@@ -86,19 +86,19 @@ def _rewrite(c: Compilation, node: gs.Node, worlds: list[World]) -> None:
     elif node.op in NOISE:
         _keep_mean(c, node)
     elif kind(node) in (Kind.MOVE, Kind.MIX) and outputs[0].shape and source.shape:
-        _fix_target(c, node, worlds)
+        _fix_target(c, node, trials)
 
 
-def _shrink_operands(c: Compilation, node: gs.Node, worlds: list[World]) -> None:
+def _shrink_operands(c: Compilation, node: gs.Node, trials: list[Trial]) -> None:
     """x + zeros_like(x)  ->  x + 0, and likewise for every operand that merely broadcasts."""
-    full = [world[node.outputs[0].name].shape for world in worlds]
+    full = [trial[node.outputs[0].name].shape for trial in trials]
     if None in full or "uantizeLinear" in node.op:
         return
 
-    def known(tensor: gs.Tensor) -> list[Known]:
+    def known(tensor: gs.Tensor) -> list[TensorInfo]:
         if isinstance(tensor, gs.Constant):
-            return [Known.of(tensor.values)]
-        return [world.get(tensor.name, Known()) for world in worlds]
+            return [TensorInfo.of(tensor.values)]
+        return [trial.get(tensor.name, TensorInfo()) for trial in trials]
 
     operands = [known(tensor) for tensor in node.inputs]
     if not any([k.shape for k in o] == full and o[0].value is None for o in operands):
@@ -117,17 +117,17 @@ def _keep_mean(c: Compilation, node: gs.Node) -> None:
     node.op, node.attrs, node.inputs = "Expand", {}, [mean, shape]
 
 
-def _fix_target(c: Compilation, node: gs.Node, worlds: list[World]) -> None:
+def _fix_target(c: Compilation, node: gs.Node, trials: list[Trial]) -> None:
     """Give a Reshape or Resize a constant target where its shape arithmetic allows one."""
     source, target = node.inputs[0], node.outputs[0]
     if node.op == "Reshape" and not isinstance(node.inputs[1], gs.Constant):
-        if isinstance(source, gs.Constant) or worlds[0][node.inputs[1].name].value is None:
+        if isinstance(source, gs.Constant) or trials[0][node.inputs[1].name].value is None:
             return
         dims = []
         for i, size in enumerate(target.shape):
-            shapes = [(w[source.name].shape or (), w[target.name].shape or ()) for w in worlds]
+            shapes = [(w[source.name].shape or (), w[target.name].shape or ()) for w in trials]
             copied = all(before[i : i + 1] == after[i : i + 1] for before, after in shapes)
-            dims.append(size if not isinstance(size, Free) else 0 if copied else -1)
+            dims.append(size if not isinstance(size, FreeSize) else 0 if copied else -1)
         if dims.count(-1) <= 1:
             node.inputs[1] = c.constant(dims, f"{node.name}/shape", np.int64)
             node.attrs.pop("allowzero", None)
@@ -135,7 +135,7 @@ def _fix_target(c: Compilation, node: gs.Node, worlds: list[World]) -> None:
         sizes = node.inputs[3]
         if not sizes.name or isinstance(sizes, gs.Constant) or isinstance(source, gs.Constant):
             return
-        ratios = [np.divide(w[target.name].shape or (), w[source.name].shape or ()) for w in worlds]
+        ratios = [np.divide(w[target.name].shape or (), w[source.name].shape or ()) for w in trials]
         if (ratios[0] == ratios[-1]).all() and (ratios[0] % 1 == 0).all():
             node.inputs = [*node.inputs[:2], c.constant(ratios[0], f"{node.name}/scales")]
 

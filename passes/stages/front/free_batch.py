@@ -30,10 +30,10 @@ def free_batch(c: Compilation) -> None:
 
     try:
         alone = run({name: x[1:2] for name, x in probe.items()})
-        for one, whole in zip(alone, run(probe), strict=True):
-            if one.shape != whole[1:2].shape:
+        for one, batched in zip(alone, run(probe), strict=True):
+            if one.shape != batched[1:2].shape:
                 return
-            expect(one, whole[1:2], "a sample alone")
+            expect(one, batched[1:2], "a sample alone")
     except (ModelError, IndexError):
         return
     c.batch = None

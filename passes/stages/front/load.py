@@ -27,7 +27,7 @@ from na_compiler.graphs.oplist import Names, Port
 from na_compiler.graphs.scopes import module_path
 from na_compiler.operators.sessions import runs_opset
 from na_compiler.passes.analysis.graph import Compilation
-from na_compiler.passes.analysis.phases import Order
+from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.lowering.builder import UNLISTED
 from na_compiler.passes.lowering.opsets import CEIL_MODE_OPSET, converted, needs_new_ceil_mode
 from na_compiler.spiking.network import TIMESTEPS, is_compiled
@@ -39,7 +39,7 @@ _OTHER_FLOATS = {
 }
 
 
-def load(order: Order) -> Compilation:
+def load(order: CompileInput) -> Compilation:
     """Build the graph. It takes over the source's weights, so they are freed once it drops them."""
     source, order.source = order.source, replace(order.source, weights={})
     if is_compiled(source):

@@ -25,21 +25,21 @@ from na_compiler.passes.analysis.graph import (
     to_op,
     value,
 )
-from na_compiler.passes.analysis.phases import Timed, assemble, describe_layer
 from na_compiler.passes.analysis.sites import is_padded
+from na_compiler.passes.analysis.states import SplitByTime, assemble, describe_layer
 from na_compiler.spiking.neurons.graded import Graded
-from na_compiler.spiking.neurons.neuron import Function, is_ours
+from na_compiler.spiking.neurons.neuron import Function, is_our_function
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
 
 
-def add_totals(c: Compilation) -> Timed:
+def add_totals(c: Compilation) -> SplitByTime:
     writer, layers = _Writer(c), [describe_layer(c, node) for node in c.neurons()]
     for node in list(c.graph.nodes):
         writer.write(node)
     graph = c.snapshot()
     stepped: set[str] = set()
     for op in writer.ops:
-        if is_ours(op) or stepped.intersection(op.inputs):
+        if is_our_function(op) or stepped.intersection(op.inputs):
             stepped.update(filter(None, op.outputs))
     once = [op for op in writer.ops if stepped.isdisjoint(op.outputs)]
     later = [op for op in writer.ops if not stepped.isdisjoint(op.outputs)]
@@ -52,7 +52,7 @@ def add_totals(c: Compilation) -> Timed:
     network.batched = all(
         shape[:1] == batch and type(shape[0]) is type(batch[0]) for shape in writer.shapes.values()
     )
-    return Timed(c, network)
+    return SplitByTime(c, network)
 
 
 class _Writer:

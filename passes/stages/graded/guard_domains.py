@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from na_compiler.graphs.oplist import Op
-from na_compiler.passes.analysis.phases import Timed
 from na_compiler.passes.analysis.ranges import Ranges
+from na_compiler.passes.analysis.states import SplitByTime
 
 _TINY, _SMALL = 1e-12, 1e-3
 _INSIDE = 1 - 2.0**-24
@@ -25,7 +25,7 @@ _BOUNDS = {
 _DIVISORS = {"Div": 1, "Reciprocal": 0}
 
 
-def guard_domains(timed: Timed) -> None:
+def guard_domains(timed: SplitByTime) -> None:
     c, network = timed.compilation, timed.network
     ranges, makers = Ranges(network.ops, network.constants), {op.output: op for op in network.ops}
     floats = {t.name for n in c.graph.nodes for t in n.outputs if t.dtype == np.float32}

@@ -1,8 +1,9 @@
 """W neurons(x)  ->  (round(S W threshold) neurons(x / threshold)) / S     (--weight-bits)
 
-The neurons then send integer multiples of their threshold, and every running total is a sum of integers. What acts
-on the totals stays in floating point, and each neuron's input saturates at 24 bits. That input
-keeps its fraction: rounded, it would flip at every half threshold, and each flip is a spike.
+The neurons then send integer multiples of their threshold, and every running total is a sum of
+integers. What acts on the totals stays in floating point, and each neuron's input saturates at 24
+bits. That input keeps its fraction: rounded, it would flip at every half threshold, and each flip
+is a spike.
 """
 
 from __future__ import annotations
@@ -64,7 +65,7 @@ def make_graded_integer(c: Compilation) -> None:
             constants = [c.constant(number, f"{node.name}/{op}/by") for number in numbers]
             x = c.add(op, [x, *constants], x, f"{node.name}/{op}")
         node.inputs[0], site.entry, site.membrane_bits = x, x.name, 24
-        site.rest, site.whole = np.rint(site.rest / site.threshold), True
+        site.rest, site.integer = np.rint(site.rest / site.threshold), True
     if large:
         warn(
             f"the totals of {listed(large)} can pass 2^24, where float32 no longer adds whole "
@@ -76,7 +77,8 @@ def make_graded_integer(c: Compilation) -> None:
 
 
 def _may_overflow(layer: gs.Node) -> bool:
-    """True if the layer's sums may pass 2^24, with the largest inputs and products of random signs."""
+    """True if the layer's sums may pass 2^24, with the largest inputs and products of
+    random signs."""
     maker = producer(layer.inputs[0])
     levels = maker.attrs["layer"].levels if maker is not None and is_neurons(maker) else 0
     return bool(np.linalg.norm(rows_of(layer), axis=1).max() * levels > EXACT)

@@ -13,11 +13,11 @@ import onnx_graphsurgeon as gs
 from na_compiler.errors import ModelError, warn
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.work import hides_weights, is_product
-from na_compiler.passes.analysis.dear_layers import too_dear
+from na_compiler.passes.analysis.costly_layers import costly_end_layers
 from na_compiler.passes.analysis.graph import (
     NEURONS,
     Compilation,
-    Free,
+    FreeSize,
     Reference,
     downstream,
     kind,
@@ -26,8 +26,8 @@ from na_compiler.passes.analysis.graph import (
     to_op,
     value,
 )
-from na_compiler.passes.analysis.lattices import find_steps
 from na_compiler.passes.analysis.sites import Site, is_plain_layer
+from na_compiler.passes.analysis.tensor_steps import find_steps
 from na_compiler.passes.stages.checks.check_spiking import check_operators
 
 _SMALL_SHARE = 0.1
@@ -54,7 +54,7 @@ def place_neurons(c: Compilation) -> None:
     closed = [node for node in nodes if hides_weights(to_op(node))]
     sites: dict[tuple[str, int | None], gs.Variable] = {}
     spiking, unknown = [], []
-    dear = too_dear(c, products, varying)
+    dear = costly_end_layers(c, products, varying)
     for node in (node for node in products if node.name not in dear):
         operands = [i for i in carriers[node.name] if node.op != "Gemm" or i < 2]
         known = c.request.takes_float or all(node.inputs[i].name in steps for i in operands)
@@ -121,7 +121,7 @@ def _neurons(
     x, axis = reader.inputs[index], None
     if is_plain_layer(reader):
         axis = 1 if reader.op.startswith("Conv") else len(x.shape) - 1
-    elif reader.op == "MatMul" and len(x.shape) > 3 and not isinstance(x.shape[1], Free):
+    elif reader.op == "MatMul" and len(x.shape) > 3 and not isinstance(x.shape[1], FreeSize):
         axis = 1  # One threshold for each head of attention.
     if (x.name, axis) not in sites:
         name = f"{c.modules.get(reader.name, reader.name)}/{('in', 'other')[bool(index)]}"

@@ -14,7 +14,7 @@ from na_compiler.graphs.modelfile import TIME_LOOP, store_weights
 from na_compiler.graphs.oplist import Arrays, Op, free_inputs, make_model
 from na_compiler.graphs.unroll import prefixed
 from na_compiler.passes.analysis.graph import Compilation
-from na_compiler.passes.analysis.phases import Emitted, Expecting
+from na_compiler.passes.analysis.states import Emitted, WithExpectedOutputs
 from na_compiler.passes.stages.writing.forms import Form
 from na_compiler.spiking.network import (
     METADATA,
@@ -29,7 +29,7 @@ from na_compiler.spiking.options import SEQUENCE
 from na_compiler.version import __version__
 
 
-def emit(timed: Expecting) -> Emitted:
+def emit(timed: WithExpectedOutputs) -> Emitted:
     c, network = timed.compilation, timed.network
     form = Form(c, network)
     if c.options.form == SEQUENCE:

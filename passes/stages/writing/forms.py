@@ -12,10 +12,10 @@ from na_compiler.errors import ModelError
 from na_compiler.graphs.modelfile import TIME_LOOP
 from na_compiler.graphs.oplist import Op, Port, free_inputs, needed
 from na_compiler.graphs.unroll import check_unrolled_size, prefixed, unroll
-from na_compiler.passes.analysis.graph import Compilation, Free
+from na_compiler.passes.analysis.graph import Compilation, FreeSize
 from na_compiler.spiking.network import (
     ONCE,
-    START_UP,
+    SKIPPED_STEP_WEIGHT,
     STEP,
     TAIL,
     TIME,
@@ -68,7 +68,11 @@ class Form:
         early, weight = names("time/early"), names("time/weight")
         end, low, high = (
             self._constant(f"time/{name}", number)
-            for name, number in (("start-up", skipped * START_UP), ("low", START_UP), ("high", 1))
+            for name, number in (
+                ("start-up", skipped * SKIPPED_STEP_WEIGHT),
+                ("low", SKIPPED_STEP_WEIGHT),
+                ("high", 1),
+            )
         )
         self.body += [
             Op("Less", [before, end], [early], name=f"{TIME}early"),
@@ -79,7 +83,8 @@ class Form:
         return weight
 
     def single_pass(self) -> list[Op]:
-        """The form of a network that runs once on firing rates. Each readout is then its own mean."""
+        """The form of a network that runs once on firing rates. Each readout is then its
+        own mean."""
         readouts = self.network.readouts.items()
         return self.body + [Op("Identity", [x], [y], name=f"{TIME}total:{y}") for y, x in readouts]
 
@@ -201,7 +206,7 @@ class Form:
             shape, following = (
                 tuple(
                     d
-                    if not isinstance(d, Free)
+                    if not isinstance(d, FreeSize)
                     else None
                     if i or not self.network.batched
                     else rows
@@ -221,13 +226,13 @@ class Form:
 
     def _any_size(self, state: str, axes: list[int], first: str) -> list[Op]:
         """In the first step, the state is cut to size 1 along `axes`, so that any size will do."""
-        zeros, ones, whole, chosen = (
+        zeros, ones, uncut, chosen = (
             self._constant(f"{state}/cut", numbers, _INT)
             for numbers in ([0] * len(axes), [1] * len(axes), [2**62] * len(axes), axes)
         )
         ends, cut = self.c.names(f"{state}/ends"), self.c.names(f"{state}/kept")
         return [
-            Op("Where", [first, ones, whole], [ends], name=f"{TIME}ends:{state}"),
+            Op("Where", [first, ones, uncut], [ends], name=f"{TIME}ends:{state}"),
             Op("Slice", [state, zeros, ends, chosen], [cut], name=f"{TIME}cut:{state}"),
         ]
 

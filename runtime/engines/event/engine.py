@@ -28,7 +28,7 @@ from na_compiler.runtime.engines.event.program import (
 )
 from na_compiler.runtime.engines.kernels.jit import address_of
 from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
-from na_compiler.runtime.engines.ort.device_session import Bound
+from na_compiler.runtime.engines.ort.device_session import BoundSession
 from na_compiler.runtime.protocol import Job, Run, in_thresholds, rate_ops
 from na_compiler.spiking.network import statics_of
 
@@ -43,7 +43,7 @@ class EventEngine:
         self._lock, self._local = threading.Lock(), threading.local()
         self.second_thread = Pool(1)
         bind = functools.partial(
-            Bound, constants=network.constants, opset=network.opset, probe=probe
+            BoundSession, constants=network.constants, opset=network.opset, probe=probe
         )
         statics = statics_of(network, network.step, network.tail, outputs=True)
         # ONNX Runtime puts the channels last at no cost, as it leaves its own blocked layout.
@@ -56,16 +56,16 @@ class EventEngine:
         ops, self.read_out = rate_ops(network)
         self.readout = bind(ops, list(network.readouts.values()))
         self.readout_reads_input = bool(statics_of(network, ops))
-        self.dense: dict[tuple[Op, ...], Bound] = {}
+        self.dense: dict[tuple[Op, ...], BoundSession] = {}
         dense = Plan(circuit).dense_ops
         shaped = any(probe.dtypes[name] != np.float32 for name in statics_of(network, dense))
-        self.whole = bool(dense and (fixed_batch(network.inputs) or shaped))
+        self.full_batch = bool(dense and (fixed_batch(network.inputs) or shaped))
         self.reads_statics = bool(statics_of(network, ops, dense, network.tail, outputs=True))
         """True if anything but the kernels reads results of the part that runs once."""
         self.driver = _Driver(address_of(Driver()))
 
     def tile(self, stepwise: bool) -> int:
-        if self.whole:
+        if self.full_batch:
             return 1
         return max(4, min(256, (2**22 if stepwise else 2**21) // self.probe.neurons))
 
@@ -81,7 +81,7 @@ class EventEngine:
 
     def group(self, program: Program, steps: int, samples: int) -> int:
         """How many samples go through one call. Dense ops may depend on the size of the batch."""
-        return samples if self.whole else max(1, program.rows // steps)
+        return samples if self.full_batch else max(1, program.rows // steps)
 
     def program(self, count: bool) -> Program:
         with self._lock:
@@ -92,14 +92,14 @@ class EventEngine:
                         self.dense[tuple(stage.ops)] = self._bind_dense(stage, program)
             return self._programs[count]
 
-    def _bind_dense(self, stage: Dense, program: Program) -> Bound:
+    def _bind_dense(self, stage: Dense, program: Program) -> BoundSession:
         shapes, others = self.probe.shapes, [s for s in program.plan.stages if s is not stage]
         read = {t.source.tensor for s in others if isinstance(s, Fused) for t in s.terms}
         read |= {name for s in others if isinstance(s, Dense) for name in free_inputs(s.ops)}
         state = {op.inputs[1]: op.outputs[1] for op in stage.ops if op.domain}
         outputs = [t for op in stage.ops for t in op.outputs if t in read or t in state.values()]
         fed = {name: shapes[written] for name, written in state.items()}
-        return Bound(
+        return BoundSession(
             stage.ops, outputs, self.network.constants, self.network.opset, self.probe, fed=fed
         )
 
@@ -360,8 +360,12 @@ class _EventRun(Run):
                 if name in carried:
                     known[name] = self.dense_state[name][samples]
                 elif name in self.statics:
-                    whole = self.statics[name]
-                    known[name] = whole[samples] if whole.shape[:1] == self.live.shape else whole
+                    full_batch = self.statics[name]
+                    known[name] = (
+                        full_batch[samples]
+                        if full_batch.shape[:1] == self.live.shape
+                        else full_batch
+                    )
                 elif name not in known:
                     maps = space.floats(name)
                     found = space.spikes(name, rows) if maps is None else maps[rows]

@@ -14,7 +14,7 @@ from na_compiler.runtime.engines.kernels.specs import SKEW, Bits, Floats, Synaps
 _CACHE_BYTES = 640 * 1024
 """The most bytes for one block's weights, so that their busy rows stay in a core's L2 cache."""
 _MAX_LOOKUPS = 160
-_WHOLE_INDEX = {16: 8, 32: 6}
+_INTEGER_INDEX_BITS = {16: 8, 32: 6}
 """The index bits of a table of 16-bit integers, by the number of input channels."""
 _SHORT = 2**15 - 1
 _FEWEST_ROWS = 16
@@ -33,8 +33,8 @@ def method(term: Term, source: Bits | None, pixels: int, bound: int | None) -> t
         floats = Floats(*size[1:], padded(size[0]), term.held)
         return Synapses("channel", floats, *geometry, shift=term.shift or 0), WIDEST
     if term.shift is not None:
-        spec = Synapses("peak" if term.peaks else "channel", source, *geometry, shift=term.shift)
-        return spec, LANES if term.peaks else WIDEST
+        spec = Synapses("peak" if term.max_pool else "channel", source, *geometry, shift=term.shift)
+        return spec, LANES if term.max_pool else WIDEST
     spec = Synapses("list", source, *geometry, valued=term.held != "bits")
     inputs, weight = math.prod(window.kernel) * source.bits, term.weight
     bound = bound if bound and is_integer(weight) else 0
@@ -47,7 +47,7 @@ def method(term: Term, source: Bits | None, pixels: int, bound: int | None) -> t
     # larger than the weights. It wins while its rows are read often enough to stay in cache.
     # More index bits mean fewer additions and larger tables; these widths were measured best.
     bits, width = 6 if source.bits == LANES else 5, 2 if fits else 4
-    bits = _WHOLE_INDEX.get(source.bits, bits) if fits else bits
+    bits = _INTEGER_INDEX_BITS.get(source.bits, bits) if fits else bits
     lookups = -(-inputs // bits)
     small = source.bits <= 2 * LANES and lookups <= _MAX_LOOKUPS
     if small and not spec.valued and pixels * 4 >= 1 << bits:

@@ -83,7 +83,7 @@ class Plan:
         p = part.max_pool
         on_spikes = p and p.keeps_channels and isinstance(p.source, Population)
         if p and on_spikes and math.prod(p.window.kernel) <= _MAX_PEAK_TAPS:
-            term = Term(p.source, p.weight[:, 0], p.window, 0, peaks=True)
+            term = Term(p.source, p.weight[:, 0], p.window, 0, max_pool=True)
             self.stages.append(Fused(Sum.of(circuit.nodes[part.ops[-1].output]), [term]))
         else:
             self._run_densely(part.outputs)

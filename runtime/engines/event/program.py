@@ -236,7 +236,8 @@ class Program:
             return None
         counts = all(t.held == "bits" and is_integer(t.weight) for t in stage.terms)
         sums = (
-            t.peaks or np.abs(t.weight).reshape(len(t.weight), -1).sum(1).max() for t in stage.terms
+            t.max_pool or np.abs(t.weight).reshape(len(t.weight), -1).sum(1).max()
+            for t in stage.terms
         )
         return int(sum(sums)) if counts else None
 
@@ -250,7 +251,7 @@ class Program:
         """The term for a source whose channels are padded, and followed by channels for negative
         spikes."""
         wide = padded(term.source.shape[0])
-        signed = self.signed and term.held == "bits" and not term.peaks
+        signed = self.signed and term.held == "bits" and not term.max_pool
         if term.shift is not None:
             return [term, *[replace(term, weight=-term.weight, shift=term.shift - wide)] * signed]
         weight = placed(term.weight, wide, axis=1)

@@ -37,7 +37,7 @@ class Term:
     window: Window
     shift: int | None = None
     """If set, output channel k reads input channel k - shift alone."""
-    peaks: bool = False
+    max_pool: bool = False
     """True for a max-pool on spikes, which emits the increase of its window's largest count."""
     values: np.ndarray | None = None
     """The source's values, if it is a constant."""

@@ -16,7 +16,6 @@ from na_compiler.operators import execute
 from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import open_ops
 from na_compiler.operators.threads import Pool
-from na_compiler.runtime.engines.graded.between import Elements, Peaks, Values, shape_of
 from na_compiler.runtime.engines.graded.layers import Map, Neurons, Synapses, Totals
 from na_compiler.runtime.engines.graded.plan import (
     Dense,
@@ -29,6 +28,12 @@ from na_compiler.runtime.engines.graded.plan import (
     plan,
     reads,
     with_kernels_between,
+)
+from na_compiler.runtime.engines.graded.pointwise import (
+    MaxPoolCall,
+    PointwiseCall,
+    Values,
+    shape_of,
 )
 from na_compiler.runtime.protocol import Job, Run, observed, summed
 from na_compiler.spiking.network import Network, carried, statics_of
@@ -101,7 +106,7 @@ class _GradedRun(Run):
         self.engine, self.network, self.job = engine, engine.network, job
         self.neurons: dict[Fire, Neurons] = {}
         self.totals: dict[Send, Totals] = {}
-        self.between: dict[Stage, Elements | Peaks] = {}
+        self.between: dict[Stage, PointwiseCall | MaxPoolCall] = {}
         self.state: Arrays = {}
         """The state of the running totals that have no kernel."""
         self.feed(feeds)
@@ -193,7 +198,11 @@ def _array(x: np.ndarray | Map) -> np.ndarray:
     return x.view if isinstance(x, Map) else x
 
 
-def _between(stage: Pointwise | MaxPool, constants: Arrays, values: Values) -> Elements | Peaks:
+def _between(
+    stage: Pointwise | MaxPool, constants: Arrays, values: Values
+) -> PointwiseCall | MaxPoolCall:
     return (
-        Peaks(stage, values) if isinstance(stage, MaxPool) else Elements(stage, constants, values)
+        MaxPoolCall(stage, values)
+        if isinstance(stage, MaxPool)
+        else PointwiseCall(stage, constants, values)
     )

@@ -23,7 +23,7 @@ from na_compiler.runtime.engines.graded.plan import Fire, Send
 from na_compiler.runtime.engines.kernels.assembler import LANES
 from na_compiler.runtime.engines.kernels.jit import address_of, target_cpu
 from na_compiler.runtime.engines.kernels.specs import GATHERED, WORD, FireKernel, SendKernel, Spec
-from na_compiler.spiking.neurons.graded import WHOLE_CHANGE
+from na_compiler.spiking.neurons.graded import INTEGER_CHANGE
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 _WIDEST = 96
@@ -89,7 +89,7 @@ class Map:
         """For each pixel, whether the latest step may have changed it."""
 
 
-class Inlet:
+class MapAdapter:
     """Brings a tensor that no kernel made into the kernels' layout, copying it only if need be."""
 
     def __init__(self, shape: tuple[int, ...], axis: int | None) -> None:
@@ -131,7 +131,7 @@ class Neurons:
         rest, threshold, largest = (constants[name] for name in stage.neuron.inputs[1:])
         axis = stage.axis
         self.sent, self.spikes = Map(shape, axis, rest), Map(shape, axis, 0)
-        self.inlet = Inlet(shape, axis)
+        self.adapter = MapAdapter(shape, axis)
         self.counts = Map(shape, axis, 0) if count else self.spikes
         pixels, width = self.sent.memory.shape
         self.thresholds = np.ones(width, np.float32)
@@ -143,7 +143,7 @@ class Neurons:
         self.masks = np.zeros((pixels + 1, -(-width // WORD)), np.uint64)
         """One bit for each neuron that has just fired. The last pixel stands for the padding."""
         self._call = Call(
-            FireKernel(count, stage.neuron.type == WHOLE_CHANGE.name),
+            FireKernel(count, stage.neuron.type == INTEGER_CHANGE.name),
             sent=self.sent.memory,
             thresholds=self.thresholds,
             spikes=self.spikes.memory,
@@ -157,7 +157,7 @@ class Neurons:
         )
 
     def fire(self, x: np.ndarray | Map) -> None:
-        given = self.inlet(x)
+        given = self.adapter(x)
         self._call(input=given.memory, changed=given.changed, in_bytes=given.memory.shape[1] * 4)
 
     def count_by_pixel(self) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from na_compiler.circuits.graded import spike_driven, whole_products
+from na_compiler.circuits.graded import recomputed_products, spike_driven
 from na_compiler.graphs.oplist import Op, free_inputs
 from na_compiler.operators.probe import Probe
 from na_compiler.spiking.network import Network
@@ -51,7 +51,7 @@ _POINTWISE = {"Add": 2, "Sub": 2, "Mul": 2, "Div": 2, "Relu": 1, "Round": 1, "Cl
 
 
 def plan(network: Network) -> list[Stage]:
-    step, driven = whole_products(network), spike_driven(network)
+    step, driven = recomputed_products(network), spike_driven(network)
     totals = {op.inputs[0]: op for op in step if op.type == RUNNING_TOTAL.name}
     fires = {op.output: Fire(op) for op in network.neurons}
     stages: list[Stage] = []

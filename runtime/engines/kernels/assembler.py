@@ -162,7 +162,7 @@ class Function:
     def call(self, intrinsic: str, *vectors: Any) -> Any:
         return self.intrinsic(f"{intrinsic}.v{LANES}f32", VECTOR, *vectors)
 
-    def spread(self, number: Any, lanes: int = LANES) -> Any:
+    def broadcast(self, number: Any, lanes: int = LANES) -> Any:
         """A vector with `number` in every lane."""
         first = self.ir.insert_element(ir.VectorType(number.type, lanes)(None), number, I32(0))
         return self.ir.shuffle_vector(first, first, ir.VectorType(I32, lanes)(None))
@@ -171,9 +171,9 @@ class Function:
         """Round to the nearest integer, and ties to even, without the instruction that old CPUs
         lack."""
         size = self.call("fabs", x)
-        whole = self.ir.fsub(self.ir.fadd(size, splat(2**23)), splat(2**23))
+        integer = self.ir.fsub(self.ir.fadd(size, splat(2**23)), splat(2**23))
         small = self.ir.fcmp_ordered("<", size, splat(2**23))
-        return self.ir.select(small, self.call("copysign", whole, x), x)
+        return self.ir.select(small, self.call("copysign", integer, x), x)
 
     def finish(self) -> str:
         self.ir.ret_void()

@@ -39,20 +39,20 @@ def fire(spec: FireKernel, checked: bool) -> str:
     """The arithmetic of `spiking/neurons/graded.py`. It also marks each spike in a mask."""
     code = Kernel(spec, checked)
     build, frame, buffer = code.ir, code.frame, code.buffer
-    cap = code.spread(build.sitofp(frame["largest"].value, ir.FloatType()))
-    with _restless(code) as pixel, code.loop(0, frame["vectors"]) as i:
+    cap = code.broadcast(build.sitofp(frame["largest"].value, ir.FloatType()))
+    with _active_pixels(code) as pixel, code.loop(0, frame["vectors"]) as i:
         at = (pixel * frame["vectors"] + i) * VECTOR_BYTES
         before, threshold = buffer("sent").load(at), buffer("thresholds").load(i * VECTOR_BYTES)
         given = buffer("input").load(pixel * frame["in_bytes"] + i * VECTOR_BYTES)
-        owed = build.fdiv(build.fsub(given, before), threshold)
-        amount = code.call("fabs", owed)
+        residual = build.fdiv(build.fsub(given, before), threshold)
+        amount = code.call("fabs", residual)
         capped = build.select(build.fcmp_ordered("<", amount, splat(1)), splat(1), amount)
         capped = build.select(build.fcmp_ordered(">", capped, cap), cap, capped)
         big = build.fmul(capped, splat(SPLITTER))
-        size = code.rounded(amount) if spec.whole else build.fsub(big, build.fsub(big, capped))
+        size = code.rounded(amount) if spec.integer else build.fsub(big, build.fsub(big, capped))
         # A NaN fires, so that it reaches the output as it does in the other engines.
         fires = build.fcmp_unordered(">=", amount, splat(FIRES_AT))
-        spike = build.select(fires, code.call("copysign", size, owed), splat(0))
+        spike = build.select(fires, code.call("copysign", size, residual), splat(0))
         buffer("spikes").store(at, spike)
         buffer("sent").store(at, build.fadd(before, build.fmul(spike, threshold)))
         real = build.shl(I64(1), (frame["channels"] - i * LANES).at_most(LANES).value)
@@ -65,7 +65,7 @@ def fire(spec: FireKernel, checked: bool) -> str:
 
 
 @contextmanager
-def _restless(code: Kernel) -> Iterator[Int]:
+def _active_pixels(code: Kernel) -> Iterator[Int]:
     """Loop over the pixels that changed, or that fired at the last step and so may fire again."""
     words = code.frame["words"]
     with code.loop(0, code.frame["pixels"]) as pixel:
@@ -205,13 +205,14 @@ def send(spec: SendKernel, checked: bool) -> str:
 def _add_rows(
     code: Kernel, mask: Int, spikes: Int, rows: Int, sums: list[Variable], packed: bool
 ) -> None:
-    """Add a row of weights for each spike. Spikes are powers of two, so the fused product is exact."""
+    """Add a row of weights for each spike. Spikes are powers of two, so the fused product
+    is exact."""
     left = Variable(code, mask.value)
     with code.repeat(lambda: Int(code, left.get()).test("!=", 0)):
         bits = Int(code, left.get())
         channel = Int(code, code.ir.cttz(bits.value, ir.IntType(1)(1)))
         stored = code.ir.load(code.buffer("spikes").pointer(I32, spikes + channel * 4), align=4)
-        size = code.spread(code.ir.bitcast(stored, ir.FloatType()))
+        size = code.broadcast(code.ir.bitcast(stored, ir.FloatType()))
         row, words = (
             rows + channel * (len(sums) * VECTOR_BYTES >> packed),
             ir.VectorType(I32, LANES),

@@ -22,7 +22,7 @@ from na_compiler.runtime.engines.kernels.specs import MARGIN, ListKernel, MarkKe
 def mark(spec: MarkKernel, checked: bool) -> str:
     code, size, marks = Kernel(spec, checked), spec.source, spec.marks
     source, bits, values = map(code.buffer, spec.buffers)
-    kind, width = (ir.VectorType(I16, LANES), 2) if spec.whole else (VECTOR, 4)
+    kind, width = (ir.VectorType(I16, LANES), 2) if spec.integer else (VECTOR, 4)
     with (
         code.loop(0, code.frame["samples"]) as sample,
         code.loop(code.frame["first"], code.frame["last"]) as t,
@@ -38,7 +38,7 @@ def mark(spec: MarkKernel, checked: bool) -> str:
         at = pixel * marks.bits + i * LANES
         fired = code.ir.bitcast(code.ir.fcmp_unordered("!=", given, splat(0)), I16)
         bits.write(I16, (at >> 3) + MARGIN, code.widen(fired))
-        copy = code.ir.fptosi(given, kind) if spec.whole else given
+        copy = code.ir.fptosi(given, kind) if spec.integer else given
         code.ir.store(copy, values.pointer(kind, at * width), align=2)
     return code.finish()
 

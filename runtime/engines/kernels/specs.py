@@ -145,7 +145,7 @@ class MarkKernel(Spec):
 
     source: Floats
     marks: Bits
-    whole: bool
+    integer: bool
     """True if the copy holds 16-bit integers."""
     buffers = ("source", "marks", "values")
 
@@ -182,7 +182,7 @@ class FireKernel(Spec):
     """
 
     counts: bool
-    whole: bool
+    integer: bool
     """True if a spike is any integer, and not a power of two."""
     buffers = ("input", "changed", "sent", "thresholds", "spikes", "masks", "counts")
     frame = ("fault", "pixels", "vectors", "channels", "words", "largest", "in_bytes")

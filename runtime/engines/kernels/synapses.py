@@ -74,7 +74,8 @@ class Summing:
 
     @contextmanager
     def _rows(self, term: Synapses) -> Iterator[AddRow]:
-        """Yield a function that adds a row of weights. Integers are first summed in 16-bit lanes."""
+        """Yield a function that adds a row of weights. Integers are first summed in 16-bit
+        lanes."""
         weights, build = self._buffer("weights"), self.ir
         if term.weight_bytes == 4:
 
@@ -85,7 +86,7 @@ class Summing:
                         total.add(row)
                     else:
                         total.set(
-                            self.code.call("fmuladd", self.code.spread(size), row, total.get())
+                            self.code.call("fmuladd", self.code.broadcast(size), row, total.get())
                         )
 
             yield add
@@ -96,7 +97,7 @@ class Summing:
         lanes = [Variable(self.code, kind(None)) for _ in range(self.spec.block // width)]
         sizes, eight = Variable(self.code, I16(0)), kind([8] * width)
 
-        def add_whole(entry: Int, size: Any) -> None:
+        def add_integers(entry: Int, size: Any) -> None:
             # A word holds two weights of 8 bits: high * 256 + low + 128. Adding the words, and
             # their high halves apart, is cheaper than widening bytes. The low sums follow below.
             rows = [
@@ -105,13 +106,13 @@ class Summing:
             ]
             rows += [build.ashr(row, eight) for row in rows] if paired else []
             for lane, row in zip(lanes, rows, strict=True):
-                lane.add(row if size is None else build.mul(row, self.code.spread(size, width)))
+                lane.add(row if size is None else build.mul(row, self.code.broadcast(size, width)))
             sizes.add(I16(1) if size is None else size)
 
-        yield add_whole
+        yield add_integers
         totals = [lane.get() for lane in lanes]
         if paired:
-            excess = self.code.spread(build.shl(sizes.get(), I16(7)), width)
+            excess = self.code.broadcast(build.shl(sizes.get(), I16(7)), width)
             for i, high in enumerate(totals[len(totals) // 2 :]):
                 totals[i] = build.sub(build.sub(totals[i], excess), build.shl(high, eight))
         for i, total in enumerate(self.sums):

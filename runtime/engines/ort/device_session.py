@@ -22,7 +22,7 @@ def to_device(arrays: Mapping[str, np.ndarray], device: Device) -> Values:
     }
 
 
-class Bound:
+class BoundSession:
     """A session that computes `outputs`. A tensor in `fed` is an input even if a constant has its
     name."""
 

@@ -15,7 +15,7 @@ import numpy as np
 from na_compiler.graphs.oplist import Arrays, Names, Op, length
 from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
-from na_compiler.runtime.engines.ort.device_session import Bound, Values, to_device
+from na_compiler.runtime.engines.ort.device_session import BoundSession, Values, to_device
 from na_compiler.runtime.engines.ort.exact_sums import with_rounded_sums
 from na_compiler.runtime.engines.ort.step_graph import StepGraph
 from na_compiler.runtime.protocol import (
@@ -69,9 +69,9 @@ class OrtEngine:
         job: Job,
         constants: Arrays | None = None,
         fed: dict[str, tuple[int, ...]] | None = None,
-    ) -> Bound:
+    ) -> BoundSession:
         network = self.network
-        return Bound(
+        return BoundSession(
             ops,
             outputs,
             constants or network.constants,
@@ -171,7 +171,7 @@ class _OrtRun(_Started):
         count = np.float32(1 if self.network.neuron.on_totals else self.steps)
         return {mean: self.state[name].numpy() / count for mean, name in self.graph.totals.items()}
 
-    def _open(self, size: int, first: bool, last: bool) -> tuple[Bound, dict[str, str]]:
+    def _open(self, size: int, first: bool, last: bool) -> tuple[BoundSession, dict[str, str]]:
         chunk = self.graph.chunk(size, first, last)
         fed = {} if first else self._state_shapes()
         outputs = list(chunk.outputs.values())

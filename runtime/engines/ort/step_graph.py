@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from na_compiler.circuits.graded import whole_products
+from na_compiler.circuits.graded import recomputed_products
 from na_compiler.graphs.oplist import Arrays, Names, Op, needed
 from na_compiler.graphs.unroll import unroll
 from na_compiler.operators.probe import Probe
@@ -58,7 +58,7 @@ class StepGraph:
         """Ops that take another form in the very first step, where they add the initial state."""
         self.step: list[Op] = []
         on_totals = network.neuron.on_totals
-        for op in whole_products(network) if on_totals else network.step:
+        for op in recomputed_products(network) if on_totals else network.step:
             if not (blocked and self._rewrite(op)):
                 self.step.append(op)
                 self.carried |= carried([op])

@@ -10,7 +10,7 @@ from na_compiler.errors import DataError, warn
 from na_compiler.evaluation.tasks import Task, interval
 
 
-def review(
+def check_labels(
     task: Task,
     dataset: Dataset,
     guesses: np.ndarray,

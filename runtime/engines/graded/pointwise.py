@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, free_inputs
-from na_compiler.runtime.engines.graded.layers import Call, Inlet, Map, aligned, window_sources
+from na_compiler.runtime.engines.graded.layers import Call, Map, MapAdapter, aligned, window_sources
 from na_compiler.runtime.engines.graded.plan import MaxPool, Pointwise
 from na_compiler.runtime.engines.kernels.assembler import LANES
 from na_compiler.runtime.engines.kernels.specs import MaxPoolKernel, PointwiseKernel
@@ -19,7 +19,7 @@ def shape_of(x: np.ndarray | Map) -> tuple[int, ...]:
     return (x.view if isinstance(x, Map) else x).shape
 
 
-class Elements:
+class PointwiseCall:
     """A `Pointwise` stage for one tile of samples."""
 
     def __init__(self, stage: Pointwise, constants: Arrays, values: Values) -> None:
@@ -37,7 +37,7 @@ class Elements:
             )
         )
         shape = np.broadcast_shapes(*(shape_of(values[name]) for name in self.names))
-        self.inlets = [Inlet(shape, stage.axis) for _ in self.names]
+        self.adapters = [MapAdapter(shape, stage.axis) for _ in self.names]
         self.maps = {name: Map(shape, stage.axis, 0) for name in stage.outputs}
         first = self.maps[stage.outputs[0]]
         rows = aligned(max(len(fixed), 1), first.memory.shape[1])
@@ -54,7 +54,9 @@ class Elements:
             output.changed, self.given[f"output{numbers[name]}"] = first.changed, output.memory
 
     def __call__(self, values: Values) -> dict[str, Map]:
-        inputs = [inlet(values[name]) for inlet, name in zip(self.inlets, self.names, strict=True)]
+        inputs = [
+            adapter(values[name]) for adapter, name in zip(self.adapters, self.names, strict=True)
+        ]
         given = {f"input{i}": x.memory for i, x in enumerate(inputs)} | {
             f"changed{i}": x.changed for i, x in enumerate(inputs)
         }
@@ -66,17 +68,17 @@ class Elements:
         return self.maps
 
 
-class Peaks:
+class MaxPoolCall:
     """A `MaxPool` stage for one tile of samples."""
 
     def __init__(self, stage: MaxPool, values: Values) -> None:
         self.op, shape = stage.op, shape_of(values[stage.op.inputs[0]])
         self.sources, size = window_sources(self.op.attrs, shape, self.op.attrs["kernel_shape"])
-        self.inlet, self.output = Inlet(shape, 1), Map((*shape[:2], *size), 1, 0)
+        self.adapter, self.output = MapAdapter(shape, 1), Map((*shape[:2], *size), 1, 0)
         self.call = Call(MaxPoolKernel())
 
     def __call__(self, values: Values) -> dict[str, Map]:
-        x, y = self.inlet(values[self.op.inputs[0]]), self.output
+        x, y = self.adapter(values[self.op.inputs[0]]), self.output
         self.call(
             input=x.memory,
             changed=x.changed,

@@ -27,7 +27,7 @@ def all_nodes(model: onnx.ModelProto) -> Iterator[onnx.NodeProto]:
         yield from (node for graph in subgraphs(nodes) for node in graph.node)
 
 
-def silenced(model: onnx.ModelProto) -> onnx.ModelProto:
+def without_noise(model: onnx.ModelProto) -> onnx.ModelProto:
     """A copy in which noise is its mean, and Dropout and BatchNorm are out of training mode."""
     copy = onnx.ModelProto()
     copy.CopyFrom(model)

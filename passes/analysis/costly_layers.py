@@ -28,7 +28,7 @@ _SMALLEST, _MOST_LEFT_OUT, _WORTH = 10**7, 0.5, 0.03
 _MOST_LEFT_OUT of them, and if that saves a share _WORTH of the energy."""
 
 
-def too_dear(c: Compilation, products: list[gs.Node], varying: set[str]) -> set[str]:
+def costly_end_layers(c: Compilation, products: list[gs.Node], varying: set[str]) -> set[str]:
     work = np.array(list(map(multiply_accumulates, products)))
     grouped = any(node.attrs.get("group", 1) > 1 for node in products)
     if not (grouped and c.request.takes_float and work.sum() > _SMALLEST):

@@ -11,24 +11,25 @@ import numpy as np
 
 from na_compiler.data.arrays import Rows, Spool
 
-_WASTE = 4
+_MOST_PASSES = 4
 """Once seeking has cost this many passes over the data, the samples go to a temporary file."""
 
 
 @dataclass
-class Pieces:
-    """Files, or row groups of files. `read_items` yields one's encoded samples, each with a name."""
+class EncodedFiles:
+    """Files, or row groups of files. `read_items` yields one's encoded samples, each with a
+    name."""
 
     counts: Sequence[int]
-    play: Callable[[int], Iterator[tuple[str, Any]]]
+    read_items: Callable[[int], Iterator[tuple[str, Any]]]
 
     def __iter__(self) -> Iterator[tuple[str, Any]]:
-        return (item for i in range(len(self.counts)) for item in self.play(i))
+        return (item for i in range(len(self.counts)) for item in self.read_items(i))
 
 
-class Reel:
+class DecodedRows:
     def __init__(
-        self, label: str, pieces: Pieces, decode: Callable[[str, Any], np.ndarray]
+        self, label: str, pieces: EncodedFiles, decode: Callable[[str, Any], np.ndarray]
     ) -> None:
         self.label, self._pieces, self._decode = label, pieces, decode
         self._starts = np.cumsum([0, *pieces.counts])
@@ -40,7 +41,7 @@ class Reel:
 
     def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
         with self._lock:
-            if self._spooled is None and self._skipped > _WASTE * self.shape[0]:
+            if self._spooled is None and self._skipped > _MOST_PASSES * self.shape[0]:
                 spool = Spool(self.label)
                 for item in self._pieces:
                     spool.add(self._decode(*item)[None])
@@ -54,7 +55,7 @@ class Reel:
     def _one(self, position: int) -> np.ndarray:
         if not self._next <= position < self._end:
             piece = int(np.searchsorted(self._starts, position, "right")) - 1
-            self._playing = self._pieces.play(piece)
+            self._playing = self._pieces.read_items(piece)
             self._next, self._end = self._starts[piece : piece + 2]
         self._skipped += position - self._next
         try:

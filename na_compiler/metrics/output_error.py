@@ -12,7 +12,7 @@ from collections import Counter
 
 import numpy as np
 
-from na_compiler.closeness.parts import Parts, find_parts, scatter
+from na_compiler.metrics.parts import Parts, find_parts, scatter
 
 BROKEN = 1e6
 """The error of an output that is NaN or infinite where the source's is a number."""
@@ -28,7 +28,7 @@ _LONG, _EVERY = 2**14, 13
 _NEARLY_ALL = 0.9
 
 
-class Gaps:
+class OutputError:
     """Accumulates the error of a numeric output, batch by batch."""
 
     def __init__(self) -> None:
@@ -38,7 +38,9 @@ class Gaps:
         self._largest: Counter[int] = Counter()
         self._whole_rows = True
 
-    def add(self, ours: np.ndarray, theirs: np.ndarray, real: np.ndarray | bool = True) -> Gaps:
+    def add(
+        self, ours: np.ndarray, theirs: np.ndarray, real: np.ndarray | bool = True
+    ) -> OutputError:
         """Add a batch. `real` broadcasts to it, and is False where an element is padding."""
         if theirs.ndim < 2:
             ours, theirs = ours.reshape(-1, 1), theirs.reshape(-1, 1)
@@ -122,7 +124,8 @@ class Gaps:
 
     @property
     def has_classes(self) -> bool:
-        """True if the output is a row of scores on one scale, whose largest entry varies by sample."""
+        """True if the output is a row of scores on one scale, whose largest entry varies by
+        sample."""
         return varies(self._largest) and self.parts().count == 1
 
     def weights(self) -> Weights:
@@ -149,7 +152,7 @@ class Weights:
         return (weights * counted.reshape(shape)).reshape(theirs.shape)
 
 
-class Matches:
+class ClassAgreement:
     """Accumulates how often classes, or other outputs that are compared by equality, agree."""
 
     def __init__(self) -> None:

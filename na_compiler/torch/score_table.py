@@ -1,4 +1,5 @@
-"""The scores that end a training run: the spiking network's and the source's, on held-out samples."""
+"""The scores that end a training run: the spiking network's and the source's, on held-out
+samples."""
 
 from __future__ import annotations
 
@@ -27,7 +28,7 @@ class Trained:
     held_out: Dataset
 
 
-def standing(trained: Trained, threads: int | None) -> list[str]:
+def score_table(trained: Trained, threads: int | None) -> list[str]:
     """A small table of scores. The model is compiled and run just as the user will run it."""
     if not len(trained.held_out):
         return ["no samples were held out, so there is no score; see --validation"]

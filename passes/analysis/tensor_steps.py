@@ -13,7 +13,7 @@ from na_compiler.operators.entry import Kind, along
 from na_compiler.operators.execute import evaluate
 from na_compiler.passes.analysis.graph import (
     Compilation,
-    Free,
+    FreeSize,
     example_shape,
     kind,
     to_op,
@@ -53,8 +53,8 @@ def _step_of(
     if node.op in ("Round", "Floor", "Ceil", "Sign") or np.dtype(output.dtype).kind in "biu":
         return _ONE
     if node.op == "DequantizeLinear":
-        scale, whole = value(node, 1), "int" in str(node.inputs[0].dtype)
-        if scale is None or scale.ndim > 1 or not whole:
+        scale, integer = value(node, 1), "int" in str(node.inputs[0].dtype)
+        if scale is None or scale.ndim > 1 or not integer:
             return None
         axis = node.attrs.get("axis", 1)
         return scale.reshape(()) if scale.size == 1 else along(scale, axis, len(output.shape))
@@ -97,11 +97,12 @@ def _common(parts: list[np.ndarray | None]) -> np.ndarray | None:
 def _moved(
     node: gs.Node, index: int, known: list[np.ndarray | None], opset: int
 ) -> np.ndarray | None:
-    """The step of the output of a move or a pool, found by running the node on its inputs' steps."""
+    """The step of the output of a move or a pool, found by running the node on its inputs'
+    steps."""
     x, y = node.inputs[0], node.outputs[index]
     count = len(node.inputs) if node.op == "Concat" else 1
     steps = [step for step in known[:count] if step is not None]
-    divisor = shares(node)
+    divisor = divisor_of(node)
     if len(steps) < count or not 0 < divisor <= _FINEST or x.shape is None:
         return None
     if node.op == "Pad" and np.any(value(node, 2)):
@@ -122,12 +123,12 @@ def _moved(
         if any(n > 1 and a != b for n, a, b in zip(moved.shape, x.shape, y.shape, strict=True)):
             return None
     varies_freely = any(
-        n > 1 and isinstance(d, Free) for n, d in zip(moved.shape, y.shape, strict=True)
+        n > 1 and isinstance(d, FreeSize) for n, d in zip(moved.shape, y.shape, strict=True)
     )
     return None if varies_freely else moved
 
 
-def shares(node: gs.Node) -> int:
+def divisor_of(node: gs.Node) -> int:
     """The number that an averaging node divides by, or 0 if that is not one integer."""
     x, y = node.inputs[0].shape or (), node.outputs[0].shape
     if kind(node) is not Kind.MIX or node.op == "ReduceSum":
@@ -139,5 +140,5 @@ def shares(node: gs.Node) -> int:
         divisors = window.divisor(bool(node.attrs.get("count_include_pad")))
         return math.lcm(*np.unique(divisors).astype(int))
     # The size of a free dimension is not known, so a fine step stands in.
-    free = sum(isinstance(d, Free) for d in x) > sum(isinstance(d, Free) for d in y)
+    free = sum(isinstance(d, FreeSize) for d in x) > sum(isinstance(d, FreeSize) for d in y)
     return 64 if free else math.prod(x) // math.prod(y)

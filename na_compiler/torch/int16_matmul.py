@@ -39,7 +39,7 @@ _WORDS, _HALF_WORDS = ir.VectorType(I32, LANES), ir.VectorType(I32, _HALF)
 _SHORTS = ir.VectorType(I16, LANES)
 
 
-def pay() -> bool:
+def are_faster() -> bool:
     """True if 16-bit products are faster than floats on this CPU. With AVX-512 they are not."""
     return torch.backends.cpu.get_cpu_capability() == "AVX2" and "+avx2" in jit.target_cpu()[1]
 
@@ -101,7 +101,7 @@ def _multiply(code: loops.Loop, left_along: bool, right_along: bool) -> None:
                 step = VECTOR_BYTES
             sums = _sums(code, left, lines, step, right, column, size)
             for i, (total, place) in enumerate(zip(sums, places, strict=True)):
-                unit = code.spread(code.ir.load(left.units.pointer(_FLOAT, (row + i) * 4)))
+                unit = code.broadcast(code.ir.load(left.units.pointer(_FLOAT, (row + i) * 4)))
                 unit = code.ir.fmul(unit, right.units.load(column * 4))
                 value = code.ir.fmul(code.ir.sitofp(total, VECTOR), unit)
                 with code.ir.if_else(first.test("==", 0)) as (anew, onto):
@@ -129,11 +129,11 @@ def _sums(
             halves = [b.load(right.words.pointer(_SHORTS, at + i), align=4) for i in (0, 32)]
             for line, pair in zip(lines, totals, strict=True):
                 two = b.load(left.words.pointer(I32, line + word * step))
-                spread = b.bitcast(code.spread(two, _HALF), _SHORTS)
+                broadcast = b.bitcast(code.broadcast(two, _HALF), _SHORTS)
                 for half, total in zip(halves, pair, strict=True):
-                    total.add(code.intrinsic("x86.avx2.pmadd.wd", _HALF_WORDS, spread, half))
-    whole = _WORDS(list(range(LANES)))
-    return [b.shuffle_vector(low.get(), high.get(), whole) for low, high in totals]
+                    total.add(code.intrinsic("x86.avx2.pmadd.wd", _HALF_WORDS, broadcast, half))
+    integers = _WORDS(list(range(LANES)))
+    return [b.shuffle_vector(low.get(), high.get(), integers) for low, high in totals]
 
 
 def _pack_along(
@@ -156,8 +156,8 @@ def _pack_along(
         b.store(b.extract_element(unit, I32(0)), packed.units.pointer(_FLOAT, line * 4))
         scale = b.fdiv(splat(1), unit)
         with code.loop(0, size, LANES) as i:
-            whole = _rounded(code, source.load((line * depth + i) * 4), scale)
-            words = b.bitcast(b.trunc(whole, _SHORTS), _HALF_WORDS)
+            integers = _rounded(code, source.load((line * depth + i) * 4), scale)
+            words = b.bitcast(b.trunc(integers, _SHORTS), _HALF_WORDS)
             if not in_panels:
                 b.store(words, packed.words.pointer(_HALF_WORDS, (line * size + i) * 2), align=4)
             for j in range(_HALF * in_panels):

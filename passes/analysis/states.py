@@ -13,20 +13,20 @@ import onnx_graphsurgeon as gs
 
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op, name_outputs, needed
-from na_compiler.passes.analysis.graph import Compilation, Free, Request
+from na_compiler.passes.analysis.graph import Compilation, FreeSize, Request
 from na_compiler.passes.analysis.sites import Site
 from na_compiler.spiking.network import Layer, Network
-from na_compiler.spiking.neurons.neuron import is_ours
+from na_compiler.spiking.neurons.neuron import is_our_function
 
 
 @dataclass
-class Order:
+class CompileInput:
     source: ModelFile
     request: Request
 
 
 @dataclass
-class Timed:
+class SplitByTime:
     """A model that is split into what runs once, what runs at every step, and the tail."""
 
     compilation: Compilation
@@ -34,14 +34,14 @@ class Timed:
 
 
 @dataclass
-class Expecting(Timed):
+class WithExpectedOutputs(SplitByTime):
     probe: Arrays
     wanted: list[np.ndarray]
     """The outputs that the compiled file must give for the probe, with ideal neurons."""
 
 
 @dataclass
-class Emitted(Expecting):
+class Emitted(WithExpectedOutputs):
     model: onnx.ModelProto
 
 
@@ -60,7 +60,7 @@ def assemble(
     step = [op.renamed(each_step) for op in step]
     means = [Op("Mean", [each_step[name]], [name]) for name in read if name in stepped]
     step = needed(
-        step, [*(m.inputs[0] for m in means), *(op.output for op in filter(is_ours, step))]
+        step, [*(m.inputs[0] for m in means), *(op.output for op in filter(is_our_function, step))]
     )
     outputs = [tensor.name for tensor in c.graph.outputs]
     ops = iter(name_outputs([*once, *step, *means, *tail], outputs, c.outputs, c.names))
@@ -84,7 +84,7 @@ def assemble(
 
 def describe_layer(c: Compilation, node: gs.Node) -> Layer:
     layer = node.attrs["layer"]
-    shape = [None if isinstance(size, Free) else size for size in node.outputs[0].shape[1:]]
+    shape = [None if isinstance(size, FreeSize) else size for size in node.outputs[0].shape[1:]]
     threshold = [
         float(f"{x:.7g}") for x in np.ravel(0 if layer.threshold is None else layer.threshold)
     ]

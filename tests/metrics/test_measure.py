@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nets import Net, relu, run_bare
 
 import na_compiler as na
-from na_compiler.closeness.gaps import BROKEN, Gaps, Matches
+from na_compiler.metrics.output_error import BROKEN, ClassAgreement, OutputError
 
 LOWEST = np.finfo(np.float32).min
 
@@ -27,7 +27,7 @@ def spread_error(got, wanted):
 @given(st.sampled_from([0, -700, 1e3]), st.sampled_from([1e-3, 1, 50]), st.integers(1, 50))
 def test_it_is_the_error_over_the_spread_whatever_the_offset_and_the_batches(offset, scale, size):
     wanted = normal(200, 5).astype(float) * scale + offset * scale
-    got, gaps = wanted + 0.1 * scale * normal(200, 5, seed=1), Gaps()
+    got, gaps = wanted + 0.1 * scale * normal(200, 5, seed=1), OutputError()
     for start in range(0, 200, size):
         gaps.add(got[start : start + size], wanted[start : start + size])
     assert gaps.error() == pytest.approx(spread_error(got, wanted), rel=1e-3)
@@ -42,7 +42,7 @@ def test_a_large_part_does_not_hide_a_small_one(shape, flat):
     got = wanted.copy()
     got[..., 4:] = wanted[..., 4:].mean(0)
     pair = (np.moveaxis(x, -1, axis) for x in (got, wanted))
-    assert 0.95 < Gaps().add(*(x.reshape(60, -1) if flat else x for x in pair)).error() < 1.1
+    assert 0.95 < OutputError().add(*(x.reshape(60, -1) if flat else x for x in pair)).error() < 1.1
 
 
 @pytest.mark.parametrize("mask", [-1e3, -1e4, -1e8, LOWEST, -np.inf])
@@ -53,7 +53,7 @@ def test_a_mask_counts_for_nothing(mask, added):
         np.where(real, x, x * added + np.float32(mask))
         for x in (scores + 0.2 * normal(400, 9, seed=1), scores)
     )
-    gaps = Gaps().add(got, wanted)
+    gaps = OutputError().add(got, wanted)
     assert gaps.error() == pytest.approx(0.2, rel=0.07) == gaps.against_size()
     assert (gaps.weights().of(wanted) > 0).tolist() == real.tolist()
 
@@ -61,34 +61,37 @@ def test_a_mask_counts_for_nothing(mask, added):
 def test_logits_that_few_samples_raise_are_still_one_part():
     logits = normal(32, 1000) * np.linspace(0.6, 2, 1000, dtype=np.float32) - 10
     logits[np.arange(32), np.arange(32)] += 20
-    assert Gaps().add(logits, logits).has_classes
+    assert OutputError().add(logits, logits).has_classes
 
 
 def test_large_negative_values_that_are_no_mask_count():
     wanted = normal(200, 2) * [1, 2000]
-    assert Gaps().add(np.maximum(wanted, -500), wanted).error() > 0.5
+    assert OutputError().add(np.maximum(wanted, -500), wanted).error() > 0.5
 
 
 def test_nan_is_the_largest_error_unless_the_source_has_it_too():
     wanted = normal(20, 3)
     got = np.where(wanted > 1, np.nan, wanted)
-    assert (Gaps().add(got, wanted).error(), Gaps().add(got, got).error()) == (BROKEN, 0)
+    assert (OutputError().add(got, wanted).error(), OutputError().add(got, got).error()) == (
+        BROKEN,
+        0,
+    )
 
 
 def test_what_all_logits_share_does_not_hide_how_they_differ():
     wanted = normal(100, 4, 30) + 50 * normal(100, 4, 1, seed=2)
     got = wanted + 0.5 * normal(100, 4, 30, seed=1)
-    assert Gaps().add(got, wanted).error() == pytest.approx(0.5, rel=0.05)
+    assert OutputError().add(got, wanted).error() == pytest.approx(0.5, rel=0.05)
 
 
 def test_the_weights_give_the_mean_squared_error_of_the_parts():
     wanted, noise = normal(300, 2) * [100, 1], normal(300, 2, seed=1) * [10, 0.3]
-    weights = Gaps().add(wanted, wanted).weights().of(wanted)
+    weights = OutputError().add(wanted, wanted).weights().of(wanted)
     assert (weights * noise**2).mean() == pytest.approx(((noise**2).mean(0) / wanted.var(0)).mean())
 
 
 def test_agreeing_on_the_background_proves_nothing():
-    wanted, matches = (np.arange(1000) < 20).astype(int), Matches()
+    wanted, matches = (np.arange(1000) < 20).astype(int), ClassAgreement()
     matches.add(np.zeros_like(wanted), wanted)
     assert (matches.share, matches.error()) == (0.98, 1)
 
