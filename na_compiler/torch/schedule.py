@@ -16,6 +16,10 @@ _HIGH_LEVELS = 0.2
 _SPIKING_RATE = 0.5
 """The epochs on spikes have a schedule of their own. It starts at this share of the learning
 rate. Only the plain recipe's linear one starts where a single line over all epochs would be."""
+_SHORT_RUN = 800
+"""In the default recipe, a run with more steps gets a learning rate that is lower by the square
+root of their ratio. At the full rate it would forget more of the pretrained weights than it gains.
+"""
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,10 @@ class Schedule:
     def learning_rate(self) -> float:
         done, steps, peak = self.position, self._quantized_end, self.recipe.lr
         linear = self.recipe.schedule == "linear"
+        if not self.recipe.plain:
+            # Under a time limit, the run takes fewer or more steps than the recipe's.
+            taken = steps * (self.steps_taken + 1) / (self.position + 1)
+            peak *= min(1.0, math.sqrt(_SHORT_RUN / taken))
         if self.timesteps:
             done, steps = done - steps, self._end - steps
             peak *= steps / self._end if linear and self.recipe.plain else _SPIKING_RATE
