@@ -19,6 +19,7 @@ from na_compiler.passes.stages.binary.fold_thresholds import fold_thresholds
 from na_compiler.passes.stages.binary.make_integer import make_integer
 from na_compiler.passes.stages.binary.pool_first import pool_first
 from na_compiler.passes.stages.binary.prepare_phases import choose_steps, pool_membranes
+from na_compiler.passes.stages.binary.quantize_input import quantize_input
 from na_compiler.passes.stages.binary.rewrite_pools import rewrite_pools
 from na_compiler.passes.stages.binary.split_time import split_time
 from na_compiler.passes.stages.binary.tune import tune
@@ -61,6 +62,7 @@ class Only:
 Step = Pass | Only
 tuning = partial(Only, lambda request: request.tuning is not None)
 integer = partial(Only, lambda request: request.options.weight_bits)
+integer_input = partial(Only, lambda request: request.options.integer_input)
 rate = partial(Only, lambda request: request.options.coding == "rate")
 phase = partial(Only, lambda request: request.options.coding == "phase")
 
@@ -93,6 +95,7 @@ PIPELINE: list[Step] = [
     tuning(take_reference),  # the tuned graph is the function to keep
     fold_thresholds,  # thresholds of 1, spikes of 0 or 1
     self_check,  # still the same function?
+    integer_input(quantize_input),  # --integer-input: 256 levels
     integer(make_integer),  # --weight-bits
     integer(report_grids),  # were those weights kept?
     integer(check_integer),  # still near the float network?

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from na_compiler.errors import blaming_the_data, warn_of_wrong_scale
+from na_compiler.errors import blaming_the_data, warn, warn_of_wrong_scale
 from na_compiler.graphs.oplist import Arrays, needed
 from na_compiler.operators import execute
-from na_compiler.spiking.network import Network, statics_of, threshold_of
+from na_compiler.spiking.network import TOP_CODE, Network, statics_of, threshold_of
+
+_MOST_CLIPPED = 0.05
 
 
 def check_input_scale(network: Network, tile: tuple[Arrays, int]) -> None:
     """Warn if the first layer's currents, in thresholds, are far from where its neurons respond."""
     feeds, count = tile
+    _check_input_range(network, feeds)
     first = network.neurons[0]
     name = first.inputs[0]
     if name not in statics_of(network, [first]):
@@ -23,9 +26,12 @@ def check_input_scale(network: Network, tile: tuple[Arrays, int]) -> None:
         )
     if network.neuron.on_totals:
         rest, threshold, largest = (network.constants[t] for t in first.inputs[1:])
-        owed = np.abs(current - rest) / threshold
-        saturated, silent = (owed > largest * network.timesteps).mean() > 0.2, owed.max() < 0.6
-        current = owed
+        residual = np.abs(current - rest) / threshold
+        saturated, silent = (
+            (residual > largest * network.timesteps).mean() > 0.2,
+            residual.max() < 0.6,
+        )
+        current = residual
     else:
         current = current / threshold_of(network, first)
         saturated = (np.abs(current[:count]) > 4).mean() > 0.6
@@ -43,3 +49,17 @@ def check_input_scale(network: Network, tile: tuple[Arrays, int]) -> None:
     else:
         return
     warn_of_wrong_scale(first.name, symptom, feeds.values())
+
+
+def _check_input_range(network: Network, feeds: Arrays) -> None:
+    """Warn if much of the data lies outside the range that `--integer-input` was given."""
+    for codes in network.input_codes:
+        with blaming_the_data():
+            ops = needed(network.once, [codes.source])
+            (x,) = execute.run(ops, network.constants | feeds, [codes.source], network.opset)
+        low, high = codes.offset, codes.offset + TOP_CODE * codes.scale
+        if (clipped := np.mean((x < low - codes.scale) | (x > high + codes.scale))) > _MOST_CLIPPED:
+            warn(
+                f"{clipped:.0%} of '{codes.source}' lies outside {low:.4g} to {high:.4g}, and is "
+                "clipped; check the data's scale, or compile with --integer-input DATA"
+            )

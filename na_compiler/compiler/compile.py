@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +62,7 @@ def compile(
     tolerance: float | None = None,
     reset: str | None = None,
     weight_bits: int | None = None,
+    integer_input: tuple[float, float] | DataLike | None = None,
     sequence: bool = False,
     calibrate: DataLike | None = None,
     tune: DataLike | None = None,
@@ -79,6 +81,7 @@ def compile(
     `weight_bits` default to what the model was trained for, and T otherwise to 8. With phase
     coding, T defaults to what the quantizers need. `calibrate` and `tune` take a `Data` or anything
     that it reads; `reading` (`limit`, `divide`, `mean` and so on) applies to both.
+    `integer_input` takes a range as a pair of numbers, or such data to measure it on.
     """
     started, source = time.monotonic(), read_model(model)
     calibration = Data.of(calibrate, sequence=sequence or None, **reading)
@@ -102,11 +105,19 @@ def compile(
         tolerance,
         reset or (trained.get("reset", "subtract") if coding == "rate" else "subtract"),
         trained.get("weight_bits") if weight_bits is None else weight_bits,
+        integer_input is not None,
     )
+    input_range: tuple[float, float] | Data | None = _as_range(integer_input)
+    if input_range is None and integer_input is not None:
+        same = integer_input is calibrate
+        input_range = (
+            calibration if same else Data.of(integer_input, sequence=sequence or None, **reading)
+        )
     request = Request(
         options,
         None if calibrate is None else calibration,
         None if tune is None else tuning,
+        input_range,
         takes_float=calibrate is not None,
         progress=progress,
         threads=threads,
@@ -151,6 +162,21 @@ def compile(
     return result
 
 
+def _as_range(given: Any) -> tuple[float, float] | None:
+    """`given` as a range, if it is two numbers or their text. None if it may be data."""
+    parts = given.split(",") if isinstance(given, str) else given
+    parts = parts if isinstance(parts, (tuple, list)) else [parts]
+    try:
+        numbers = [float(part) for part in parts if isinstance(part, (str, Real))]
+    except ValueError:
+        return None
+    if not numbers or (isinstance(given, str) and Path(given).exists()):
+        return None
+    if len(numbers) != 2 or not 0 < numbers[1] - numbers[0] < math.inf:
+        raise OptionError(f"--integer-input takes LO,HI with LO below HI, or DATA; not {given}")
+    return numbers[0], numbers[1]
+
+
 def _check(
     request: Request,
     auto: bool,
@@ -162,7 +188,7 @@ def _check(
     given = [key for key, value in reading.items() if value is not None]
     rules = {
         f"{min(given, default='')} says how to read data; add --calibrate or --tune": (
-            request.data is not None or not given
+            request.data is not None or isinstance(request.input_range, Data) or not given
         ),
         f"{request.options.coding} spikes need no tuning; give the data with --calibrate": (
             request.tuning is None or request.options.coding == "rate"

@@ -20,6 +20,7 @@ METADATA = "na_compiler."
 TRAINED_FOR = METADATA + "trained_for"
 SKIPPED_STEP_WEIGHT = 2**-5
 """The weight of a skipped step. It is not 0, so that there is an answer after every step."""
+TOP_CODE = 255
 TIMESTEPS = "timesteps"
 """The tensor that holds T, an int64 scalar: a constant, or with `-T input` an input."""
 ONCE, STEP, TAIL, TIME = "once:", "step:", "tail:", "time:"
@@ -42,6 +43,18 @@ class Layer:
     """What a firing rate of 1 stands for in the source, as nested lists that broadcast."""
     membrane_bits: int | None = None
     """The width of a membrane, in an integer network."""
+
+
+@dataclass(frozen=True)
+class InputCodes:
+    """A tensor of integers from 0 to TOP_CODE, to which `--integer-input` rounds another."""
+
+    tensor: str
+    source: str
+    """The tensor that is rounded: an input, or a front end's result."""
+    scale: float
+    offset: float
+    """A code stands for `code * scale + offset`."""
 
 
 @dataclass
@@ -78,6 +91,7 @@ class Network:
     """True if all state has one row for each sample. If not, samples are simulated one by one."""
     follows_frames: bool = False
     """True if graded neurons get each frame and not the mean so far, as in version 2."""
+    input_codes: list[InputCodes] = field(default_factory=list)
 
     @property
     def ops(self) -> list[Op]:

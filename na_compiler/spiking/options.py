@@ -40,6 +40,7 @@ class Options:
     tolerance: float | None = None
     reset: str = "subtract"
     weight_bits: int | None = None
+    integer_input: bool = False
     fixed_point: bool = False
     """True if single-pass neurons follow the source's rule at ties. The compiler sets it."""
 
@@ -84,6 +85,13 @@ class Options:
         check_choice("reset", self.reset, RESETS)
         check_weight_bits(self.weight_bits)
         object.__setattr__(self, "weight_bits", self.weight_bits and int(self.weight_bits))
+        if self.integer_input and not self.weight_bits:
+            raise OptionError("--integer-input belongs to an integer network; add --weight-bits 8")
+        if self.integer_input and self.coding == "graded":
+            raise OptionError(
+                "graded spikes keep operators in floating point; leave out --integer-input, "
+                "or use --coding phase"
+            )
         if self.reset == "zero" and (self.correction != "none" or self.coding != "rate"):
             raise OptionError(
                 "--reset zero is a plain binary neuron; leave out --correction and --coding"

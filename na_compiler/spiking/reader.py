@@ -20,6 +20,7 @@ from na_compiler.spiking.network import (
     TAIL,
     TIME,
     TIMESTEPS,
+    InputCodes,
     Layer,
     Network,
     is_compiled,
@@ -122,6 +123,9 @@ def _read(model: ModelFile) -> Network:
         skipped=int(metadata.get(METADATA + "skipped_steps", 0)),
         batched=json.loads(metadata.get(METADATA + "batched", "true")),
         follows_frames=options.form == SEQUENCE and int(metadata[METADATA + "format_version"]) < 3,
+        input_codes=[
+            InputCodes(**each) for each in json.loads(metadata.get(METADATA + "input_codes", "[]"))
+        ],
     )
     known = {TIMESTEPS, *network.constants, *network.readouts, *(p.name for p in network.inputs)}
     if missing := set(free_inputs(network.ops)) - known:

@@ -22,6 +22,7 @@ from na_compiler.graphs.positions import longest_sequence
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
+from na_compiler.spiking.network import InputCodes
 from na_compiler.spiking.neurons.ties import TIE_RULES
 from na_compiler.spiking.options import Options
 
@@ -97,6 +98,8 @@ class Request:
     options: Options = field(default_factory=Options)
     calibration: Data | None = None
     tuning: Data | None = None
+    input_range: tuple[float, float] | Data | None = None
+    """For `--integer-input`: the lowest and the highest value, or the data to measure them on."""
     takes_float: bool = False
     """True if activations without a quantizer become neurons too."""
     for_training: bool = False
@@ -160,6 +163,7 @@ class Compilation:
     """The nodes of signed quantizers whose clipping is an activation."""
     on_grid: dict[str, bool] = field(default_factory=dict)
     """For each layer whose source weights fit `--weight-bits`, True if it keeps their codes."""
+    input_codes: list[InputCodes] = field(default_factory=list)
     batch: int | None = None
     """The batch size that the graph needs, if it needs one."""
     after_mean: set[str] = field(default_factory=set)

@@ -79,6 +79,7 @@ def assemble(
         timesteps=c.options.nominal_timesteps,
         skipped=c.skipped,
         weight_bits=c.options.weight_bits,
+        input_codes=c.input_codes,
     )
 
 

@@ -7,6 +7,7 @@ Backwards, `1 / th` travels up from each layer of neurons. Afterwards all thresh
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,7 +21,6 @@ from na_compiler.passes.analysis.graph import (
     Compilation,
     FreeSize,
     example_shape,
-    is_neurons,
     kind,
     producer,
     to_op,
@@ -34,7 +34,7 @@ _PASSING = (Kind.MOVE, Kind.MIX, Kind.MAX)
 
 
 @dataclass(frozen=True)
-class _PendingAffine:
+class PendingAffine:
     """A scale and an offset that are not folded in yet: the source's tensor is `scale * base +
     offset`."""
 
@@ -44,7 +44,9 @@ class _PendingAffine:
 
 
 def fold_thresholds(c: Compilation) -> None:
-    _fold_forwards(c)
+    layers = ((node.outputs[0], node.attrs["layer"]) for node in c.neurons())
+    spikes = {y.name: PendingAffine(y, layer.threshold * layer.gain) for y, layer in layers}
+    fold_forwards(c, Timing(c).step, spikes, carry)
     c.tidy()
     for node in c.neurons():
         node.inputs[0] = _scaled(c, node.inputs[0], 1 / node.attrs["layer"].threshold, node.name)
@@ -52,25 +54,28 @@ def fold_thresholds(c: Compilation) -> None:
     c.tidy()
 
 
-def _fold_forwards(c: Compilation) -> None:
-    stepped = {node.name for node in Timing(c).step}
-    pending: dict[str, _PendingAffine] = {}
+def fold_forwards(
+    c: Compilation,
+    within: list[gs.Node],
+    pending: dict[str, PendingAffine],
+    rule: Callable[..., bool],
+) -> None:
+    """Move the `pending` scales and offsets on, through the nodes `within`, by a rule like
+    `carry`."""
+    names = {node.name for node in within}
     for node in list(c.graph.nodes):
         affines = {i: pending[t.name] for i, t in enumerate(node.inputs) if t.name in pending}
-        if affines and not (node.name in stepped and _carry(c, node, affines, pending)):
+        if affines and not (node.name in names and rule(c, node, affines, pending)):
             for i, affine in affines.items():
                 node.inputs[i] = (
                     affine.base if kind(node) is Kind.SHAPE else _applied(c, affine, node.name)
                 )
-        if is_neurons(node):
-            layer, spikes = node.attrs["layer"], node.outputs[0]
-            pending[spikes.name] = _PendingAffine(spikes, layer.threshold * layer.gain)
     c.graph.outputs = [
         _applied(c, pending[t.name], t.name) if t.name in pending else t for t in c.graph.outputs
     ]
 
 
-def _applied(c: Compilation, affine: _PendingAffine, name: str) -> gs.Variable:
+def _applied(c: Compilation, affine: PendingAffine, name: str) -> gs.Variable:
     gained = c.add(
         "Mul",
         [affine.base, c.constant(affine.scale, f"{name}/gain/by")],
@@ -80,11 +85,11 @@ def _applied(c: Compilation, affine: _PendingAffine, name: str) -> gs.Variable:
     return apply_affine(c, gained, None, affine.offset, name, shared=True)
 
 
-def _carry(
+def carry(
     c: Compilation,
     node: gs.Node,
-    affines: dict[int, _PendingAffine],
-    pending: dict[str, _PendingAffine],
+    affines: dict[int, PendingAffine],
+    pending: dict[str, PendingAffine],
 ) -> bool:
     """Move the pending scales past `node`, or into its weights, if that keeps the function."""
     affine, output, constant = affines.get(0), node.outputs[0], value(node, 1)
@@ -95,7 +100,7 @@ def _carry(
         and output.shape == affine.base.shape
     ):
         if node.op == "Mul":
-            pending[output.name] = _PendingAffine(
+            pending[output.name] = PendingAffine(
                 affine.base, affine.scale * constant, affine.offset * constant
             )
         else:
@@ -111,7 +116,7 @@ def _carry(
     return True
 
 
-def _absorb(c: Compilation, node: gs.Node, affine: _PendingAffine) -> bool:
+def _absorb(c: Compilation, node: gs.Node, affine: PendingAffine) -> bool:
     output, extra = node.outputs[0], _ZERO
     if affine.base.shape is None:
         return False
@@ -139,8 +144,8 @@ def _is_homogeneous(node: gs.Node) -> bool:
 
 
 def _through(
-    c: Compilation, node: gs.Node, affines: dict[int, _PendingAffine]
-) -> list[_PendingAffine] | None:
+    c: Compilation, node: gs.Node, affines: dict[int, PendingAffine]
+) -> list[PendingAffine] | None:
     """The pending scales on the outputs of a node that moves, averages or takes a maximum.
 
     The node itself is run on the scales, and the result is kept only if it holds on a probe.
@@ -148,7 +153,7 @@ def _through(
     if not _is_homogeneous(node):
         return None
     count = len(node.inputs) if operator(node.op).operands is None else 1
-    operands = [affines.get(i, _PendingAffine(node.inputs[i])) for i in range(count)]
+    operands = [affines.get(i, PendingAffine(node.inputs[i])) for i in range(count)]
     scale = operands[0].scale
     if (
         scale.size == 1
@@ -158,7 +163,7 @@ def _through(
             for d in operands
         )
     ):
-        return [_PendingAffine(output, scale.reshape(())) for output in node.outputs]
+        return [PendingAffine(output, scale.reshape(())) for output in node.outputs]
     parameters = [value(node, i) for i in range(count, len(node.inputs))]
     unknown = any(
         t.name and p is None for t, p in zip(node.inputs[count:], parameters, strict=True)
@@ -194,7 +199,7 @@ def _through(
         slack = 1e-5 * (np.abs(new_scale * ones) + np.abs(new_offset))
         if not (np.abs(new_scale * plain + new_offset - wanted) <= slack).all():
             return None
-        carried.append(_PendingAffine(output, new_scale, new_offset))
+        carried.append(PendingAffine(output, new_scale, new_offset))
     return carried
 
 

@@ -30,6 +30,7 @@ from na_compiler.passes.analysis.graph import (
     Compilation,
     Reference,
     describe,
+    downstream,
     has_weights,
     is_neurons,
     kind,
@@ -50,6 +51,7 @@ from na_compiler.passes.analysis.rounding import (
 )
 from na_compiler.passes.analysis.tensor_steps import divisor_of
 from na_compiler.passes.analysis.timing import Timing
+from na_compiler.passes.stages.binary.fold_input import fold_input
 from na_compiler.spiking.neurons.integer import EXACT
 from na_compiler.spiking.neurons.phase import levels_in
 
@@ -84,8 +86,13 @@ class _IntegerTensor:
 def make_integer(c: Compilation) -> None:
     if not (bits := c.options.weight_bits):
         return
-    timing, c.reference = Timing(c), Reference(c.snapshot())
-    quantizer, stepped = _Quantizer(c, bits, timing.spiking), {node.name for node in timing.step}
+    c.reference = Reference(c.snapshot())
+    codes = fold_input(c) if c.input_codes else {}
+    timing = Timing(c)
+    quantizer, stepped = (
+        _Quantizer(c, bits, timing.spiking, codes),
+        {node.name for node in timing.step},
+    )
     readouts = [
         tensor
         for node in timing.step
@@ -103,7 +110,8 @@ def make_integer(c: Compilation) -> None:
         for reader in late[tensor.name]:
             reader.inputs = [real if t is tensor else t for t in reader.inputs]
         c.graph.outputs = [real if t is tensor else t for t in c.graph.outputs]
-    for node in (*timing.once, *timing.tail):
+    # With an integer input, what is left before the first layer is a front end, and stays as it is.
+    for node in timing.tail if codes else (*timing.once, *timing.tail):
         if is_layer(node):
             round_alone(c, node, bits)
     c.tidy()
@@ -114,8 +122,14 @@ def make_integer(c: Compilation) -> None:
 class _Quantizer:
     """Builds the integer graph beside the float one, which `tidy` then drops."""
 
-    def __init__(self, c: Compilation, bits: int, spiking: set[str]) -> None:
+    def __init__(
+        self, c: Compilation, bits: int, spiking: set[str], codes: dict[str, float]
+    ) -> None:
+        """`codes` has the bound of each tensor that holds the input's integer codes."""
         self.c, self.bits, self.spiking = c, bits, spiking
+        self.static = downstream(c.graph.nodes, lambda n: n.outputs[0].name in codes) - spiking
+        """The tensors that are computed from the input's codes, and not from spikes."""
+        self.codes = codes
         self.forked = {t.name for n in c.graph.nodes for t in n.outputs if c.only_reader(t) is None}
         self.phase, layers = c.options.coding == "phase", [n.attrs["layer"] for n in c.neurons()]
         for layer in layers if self.phase else ():
@@ -161,6 +175,10 @@ class _Quantizer:
         if bound >= EXACT // 2:
             node.inputs[0] = self.add("Clip", node.inputs[0], -EXACT // 2, EXACT // 2 - 1)
 
+    def _is_quantized(self, x: gs.Tensor) -> bool:
+        """True if `x` can be computed in integers, from spikes or from the input's codes."""
+        return x.name in self.spiking or x.name in self.static
+
     def _feeding(self, x: gs.Tensor, root: bool = False) -> list[str]:
         """The names of the layers that feed `x` through sums and gains."""
         if (node := self._owned(x, root)) is None or has_weights(node):
@@ -176,10 +194,15 @@ class _Quantizer:
         return keeps and (self.phase or self.bits < HARMLESS_BITS)
 
     def _owned(self, x: gs.Tensor, root: bool) -> gs.Node | None:
-        """The layer, sum or gain that makes `x`, if a scale can be folded into it."""
+        """The layer, sum, gain or first max-pool that makes `x`, if a scale can be folded
+        into it."""
         node = producer(x)
-        if node is None or x.name not in self.spiking or (x.name in self.forked and not root):
+        if node is None or not self._is_quantized(x) or (x.name in self.forked and not root):
             return None
+        if x.name in self.codes:
+            return None
+        if x.name in self.static and node.op == "MaxPool" and not root:
+            return node
         sums = node.op in ("Add", "Sub", "Sum") and all(t.shape == x.shape for t in variables(node))
         return node if has_weights(node) or sums or _is_gain(node) else None
 
@@ -215,7 +238,12 @@ class _Quantizer:
             ):
                 given = self._one_unit(given)
             fan_in = rows_of(node).shape[1] if is_layer(node) else node.inputs[index].values.size
-            given = self._within(given, max(EXACT // 2 // (fan_in * largest_code(self.bits)), 1))
+            most = max(EXACT // 2 // (fan_in * largest_code(self.bits)), 1)
+            # Codes could pass 2^24 only if nearly all inputs of one sign were at their largest.
+            are_codes = (self.phase and given.bound <= self.count_bound) or (
+                inputs[1 - index].name in self.static and given.bound <= max(self.codes.values())
+            )
+            given = given if are_codes and given.bound <= 64 * most else self._within(given, most)
             inputs[1 - index] = given.tensor
             layer = self._copy(node, inputs).inputs[0]
             if not (is_layer(layer) and scale_input(self.c, layer, given.unit)):
@@ -267,7 +295,7 @@ class _Quantizer:
             rounded = np.rint(x.values * scale)
             size = float(np.abs(rounded).max())
             return self.c.constant(rounded, x.name), size, size
-        if x.name not in self.spiking:
+        if not self._is_quantized(x):
             most = min(float(np.abs(scale).max()) * 2**_HEADROOM, EXACT / 8) // 1
             rounded = self.add("Round", self.add("Mul", x, scale))
             return self.add("Clip", rounded, -most, most), most, most
@@ -280,6 +308,11 @@ class _Quantizer:
                 return self._round(node, scale)
         elif node is not None and _is_gain(node):
             return self._scaled(node.inputs[0], scale * node.inputs[1].values)
+        elif node is not None and node.op == "MaxPool":
+            if per_channel(scale, x, 1) is not None:  # Only a positive scale passes a maximum.
+                y, bound, typical = self._scaled(node.inputs[0], np.abs(scale))
+                y = self._copy(node, [y])
+                return self.add("Mul", y, np.sign(scale)) if scale.min() < 0 else y, bound, typical
         elif node is not None:
             parts, bounds, typicals = zip(
                 *(self._scaled(t, scale) for t in node.inputs), strict=True
@@ -307,7 +340,9 @@ class _Quantizer:
         if node is not None and is_neurons(node):
             top = node.attrs["layer"].top
             return _IntegerTensor(x, _ONE / top, top, top)
-        if node is None or x.name not in self.spiking:
+        if x.name in self.codes:
+            return _IntegerTensor(x, _ONE, self.codes[x.name], self.codes[x.name])
+        if node is None or not self._is_quantized(x):
             y, bound, typical = self._scaled(x, _ONE * _FINE * 16)
             return _IntegerTensor(y, _ONE / (_FINE * 16), bound, typical)
         if _is_gain(node):
@@ -380,10 +415,7 @@ class _Quantizer:
     def _within(self, integer: _IntegerTensor, most: int) -> _IntegerTensor:
         """The tensor shifted right and clipped to `most`, if the next layer's sums could
         pass 2^24."""
-        # Phase codes could pass it only if nearly all inputs of one sign were at their largest.
-        if integer.bound <= most or (
-            self.phase and integer.bound <= self.count_bound and most >= integer.bound / 64
-        ):
+        if integer.bound <= most:
             return integer
         y, shift = integer.tensor, 2.0 ** np.ceil(np.log2(max(integer.typical / most, 1)))
         y = self.add("Round", self.add("Mul", y, 1 / shift)) if shift > 1 else y

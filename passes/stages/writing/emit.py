@@ -67,6 +67,8 @@ def emit(timed: WithExpectedOutputs) -> Emitted:
         "changes": json.dumps(c.changes),
         "spiking_share": f"{c.spiking_share:.6g}",
     }
+    if c.input_codes:
+        ours["input_codes"] = json.dumps(list(map(asdict, c.input_codes)))
     if form.frames:
         ours["frames"] = json.dumps(form.frames)
     if network.skipped:
