@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from na_compiler.exports.golden import compare_golden
     from na_compiler.exports.library import export_library
     from na_compiler.exports.nir import export_nir
+    from na_compiler.exports.plain_c import export_c
     from na_compiler.graphs.modelfile import save
     from na_compiler.report import write_report
     from na_compiler.runtime.simulator import Simulator
@@ -38,6 +39,7 @@ __all__ = [
     "compare_golden",
     "compile",
     "evaluate",
+    "export_c",
     "export_library",
     "export_nir",
     "inspect",
@@ -58,6 +60,7 @@ _MODULES = {
     "exports.golden": ["compare_golden"],
     "exports.library": ["export_library"],
     "exports.nir": ["export_nir"],
+    "exports.plain_c": ["export_c"],
     "graphs.modelfile": ["save"],
     "report": ["write_report"],
     "runtime.simulator": ["Simulator"],

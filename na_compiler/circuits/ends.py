@@ -28,6 +28,16 @@ def front(network: Network, maps: Mapping[Node, Sequence[int]]) -> onnx.ModelPro
     return graph.model(network.once, [], outputs, "front")
 
 
+def input_bytes(network: Network, codes: str, shape: Sequence[int]) -> onnx.ModelProto:
+    """An ONNX model from the source's inputs to the codes of `--integer-input`, as bytes."""
+    graph = _Graph(network)
+    name = graph.names("bytes")
+    graph.ops.append(Op("Cast", [codes], [name], {"to": onnx.TensorProto.UINT8}, name))
+    return graph.model(
+        network.once, [], [Port(name, np.dtype(np.uint8), ("batch", *shape))], "front"
+    )
+
+
 def tail(network: Network, probe: Probe, readouts: Sequence[Node]) -> onnx.ModelProto:
     """An ONNX model from the readouts' means, and any inputs that it needs, to the outputs."""
     graph = _Graph(network)

@@ -110,18 +110,28 @@ class Lowering(Tensors):
         if pool is None or total is None or total.type != RUNNING_TOTAL.name:
             return ()
         alone = len(self.readers[pool.output]) == len(self.readers[total.output]) == 1
-        return (total, pool, change) if alone and len(pool.inputs) == 1 else ()
+        return (total, pool, change) if alone else ()
 
     def _opaque(self, ops: tuple[Op, ...]) -> None:
-        op, source, output = ops[len(ops) // 2], ops[0].inputs[:1], ops[-1].output
+        op, source, output = (
+            ops[len(ops) // 2],
+            ops[0].inputs[0] if ops[0].inputs else "",
+            ops[-1].output,
+        )
         part = Opaque(op.name, ops)
         for name in part.inputs:
             self.settle(name)
-        if op.type == "MaxPool" and op in self._allowed and len(op.outputs) == 1:
-            kernel = op.attrs["kernel_shape"]
-            if self.is_map(source[0]) and len(kernel) <= 2:
-                ones = np.ones((self.shapes[output][1], 1, *kernel), np.float32)
-                x = self._windowed(replace(op, inputs=source), ones, None)
+        pools = operator(op.type).kind is Kind.MAX and op in self._allowed and len(op.outputs) == 1
+        if pools and self.is_map(source) and self.is_map(output):
+            op = replace(op, inputs=[source, *op.inputs[1:]])
+            kernel, x = op.attrs.get("kernel_shape"), None
+            if kernel is None:
+                x = self._reduction(op)
+            elif len(kernel) <= 2:
+                x = self._windowed(
+                    op, np.ones((self.shapes[output][1], 1, *kernel), np.float32), None
+                )
+            if x is not None:
                 self.nodes[output] = self.named(output, x.layout)
                 part = replace(part, max_pool=x.projections[0])
         self.parts.append(part)
@@ -185,7 +195,7 @@ class Lowering(Tensors):
     def _reduction(self, op: Op) -> Sum | None:
         """A mean or a sum over whole rows or columns is a pool."""
         shape, axes = self.shapes[op.inputs[0]], self._parameter(op, 1)
-        if op.type == "GlobalAveragePool":
+        if op.type.startswith("Global"):
             axes = np.arange(2, len(shape))
         if axes is None or not axes.size or 0 in axes % len(shape):
             return None
@@ -197,7 +207,7 @@ class Lowering(Tensors):
         size = layout.shape[0] * math.prod(window.out)
         if channels > 1 or not whole_axes or size != self.probe.size(op.output):
             return None
-        share = 1 if op.type == "ReduceSum" else 1 / math.prod(kernel)
+        share = 1 / math.prod(kernel) if op.type in ("GlobalAveragePool", "ReduceMean") else 1
         weight = np.full((layout.shape[0], 1, *kernel), share, np.float32)
         return self._convolved(op.inputs[0], layout, weight, window, None)
 

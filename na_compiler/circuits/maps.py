@@ -59,6 +59,13 @@ class Layout(NamedTuple):
         """For each element of the flattened tensor, its flat index in the map."""
         return positions(self.shape).transpose(self.axes).reshape(-1)
 
+    @property
+    def strides(self) -> tuple[int, int, int]:
+        """How far apart the map's channels, rows and pixels lie in the flattened tensor."""
+        sizes = [self.shape[i] for i in self.axes]
+        channel, row, pixel = (math.prod(sizes[self.axes.index(i) + 1 :]) for i in range(3))
+        return channel, row, pixel
+
     def to_maps(self, tensor: np.ndarray) -> np.ndarray:
         """Both the tensor and the result start with a batch axis."""
         transposed = tensor.reshape(-1, *(self.shape[i] for i in self.axes))

@@ -147,12 +147,21 @@ class Tensors:
 
     def _wanted_layout(self, name: str) -> Layout:
         """The layout for an input or an opaque result: the one that its readers transpose it to."""
-        picks, end = positions(self.shapes[name][1:]), name
-        while len(readers := self.readers[end]) == 1 and readers[0].inputs[0] == end:
-            if len(readers[0].outputs) > 1 or not (found := self.moved(readers[0], 0, picks)):
+        picks, end, changed = positions(self.shapes[name][1:]), name, False
+        while len(readers := self.readers[end]) == 1 and len((op := readers[0]).outputs) == 1:
+            alone = [t for t in op.inputs if t and t not in self.network.constants] == [end]
+            if (
+                alone
+                and operator(op.type).elementwise
+                and self.shapes[op.output] == self.shapes[end]
+            ):
+                changed = True
+            elif op.inputs[0] == end and (found := self.moved(op, 0, picks)):
+                (picks,) = found
+            else:
                 break
-            (picks,), end = found, readers[0].output
-        if end != name and picks.max() >= 0:
+            end = op.output
+        if end != name and picks.max() >= 0 and not (changed and picks.ndim == 1):
             unpadded = picks[np.ix_(*map(np.unique, np.nonzero(picks >= 0)))]
             for axes in AXIS_ORDERS if unpadded.size == self.probe.size(name) else ():
                 layout = Layout(map_shape((1, *unpadded.shape)), axes)

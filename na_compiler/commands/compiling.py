@@ -103,6 +103,12 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 @flags.input_shape
 @flags.reset
 @flags.weight_bits
+@click.option(
+    "--integer-input",
+    metavar="LO,HI|DATA",
+    help="With --weight-bits: round the input to 256 levels over this range, or over the one that "
+    "DATA has, so that the first layer is integer too.",
+)
 @flags.sequence
 @flags.threads
 @click.option("-v", "--verbose", is_flag=True, help="Name and time each pass of the compiler.")
@@ -114,7 +120,9 @@ def compile_command(model: str, output: str, external_data: bool, **options: Any
     """Compile a model into a spiking network (the default command)."""
     check_ending(output, "an ONNX model")
     check_writable(
-        output, model, *(options[key] for key in ("calibrate", "tune", "labels", "classes"))
+        output,
+        model,
+        *(options[key] for key in ("calibrate", "tune", "integer_input", "labels", "classes")),
     )
     snn = compile(model, progress=True, **options)
     save(snn, output, external_data=external_data or None)
@@ -172,11 +180,12 @@ def inspect_command(
     epilog=flags.examples(
         "export snn.onnx -o fast.onnx --library snn.so",
         "export snn.onnx -o snn.nir",
+        "export snn.onnx -o digits.c",
         reads_data=False,
     ),
 )
 @click.argument("model", metavar="SNN.onnx")
-@flags.output("SNN.nir|FAST.onnx")
+@flags.output("NAME.c|SNN.nir|FAST.onnx")
 @click.option(
     "--library", metavar="LIB.so", help="Write the steps as native code for ONNX Runtime."
 )
@@ -184,12 +193,13 @@ def inspect_command(
 @click.option("--cpu", metavar="NAME", help="The library's CPU, as LLVM names it.")
 @flags.input_shape
 def export_command(model: str, output: str, **options: Any) -> None:
-    """Write a spiking network in NIR, or with a library that runs it fast."""
+    """Write a spiking network as plain C, in NIR, or with a library that runs it fast."""
     check_writable(output, model)
     given = {name: value for name, value in options.items() if value}
     if (export := find_export(output, given)) is None:
         raise click.UsageError(f"give {', or '.join(each.usage for each in EXPORTS)}")
     built = export.write(model, output, **given)
     show(*(f"stays in ONNX Runtime: {node}" for node in built.get("dense", ())))
+    show(*built.get("summary", ()))
     target = f" for {built['target']}" if "target" in built else ""
     show(f"wrote {' and '.join(built['files'])}{target}")

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 from na_compiler.exports.library import export_library
 from na_compiler.exports.nir import export_nir
+from na_compiler.exports.plain_c import export_c
 from na_compiler.files import PathLike
 
 
 class Export(NamedTuple):
     write: Callable[..., dict[str, Any]]
-    """Takes the model, the output's path and the options. Its result lists the `files`."""
+    """Takes the model, the output's path and the options. Its result lists the `files`, and may
+    have a `summary`."""
     usage: str
     ending: str
     options: tuple[str, ...] = ()
@@ -23,6 +25,7 @@ class Export(NamedTuple):
 
 EXPORTS = [
     Export(export_nir, "-o SNN.nir", ".nir", ("input_shape",)),
+    Export(export_c, "-o NAME.c", ".c", ("input_shape",)),
     Export(
         export_library,
         "-o FAST.onnx --library LIB.so",

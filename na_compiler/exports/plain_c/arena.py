@@ -1,0 +1,77 @@
+"""Where each stored map, and each layer's working memory, lies in the caller's arena."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from na_compiler.exports.plain_c.program import BLOCK, Layer, Map, Program, Readout, Sum, Term
+
+_WORD = 4
+
+
+class _Buffer(NamedTuple):
+    owner: Map | Layer
+    size: int
+    first: int
+    last: int
+    """The numbers of the layers that write it, and that read it last."""
+
+
+class Arena:
+    """Buffers whose lifetimes do not overlap share memory. All places are counted in words."""
+
+    def __init__(self, program: Program) -> None:
+        self._within: dict[Layer, dict[Hashable, int]] = {}
+        last_read = {m: i for i, layer in enumerate(program.layers) for m in layer.sources}
+        buffers = []
+        for i, layer in enumerate(program.layers):
+            buffers.append(_Buffer(layer, self._lay_out(layer), i, i))
+            if isinstance(stored := layer.result, Map):
+                buffers.append(
+                    _Buffer(stored, -(-stored.size // _WORD), i, last_read.get(stored, i))
+                )
+        self.places: dict[Map | Layer, int] = {}
+        placed: list[_Buffer] = []
+        for buffer in sorted(buffers, key=lambda each: -each.size):
+            alive = [b for b in placed if b.first <= buffer.last and buffer.first <= b.last]
+            place = 0
+            for other in sorted(alive, key=lambda each: self.places[each.owner]):
+                if place + buffer.size > self.places[other.owner]:
+                    place = max(place, self.places[other.owner] + other.size)
+            self.places[buffer.owner] = place
+            placed.append(buffer)
+        self.size = _WORD * max(self.places[b.owner] + b.size for b in buffers)
+        """In bytes."""
+        self.in_use = [
+            _WORD * sum(b.size for b in buffers if b.first <= i <= b.last)
+            for i in range(len(program.layers))
+        ]
+        """For each layer, the bytes that are in use while it runs."""
+
+    def place(self, layer: Layer, key: Hashable) -> int:
+        """The place of a piece of a layer's working memory. See `_lay_out` for the keys."""
+        return self.places[layer] + self._within[layer][key]
+
+    def _lay_out(self, layer: Layer) -> int:
+        """Give places to each (sum, step of a pair), each term's work, and the layer's "state"."""
+        places: dict[Hashable, int] = {}
+        sums: list[Sum] = list(layer.sum.with_unstored())
+        terms: list[Term] = [term for x in sums for term in x.terms]
+        # Terms keep nothing while another one runs, so they share their memory, but for max-pools.
+        shared = [term for term in terms if term.method != "FOLLOW_MAXIMUM"]
+        size = max([0, *(term.work for term in shared)])
+        places |= dict.fromkeys(shared, 0)
+        for term in (term for term in terms if term not in places):
+            places[term], size = size, size + term.work
+        for x in sums:
+            # A kernel writes entire blocks, and adds 0 to what lies past the last channel.
+            words = x.shape[0] + BLOCK - 1
+            places[x, 0], places[x, 1] = size, size + words * (x.steps > 1)
+            size = places[x, 1] + words
+        keeps = (
+            layer.neurons.kind != "PHASE" if layer.neurons else isinstance(layer.result, Readout)
+        )
+        counts = bool(layer.neurons and layer.neurons.kind == "TAKE_BACK")
+        self._within[layer] = places | {"state": size}
+        return size + layer.sum.shape[0] * (keeps + counts)
