@@ -111,7 +111,9 @@ def test_neurons_are_left_out_where_they_cost_more_than_they_save():
 
     lean, changes = energy()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("na_compiler.passes.stages.graded.place_neurons.too_dear", lambda *_: set())
+        patch.setattr(
+            "na_compiler.passes.stages.graded.place_neurons.costly_end_layers", lambda *_: set()
+        )
         assert lean < 0.8 * energy()[0]
     assert "costs less than neurons" in str(changes)
 
