@@ -10,6 +10,7 @@ from nets import Net, assert_agree, run_bare, small_model
 
 import na_compiler as na
 from na_compiler.runtime.engines.event import program
+from na_compiler.runtime.engines.event.plan import Plan
 from na_compiler.runtime.engines.kernels import generator, jit, specs
 from na_compiler.spiking.neurons.plain import PlainIF
 
@@ -116,3 +117,51 @@ def test_sums_past_16_bits_stay_exact(sign, pooled):
     x = net.op("Conv", pool(net, x) if pooled else x, weight, np.full(32, 0.6 - sign * 0.7))
     snn, feeds = na.compile(net.model(net.quant(x, 0.4)), 12, weight_bits=8), net.feeds(4)
     assert_agree(na.Simulator(snn, "event").run(feeds), run_bare(snn, feeds), 1)
+
+
+def assert_same_spikes(snn, feeds):
+    assert_agree(na.Simulator(snn, "event", threads=1).run(feeds), run_bare(snn, feeds), 1)
+
+
+@pytest.mark.parametrize(("bits", "steps"), [(4, 2), (4, 5), (8, 3), (6, 2)])
+@pytest.mark.parametrize("channels", [96, 112, 160])
+def test_spikes_that_are_added_once_for_a_pair_of_steps(channels, bits, steps, monkeypatch):
+    monkeypatch.setenv("NA_COMPILER_BOUNDSCHECK", "1")
+    net = Net()
+    x = net.quant(net.conv(net.quant(net.conv("x", 3, 48)), 48, channels))
+    narrow = net.quant(net.conv(x, channels, channels, (1, 1)))
+    x = net.quant(net.conv(pool(net, net.op("Add", x, narrow)), channels, channels))
+    y = net.head(net.quant(net.conv(pool(net, x), channels, channels)), channels)
+    assert_same_spikes(na.compile(net.model(y), steps, weight_bits=bits), net.feeds(3))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_4_bit_weights_at_their_limit_overflow_no_byte(sign):
+    net = Net((1, 8, 8))
+    x = net.quant(net.op("Conv", "x", np.ones((64, 1, 1, 1)), np.full(64, 0.9)), 0.4)
+    x = net.op("Conv", x, np.full((96, 64, 3, 3), sign / 576), np.full(96, 0.6 - sign * 0.7))
+    assert_same_spikes(na.compile(net.model(net.quant(x, 0.4)), 7, weight_bits=4), net.feeds(4))
+
+
+@pytest.mark.parametrize(
+    ("conv", "window", "in_kernel"),
+    [
+        ({}, None, True),
+        ({"strides": [2, 1], "dilations": [1, 2]}, None, True),
+        ({}, {"kernel_shape": [2, 2], "strides": [2, 2]}, True),
+        ({}, {"kernel_shape": [1, 2], "strides": [2, 3]}, True),
+        ({}, {"kernel_shape": [3, 3], "strides": [2, 2], "pads": [1] * 4}, False),
+    ],
+)
+@pytest.mark.parametrize("steps", [2, 19])
+def test_an_integer_first_layer_runs_in_its_neurons_kernel(
+    conv, window, in_kernel, steps, monkeypatch
+):
+    monkeypatch.setenv("NA_COMPILER_BOUNDSCHECK", "1")
+    net = Net()
+    x = net.conv(net.op("Sub", "x", np.float32(0.5)), 3, 24, **conv)
+    x = net.norm(net.op("MaxPool", x, **window), 24) if window else x
+    y = net.head(net.quant(net.conv(net.quant(x), 24, 8)), 8)
+    snn = na.compile(net.model(y), steps, weight_bits=8, integer_input=(-4, 3.96875))
+    assert bool(Plan(na.circuit(snn)).first_layers) == in_kernel
+    assert_same_spikes(snn, net.feeds(3))

@@ -57,7 +57,7 @@ def export_library(
         raise OptionError(f"{path}: cannot be both the model and the library; give two names")
     machine = Target.of(target, cpu)
     linker, (circuit, inputs) = machine.linker(), _prepared(source, input_shape or {})
-    program = Program(circuit)
+    program = Program(circuit, wide_registers=machine.level == 4)
     parts = parts_of(program)
     ends = [(part.inputs, part.outputs) for part in parts]
     digest = hashlib.sha256(repr((source.sha256, inputs, ends, __version__)).encode())

@@ -32,7 +32,15 @@ from na_compiler.runtime.engines.event.plan import Dense
 from na_compiler.runtime.engines.event.program import Program
 from na_compiler.runtime.engines.event.terms import padded
 from na_compiler.runtime.protocol import rate_ops
-from na_compiler.spiking.network import ONCE, SKIPPED_STEP_WEIGHT, STEP, TAIL, TIMESTEPS, carried
+from na_compiler.spiking.network import (
+    ONCE,
+    SKIPPED_STEP_WEIGHT,
+    STEP,
+    TAIL,
+    TIMESTEPS,
+    carried,
+    statics_of,
+)
 from na_compiler.spiking.neurons import functions_for
 
 _FLOAT, _TENSOR = onnx.TensorProto.FLOAT, onnx.AttributeProto.TENSOR
@@ -139,7 +147,9 @@ def fast_model(
     """
     network, names = program.network, Names([*probe.shapes, *(port.name for port in inputs)])
     graph, constants = _Graph(program, probe, names), dict(network.constants)
-    graph.ops += prefixed(ONCE, network.once)
+    statics = statics_of(network, network.step, network.tail, outputs=True)
+    statics = [program.plan.first_layers.get(name, name) for name in statics]
+    graph.ops += prefixed(ONCE, needed(network.once, statics))
     if not network.inputs:
         for port in inputs:
             order = [1, 0, *range(2, len(port.shape or ()))]
@@ -201,14 +211,18 @@ def _function(
         (graph.stepped if end.kind == "step" else renames)[name] = graph.from_kernels(x, end)
     known = [end.tensor for end in part.inputs if end.kind != "membrane"]
     ops = needed(network.step, [end.tensor for end in part.outputs], known)
-    state, own, inside = carried(ops), dict[str, np.ndarray](), list[Op]()
-    for name in (t for t in free_inputs(ops) if t in network.constants and t not in renames):
+    currents = [t for t in free_inputs(ops) if t in graph.program.plan.first_layers]
+    first = needed(network.once, currents, known)
+    outside, own, inside = {*carried(ops), *free_inputs(first)}, dict[str, np.ndarray](), list[Op]()
+    read = free_inputs([*first, *ops])
+    for name in (t for t in read if t in network.constants and t not in renames):
         renames[name], key = names(f"{part.name}/{name}"), f"{CONSTANT}{len(own)}"
         own[key] = network.constants[name]
         # In the loop's own graph, ONNX Runtime can give a Conv its fast layout.
-        (graph.ops if name in state else inside).append(
+        (graph.ops if name in outside else inside).append(
             Op("Constant", [], [renames[name]], {_FROM: key}, renames[name])
         )
+    graph.ops += [op.renamed(renames) for op in prefixed(ONCE, first)]
     results = graph.loop([*inside, *(op.renamed(renames) for op in ops)], part.outputs, TIME_LOOP)
     outputs = [graph.for_kernels(*pair) for pair in zip(results, part.outputs, strict=True)]
     opsets = [("", network.opset), *((d, 1) for d in sorted({op.domain for op in ops} - {""}))]

@@ -26,7 +26,7 @@ from na_compiler.runtime.engines.event.program import (
     Scratch,
     Slot,
 )
-from na_compiler.runtime.engines.kernels.jit import address_of
+from na_compiler.runtime.engines.kernels.jit import address_of, target_cpu
 from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
 from na_compiler.runtime.engines.ort.device_session import BoundSession
 from na_compiler.runtime.protocol import Job, Run, in_thresholds, rate_ops
@@ -45,19 +45,20 @@ class EventEngine:
         bind = functools.partial(
             BoundSession, constants=network.constants, opset=network.opset, probe=probe
         )
-        statics = statics_of(network, network.step, network.tail, outputs=True)
+        plan = Plan(circuit)
+        read = statics_of(network, network.step, network.tail, outputs=True)
+        statics = list(dict.fromkeys(plan.first_layers.get(t, t) for t in read))
         # ONNX Runtime puts the channels last at no cost, as it leaves its own blocked layout.
         names = Names(probe.shapes)
-        self.turned = {
-            t: names(t) for t in statics_of(network, network.step) if len(probe.shapes[t]) == 4
-        }
+        maps = (t for t in statics_of(network, network.step) if t not in plan.first_layers)
+        self.turned = {t: names(t) for t in maps if len(probe.shapes[t]) == 4}
         turns = [Op("Transpose", [x], [y], {"perm": [0, 2, 3, 1]}) for x, y in self.turned.items()]
         self.once = bind([*network.once, *turns], [self.turned.get(t, t) for t in statics])
         ops, self.read_out = rate_ops(network)
         self.readout = bind(ops, list(network.readouts.values()))
         self.readout_reads_input = bool(statics_of(network, ops))
         self.dense: dict[tuple[Op, ...], BoundSession] = {}
-        dense = Plan(circuit).dense_ops
+        dense = plan.dense_ops
         shaped = any(probe.dtypes[name] != np.float32 for name in statics_of(network, dense))
         self.full_batch = bool(dense and (fixed_batch(network.inputs) or shaped))
         self.reads_statics = bool(statics_of(network, ops, dense, network.tail, outputs=True))
@@ -86,7 +87,8 @@ class EventEngine:
     def program(self, count: bool) -> Program:
         with self._lock:
             if count not in self._programs:
-                self._programs[count] = program = Program(self.circuit, count)
+                wide = "+avx512bw" in target_cpu()[1]
+                self._programs[count] = program = Program(self.circuit, wide, count)
                 for stage in program.stages:
                     if isinstance(stage, Dense) and tuple(stage.ops) not in self.dense:
                         self.dense[tuple(stage.ops)] = self._bind_dense(stage, program)

@@ -9,6 +9,7 @@ from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.maps import Node
 from na_compiler.circuits.parts import Opaque, Population, Sum
 from na_compiler.graphs.oplist import Op, needed
+from na_compiler.runtime.engines.event.first_layer import with_first_layer
 from na_compiler.runtime.engines.event.terms import Term, terms_of
 from na_compiler.runtime.protocol import rate_ops
 from na_compiler.spiking.network import Network, statics_of
@@ -62,11 +63,16 @@ class Plan:
     def __init__(self, circuit: Circuit) -> None:
         self.stages: list[Fused | Dense] = []
         self.spikes = {population.tensor for population in circuit.populations}
+        self.first_layers: dict[str, str] = {}
+        """The currents that a kernel computes for itself, each with the tensor that it reads."""
         self._step, self._computed = circuit.network.step, set[str]()
         # What lies between the last neurons and the readouts runs once, on firing rates.
         for part in needed(circuit.parts, self.spikes):
             if isinstance(part, Opaque):
                 self._opaque(part, circuit)
+            elif isinstance(part, Population) and (first := with_first_layer(part, circuit)):
+                self.stages.append(Fused(first[0], [first[1]]))
+                self.first_layers[part.op.inputs[0]] = first[1].source.tensor
             elif terms := terms_of(part):
                 self.stages.append(Fused(part, terms))
             elif isinstance(part, Population):
@@ -105,7 +111,7 @@ class Plan:
             if isinstance(stage, Dense):
                 lines += [f"{op}: dense" for op in stage.ops]
             else:
-                events = any(t.held == "bits" or t.shift is None for t in stage.terms)
+                events = any(t.held == "bits" or t.is_listed for t in stage.terms)
                 fires = isinstance(stage.part, Population)
                 dense = "neurons on a dense current" if fires else "a kernel on floats"
                 lines.append(f"'{stage.part.name}': {'event-driven' if events else dense}")

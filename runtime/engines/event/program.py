@@ -14,7 +14,7 @@ import numpy as np
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.maps import Node, is_integer
 from na_compiler.circuits.parts import Population
-from na_compiler.runtime.engines.event.methods import WIDEST, laid_out, method
+from na_compiler.runtime.engines.event.methods import block_of, laid_out, method
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
 from na_compiler.runtime.engines.event.terms import Term, padded, placed
 from na_compiler.runtime.engines.kernels.specs import (
@@ -31,6 +31,7 @@ from na_compiler.runtime.protocol import rate_ops
 
 STEPS = 16
 """The most steps in one call."""
+_MOST_PLANES = 4
 _SET_BITS = np.array(
     [sorted(range(8), key=lambda bit: ~byte >> bit & 1) for byte in range(256)], np.int32
 )
@@ -91,7 +92,9 @@ class Arena:
 
 
 class Program:
-    def __init__(self, circuit: Circuit, count: bool = False) -> None:
+    def __init__(self, circuit: Circuit, wide_registers: bool, count: bool = False) -> None:
+        """`wide_registers` is True for a CPU with AVX-512."""
+        self._registers = 2048 if wide_registers else 512
         network, probe = circuit.network, circuit.probe
         self.network, self.count, self.plan = network, count, Plan(circuit)
         self._fused = {s.part.tensor: s for s in self.plan.stages if isinstance(s, Fused)}
@@ -108,7 +111,7 @@ class Program:
         self.state_bytes = 0
         self._read_out = set(rate_ops(network)[1])
         self.holds_starts = all(map(_starts_by_channel, circuit.populations))
-        marked = {t.source.tensor for t in terms if t.held != "bits" and t.shift is None}
+        marked = {t.source.tensor for t in terms if t.is_listed}
         self.bits = {name: self._bordered(name, terms) for name in self.plan.spikes | marked}
         self._arena = Arena()
         self.stages: list[Kernels | Dense] = []
@@ -150,28 +153,35 @@ class Program:
         windows = [term.window for term in terms if term.source.tensor == name]
         before = [max([0, *(w.before[i] for w in windows)]) for i in range(2)]
         ends = [size[i] + max([0, *(w.overhang[i] for w in windows)]) for i in range(2)]
-        bits = padded(channels) * (1 + (self.signed and name in self.plan.spikes))
-        return Bits(before[0] + ends[0], before[1] + ends[1], bits, *before)
+        planes = self._planes(name)
+        bits = padded(channels) * (1 + (self.signed and name in self.plan.spikes)) * planes
+        return Bits(before[0] + ends[0], before[1] + ends[1], bits, before[0], before[1], planes)
+
+    def _planes(self, name: str) -> int:
+        """A small count is listed as so many spikes, which needs no multiplication."""
+        largest = self._largest_count(name)
+        if not largest or largest > _MOST_PLANES or self.signed:
+            return 1
+        return largest if all(t.weight.min() >= 0 for t in self._fused[name].terms) else 1
 
     def _add_calls(self, stage: Fused, calls: list[Call]) -> None:
-        part, name, integer = stage.part, stage.part.tensor, bool(self.network.weight_bits)
+        part, name = stage.part, stage.part.tensor
         (channels, height, width), wide = part.shape, padded(part.shape[0])
         terms = [each for term in stage.terms for each in self._signed(term)]
         specs, widest = zip(
             *(
-                method(t, self.bits.get(t.source.tensor), height * width, self._bound(t))
+                method(
+                    t,
+                    self.bits.get(t.source.tensor),
+                    height * width,
+                    self._bound(t),
+                    self._registers,
+                )
                 for t in terms
             ),
             strict=True,
         )
-        sizes = (
-            (WIDEST, 96, 64, 32)
-            if any(s.weight_bytes == 1 for s in specs)
-            else (WIDEST, 64, 48, 32, 16)
-        )
-        block = next(
-            n for n in sizes if n <= min(WIDEST if integer else 64, *widest) and wide % n == 0
-        )
+        block = block_of(wide, specs, widest)
         kernel = LayerKernel(
             height, width, wide, block, specs, None, rounds=part.rounds, limits=part.limits
         )
@@ -206,23 +216,30 @@ class Program:
         """The buffers that a term reads. Calls that list the source's spikes are added if none do
         yet."""
         name, source = term.source.tensor, spec.source
-        if isinstance(source, Floats):
+        if term.first:
+            gains = placed(term.first.gains.astype(np.float32), padded(len(term.weight)))
+            return {"source": self._floats(term), "gains": self._arena.hold(gains)}
+        if not isinstance(source, Bits):
             return {"source": self._floats(term)}
         if spec.method == "peak":
             totals = self._slot("peaks", output, math.prod(term.window.kernel))
             return {"source": self.bit_map(name), "totals": totals}
         found: dict[str, Argument] = {"source": self.bit_map(name)}
         first = []
-        if spec.valued:
-            size = 4 if spec.weight_bytes == 4 else 2
-            floats = Floats(*term.source.shape[1:], source.bits)
-            found["values"] = Scratch(f"values{size}:{name}", source.pixels * source.bits * size)
+        if term.held != "bits":
+            size = 0 if not spec.valued else 32 if spec.weight_bits == 32 else 16
+            found["values"] = Scratch(
+                f"values{size}:{name}", source.pixels * source.bits * size // 8
+            )
+            floats = Floats(*term.source.shape[1:], source.channels)
             marks = {"source": self.float_map(name), "marks": found["source"]}
-            first.append(Call(MarkKernel(floats, source, size == 2), found | marks))
+            first.append(Call(MarkKernel(floats, source, size), found | marks))
         if spec.method == "list":
-            found["positions"] = Scratch(f"positions:{name}", source.pixels * source.bits * 4)
-            found["starts"] = Scratch(f"starts:{name}", (source.pixels + 1) * 4)
-            first.append(Call(ListKernel(source), found | {"set_bits": _SET_BITS}))
+            lists = 1 + spec.pairs
+            size = source.pixels * source.bits
+            found["positions"] = Scratch(f"positions{lists}:{name}", size * lists * 4)
+            found["starts"] = Scratch(f"starts{lists}:{name}", (source.pixels + 1) * lists * 4)
+            first.append(Call(ListKernel(source, spec.pairs), found | {"set_bits": _SET_BITS}))
         calls += [call for call in first if (call.spec, name) not in self._prepared]
         self._prepared.update((call.spec, name) for call in first)
         return found
@@ -231,8 +248,12 @@ class Program:
         """In an integer network, the largest value of a source that holds spikes or counts them."""
         if not self.network.weight_bits or term.held == "bits":
             return 1 if self.network.weight_bits else None
-        stage = self._fused.get(term.source.tensor)
-        if stage is None or not stage.part.is_wiring:
+        return self._largest_count(term.source.tensor)
+
+    def _largest_count(self, name: str) -> int | None:
+        """The largest magnitude of a float map that only counts spikes."""
+        stage = self._fused.get(name)
+        if stage is None or name in self.plan.spikes or not stage.part.is_wiring:
             return None
         counts = all(t.held == "bits" and is_integer(t.weight) for t in stage.terms)
         sums = (
@@ -252,6 +273,8 @@ class Program:
         spikes."""
         wide = padded(term.source.shape[0])
         signed = self.signed and term.held == "bits" and not term.max_pool
+        if term.first:
+            return [term]
         if term.shift is not None:
             return [term, *[replace(term, weight=-term.weight, shift=term.shift - wide)] * signed]
         weight = placed(term.weight, wide, axis=1)

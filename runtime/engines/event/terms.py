@@ -30,6 +30,18 @@ def placed(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class FirstLayer:
+    """What a term has in addition if it is an integer first layer."""
+
+    strides: tuple[int, ...]
+    """How far apart the channels, rows and pixels lie in its source, which is flat."""
+    pool: Window | None
+    """The max-pool that follows the convolution."""
+    gains: np.ndarray
+    """Each channel's factor after that pool. A negative one cannot be folded into the weights."""
+
+
+@dataclass(frozen=True)
 class Term:
     source: Node
     weight: np.ndarray
@@ -41,6 +53,12 @@ class Term:
     """True for a max-pool on spikes, which emits the increase of its window's largest count."""
     values: np.ndarray | None = None
     """The source's values, if it is a constant."""
+    first: FirstLayer | None = None
+
+    @property
+    def is_listed(self) -> bool:
+        """True if the kernel visits only those elements of a float source that are not 0."""
+        return self.held == "step" and self.shift is None
 
     @property
     def held(self) -> str:

@@ -42,7 +42,7 @@ class Int:
     __add__ = __radd__ = _operator("add")
     __mul__ = __rmul__ = _operator("mul")
     __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
-    __and__, __rshift__ = _operator("and_"), _operator("ashr")
+    __and__, __xor__, __rshift__ = _operator("and_"), _operator("xor"), _operator("ashr")
 
     def test(self, relation: str, other: Int | int) -> Any:
         return self.code.ir.icmp_signed(relation, self.value, self.code.raw(other))
@@ -104,6 +104,11 @@ class Buffer:
     def store(self, offset: Int | int, vector: Any) -> None:
         self.code.ir.store(vector, self.pointer(VECTOR, offset), align=4)
 
+    def prefetch(self, offset: Int) -> None:
+        """Ask for a cache line, which is to be kept in the L2 cache."""
+        at = self.code.ir.gep(self.base, [offset.value])
+        self.code.intrinsic("prefetch.p0", ir.VoidType(), at, I32(0), I32(2), I32(1))
+
     def read(self, kind: Any, offset: Int | int) -> Int:
         return self.code.widen(self.code.ir.load(self.pointer(kind, offset), align=1))
 
@@ -128,23 +133,31 @@ class Function:
         return number.value if isinstance(number, Int) else I64(int(number))
 
     def widen(self, value: Any) -> Int:
-        return Int(self, self.ir.zext(value, I64))
+        return Int(self, value if value.type == I64 else self.ir.zext(value, I64))
 
     @contextmanager
-    def repeat(self, condition: Callable[[], Any]) -> Iterator[None]:
+    def repeat(self, condition: Callable[[], Any], hot: bool = False) -> Iterator[None]:
+        """Loop while the condition holds. The code of a `hot` loop starts on a cache line."""
         head, body, end = (self.ir.append_basic_block() for _ in range(3))
         self.ir.branch(head)
         self.ir.position_at_end(head)
         self.ir.cbranch(condition(), body, end)
         self.ir.position_at_end(body)
         yield
-        self.ir.branch(head)
+        back = self.ir.branch(head)
+        if hot:  # LLVM wants a loop's metadata to begin with itself.
+            align = self.module.add_metadata(["llvm.loop.align", I32(64)])
+            hints = ir.MDValue(self.module, [], name=str(len(self.module.metadata)))
+            hints.operands = hints, align
+            back.set_metadata("llvm.loop", hints)
         self.ir.position_at_end(end)
 
     @contextmanager
-    def loop(self, start: Int | int, stop: Int | int, step: int = 1) -> Iterator[Int]:
+    def loop(
+        self, start: Int | int, stop: Int | int, step: int = 1, hot: bool = False
+    ) -> Iterator[Int]:
         counter = Variable(self, self.raw(start))
-        with self.repeat(lambda: Int(self, counter.get()).test("<", stop)):
+        with self.repeat(lambda: Int(self, counter.get()).test("<", stop), hot):
             index = Int(self, counter.get())
             yield index
             counter.set((index + step).value)

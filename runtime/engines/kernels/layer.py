@@ -17,7 +17,8 @@ from na_compiler.runtime.engines.kernels.assembler import (
     Variable,
     splat,
 )
-from na_compiler.runtime.engines.kernels.specs import FRESH, KEEP, MARGIN, LayerKernel
+from na_compiler.runtime.engines.kernels.dense import first_layer
+from na_compiler.runtime.engines.kernels.specs import FRESH, KEEP, MARGIN, Image, LayerKernel
 from na_compiler.runtime.engines.kernels.synapses import Summing
 
 
@@ -28,17 +29,21 @@ def write(spec: LayerKernel, checked: bool) -> str:
 class _Layer(Summing):
     def write(self) -> str:
         code, spec, frame = self.code, self.spec, self.code.frame
-        with (
-            code.loop(0, spec.channels // spec.block) as self.block,
-            code.loop(0, frame["samples"]) as sample,
-        ):
-            self.state = Buffer(code, frame["states"]).read(I64, sample * 8)
-            with code.loop(0, spec.height) as self.y, code.loop(0, spec.width) as self.x:
-                self.channel = self.block * (spec.block * 4)
+        with code.loop(0, spec.channels // spec.block) as self.block:
+            self.channel = self.block * (spec.block * 4)
+            self.prefetch()
+            with (
+                code.loop(0, frame["samples"]) as sample,
+                code.loop(0, spec.height) as self.y,
+                code.loop(0, spec.width) as self.x,
+            ):
+                self.state = Buffer(code, frame["states"]).read(I64, sample * 8)
                 self.at = (self.y * spec.width + self.x) * (spec.channels * 4) + self.channel
+                if isinstance(image := spec.terms[0].source, Image):
+                    self.constant = first_layer(self, spec.terms[0], image)
                 self._load_state()
-                with code.loop(frame["first"], frame["last"]) as t:
-                    self.row = sample * frame["steps"] + t
+                with code.loop(frame["first"], frame["last"]) as self.t:
+                    self.row = sample * frame["steps"] + self.t
                     currents = [self._finished(current) for current in self.currents()]
                     if spec.spikes:
                         self._fire(currents)

@@ -26,6 +26,16 @@ the call runs steps first..last of `steps`. Every frame starts with `fault`, whi
 check sets."""
 
 
+BYTE_ROWS = 17
+"""So many rows of 4-bit weights can be summed in bytes."""
+
+
+def word_vectors(block: int, bits: int) -> list[int]:
+    """The vectors in which a row of integer weights is read, each as its number of 16-bit words."""
+    full, rest = divmod(block * bits // 16, 32)
+    return [32] * full + [size for size in (16, 8) if rest & size]
+
+
 class Spec:
     frame: ClassVar[tuple[str, ...]] = FRAME
 
@@ -49,6 +59,12 @@ class Bits:
     bits: int
     top: int
     left: int
+    planes: int = 1
+    """A pool's counts are several sets of channels, of which the k-th fires for a count above k."""
+
+    @property
+    def channels(self) -> int:
+        return self.bits // self.planes
 
     @property
     def pixels(self) -> int:
@@ -66,30 +82,48 @@ class Floats:
 
 
 @dataclass(frozen=True)
+class Image:
+    """The input of a first layer, as floats in each sample's state."""
+
+    channels: int
+    height: int
+    width: int
+    strides: tuple[int, ...]
+    """How far apart its channels, rows and pixels lie."""
+    pool: Pair
+    pool_stride: Pair
+    """The window and the stride of the max-pool that follows the layer."""
+
+
+@dataclass(frozen=True)
 class Synapses:
     """How a convolution is computed.
 
     `table`: a few input bits index a table of weight rows that are already summed.
     `list`: each spike adds its row of weights.
+    `dense`: every input of a first layer is multiplied, once for all steps.
     `channel`: each output channel reads one input channel, `shift` below it.
     `peak`: the same with a max-pool of running totals, which gives how much the largest has grown.
     """
 
     method: str
-    source: Bits | Floats
+    source: Bits | Floats | Image
     kernel: Pair
     stride: Pair
     dilation: Pair
     pad: Pair
     index_bits: int = 0
     shift: int = 0
-    weight_bytes: int = 4
-    """The bytes of a weight: 4 for floats, and 2 or 1 for integers, which are summed in 16-bit
-    lanes."""
+    weight_bits: int = 32
+    """32 for floats; or 16, 8 or 4 for integers, which are summed in 16-bit lanes."""
     most: int = 0
     """How many rows those lanes can take before they must be emptied, or 0 if they can take all."""
     valued: bool = False
     """True if a spike has a size, as the count of a pool has."""
+    pairs: bool = False
+    """True if the steps are taken two at a time, and a spike of both is added once."""
+    prefetch: bool = False
+    """True if a sample is likely to read most rows of the weights."""
 
     @property
     def span(self) -> int:
@@ -100,7 +134,8 @@ class Synapses:
     def buffers(self) -> tuple[str, ...]:
         if self.method == "list":
             return ("weights", "positions", "starts", *["values"] * self.valued)
-        return ("weights", "source", *["totals"] * (self.method == "peak"))
+        more = {"peak": ["totals"], "dense": ["gains"]}.get(self.method, [])
+        return ("weights", "source", *more)
 
 
 @dataclass(frozen=True)
@@ -141,20 +176,30 @@ class LayerKernel(Spec):
 
 @dataclass(frozen=True)
 class MarkKernel(Spec):
-    """Turns a float map into spikes with sizes: a bit where it is not 0, and a copy of it."""
+    """Turns a float map into spikes: a bit where it is not 0, or else one in each of some
+    planes."""
 
     source: Floats
     marks: Bits
-    integer: bool
-    """True if the copy holds 16-bit integers."""
-    buffers = ("source", "marks", "values")
+    value_bits: int
+    """The bits of the copy that gives each spike's size: 32 or 16, or 0 if there are planes."""
+
+    @property
+    def buffers(self) -> tuple[str, ...]:
+        return ("source", "marks", *["values"] * bool(self.value_bits))
 
 
 @dataclass(frozen=True)
 class ListKernel(Spec):
-    """Turns a bit map into the positions of its spikes, and where each pixel's positions start."""
+    """Turns a bit map into lists of its spikes' positions, and where each pixel's positions start.
+
+    With `pairs`, the steps of a call are taken two at a time, and each row has room for two lists.
+    The first has the spikes of that step alone, and a pair's first row lists those of both
+    too.
+    """
 
     source: Bits
+    pairs: bool
     buffers = ("source", "set_bits", "positions", "starts")
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -14,9 +14,9 @@ from na_compiler.runtime.engines.kernels.assembler import (
     I8,
     I16,
     I32,
+    I64,
     LANES,
     MASK,
-    VECTOR,
     VECTOR_BYTES,
     Buffer,
     Int,
@@ -24,17 +24,18 @@ from na_compiler.runtime.engines.kernels.assembler import (
     Variable,
     splat,
 )
+from na_compiler.runtime.engines.kernels.lists import pairing
+from na_compiler.runtime.engines.kernels.rows import FloatRows, IntegerRows
 from na_compiler.runtime.engines.kernels.specs import (
+    BYTE_ROWS,
     MARGIN,
     SKEW,
     Bits,
     Floats,
+    Image,
     LayerKernel,
     Synapses,
 )
-
-AddRow = Callable[[Int, Any], None]
-"""Adds the row of weights at an offset, times a spike's size if one is given."""
 
 
 class Summing:
@@ -43,10 +44,13 @@ class Summing:
     """The block's first channel, in bytes of a float map."""
     y: Int
     x: Int
+    t: Int
     row: Int
     state: Int
     kept: dict[tuple[str, int], list[Variable]]
     """The variables that last from step to step, by their buffer and their map within it."""
+    constant: list[Any]
+    """A first layer's current, which is the same at every step."""
 
     def __init__(self, spec: LayerKernel, checked: bool) -> None:
         self.spec, self.code = spec, Kernel(spec, checked)
@@ -62,65 +66,33 @@ class Summing:
         ]
         for index, term in enumerate(self.spec.terms):
             self.index = index
-            if isinstance(term.source, Floats):
+            if isinstance(term.source, Image):
+                for total, current in zip(self.sums, self.constant, strict=True):
+                    total.add(current)
+            elif isinstance(term.source, Floats):
                 self._floats(term, term.source)
             else:
                 methods = {"list": self._list, "table": self._table, "peak": self._peak}
                 methods.get(term.method, self._channels)(term, term.source)
         return [total.get() for total in self.sums]
 
+    def prefetch(self) -> None:
+        """Read the block's weights in order, which is faster than missing the cache row by row."""
+        for index, term in enumerate(self.spec.terms):
+            if term.method == "list" and term.prefetch:
+                assert isinstance(term.source, Bits)
+                rows = term.kernel[0] * term.kernel[1] * term.source.channels
+                size = rows * self.spec.block * term.weight_bits // 8
+                with self.code.loop(0, size, 64) as offset:
+                    self.code.buffer(f"weights{index}").prefetch(self.block * size + offset)
+
     def _buffer(self, name: str) -> Buffer:
         return self.code.buffer(f"{name}{self.index}")
 
-    @contextmanager
-    def _rows(self, term: Synapses) -> Iterator[AddRow]:
-        """Yield a function that adds a row of weights. Integers are first summed in 16-bit
-        lanes."""
-        weights, build = self._buffer("weights"), self.ir
-        if term.weight_bytes == 4:
-
-            def add(entry: Int, size: Any) -> None:
-                for i, total in enumerate(self.sums):
-                    row = weights.load(entry + i * VECTOR_BYTES)
-                    if size is None:
-                        total.add(row)
-                    else:
-                        total.set(
-                            self.code.call("fmuladd", self.code.broadcast(size), row, total.get())
-                        )
-
-            yield add
-            return
-        words = self.spec.block * term.weight_bytes // 2
-        width = LANES if words % (2 * LANES) else 2 * LANES
-        kind, paired = ir.VectorType(I16, width), term.weight_bytes == 1
-        lanes = [Variable(self.code, kind(None)) for _ in range(self.spec.block // width)]
-        sizes, eight = Variable(self.code, I16(0)), kind([8] * width)
-
-        def add_integers(entry: Int, size: Any) -> None:
-            # A word holds two weights of 8 bits: high * 256 + low + 128. Adding the words, and
-            # their high halves apart, is cheaper than widening bytes. The low sums follow below.
-            rows = [
-                build.load(weights.pointer(kind, entry + 2 * i), align=2)
-                for i in range(0, words, width)
-            ]
-            rows += [build.ashr(row, eight) for row in rows] if paired else []
-            for lane, row in zip(lanes, rows, strict=True):
-                lane.add(row if size is None else build.mul(row, self.code.broadcast(size, width)))
-            sizes.add(I16(1) if size is None else size)
-
-        yield add_integers
-        totals = [lane.get() for lane in lanes]
-        if paired:
-            excess = self.code.broadcast(build.shl(sizes.get(), I16(7)), width)
-            for i, high in enumerate(totals[len(totals) // 2 :]):
-                totals[i] = build.sub(build.sub(totals[i], excess), build.shl(high, eight))
-        for i, total in enumerate(self.sums):
-            which, first = divmod(i * LANES, width)
-            picks = ir.VectorType(I32, LANES)(list(range(first, first + LANES)))
-            total.add(
-                build.sitofp(build.shuffle_vector(totals[which], totals[which], picks), VECTOR)
-            )
+    def _rows(self, term: Synapses, sums: list[Variable]) -> FloatRows:
+        if term.weight_bits == 32:
+            return FloatRows(self.code, self._buffer("weights"), sums)
+        return IntegerRows(self.code, self._buffer("weights"), sums, term.weight_bits)
 
     def _corner(self, term: Synapses, source: Bits) -> Int:
         """The source pixel under the kernel's first tap."""
@@ -134,53 +106,99 @@ class Summing:
         return [corner + (i * source.width + j) * size for i, j in _offsets(term)]
 
     def _table(self, term: Synapses, source: Bits) -> None:
-        width, row = term.index_bits, self.spec.block * term.weight_bytes
+        width, row = term.index_bits, self.spec.block * term.weight_bits // 8
         run, bits = term.span * source.bits, self._buffer("source")
         taps, starts = self._taps(term, source)[:: term.span], range(0, run, width)
         table = (2**width + SKEW) * row
         base = self.block * (len(taps) * len(starts) * table)
         # A narrow block is summed in two halves, so that one addition need not wait for the last.
-        halves = len(self.sums) == 1 and term.weight_bytes == 4
+        halves = len(self.sums) == 1 and term.weight_bits == 32
         spare = Variable(self.code, splat(-0.0))
-        with self._rows(term) as add:
-            for n, (tap, start) in enumerate((tap, start) for tap in taps for start in starts):
-                word = bits.read(I8 if start % 8 + width <= 8 else I16, tap + start // 8)
-                pattern = (word >> start % 8) & (2 ** min(width, run - start) - 1)
-                entry = base + pattern * row + n * table
-                if halves and n % 2:
-                    spare.add(self._buffer("weights").load(entry))
-                else:
-                    add(entry, None)
+        rows = self._rows(term, self.sums)
+        for n, (tap, start) in enumerate(itertools.product(taps, starts)):
+            word = bits.read(I8 if start % 8 + width <= 8 else I16, tap + start // 8)
+            pattern = (word >> start % 8) & (2 ** min(width, run - start) - 1)
+            entry = base + pattern * row + n * table
+            if halves and n % 2:
+                spare.add(self._buffer("weights").load(entry))
+            else:
+                rows.add(entry)
+        rows.flush()
         self.sums[0].add(spare.get())
 
     def _list(self, term: Synapses, source: Bits) -> None:
-        code, (rows, columns), starts = self.code, term.kernel, self._buffer("starts")
-        span, row = term.span, self.spec.block * term.weight_bytes
-        with ExitStack() as nested:
-            add = None if term.most else nested.enter_context(self._rows(term))
-            i = nested.enter_context(code.loop(0, rows))
-            j = nested.enter_context(code.loop(0, columns // span))
-            pixel = (
-                self._corner(term, source)
-                + i * (term.dilation[0] * source.width)
-                + j * term.dilation[1]
-            )
-            start = (self.row * (source.pixels + 1) + pixel) * 4
-            first, stop = starts.read(I32, start), starts.read(I32, start + span * 4)
-            if add is None:
-                first = nested.enter_context(code.loop(first, stop, term.most))
-                stop, add = stop.at_most(first + term.most), nested.enter_context(self._rows(term))
-            base = ((self.block * rows + i) * columns + j - pixel) * (source.bits * row)
-            earlier = self.row * (source.pixels * source.bits)
-            with code.loop(first, stop) as n:
-                position, size = self._buffer("positions").read(I32, (earlier + n) * 4), None
-                if term.valued:
-                    kind, width = (I32, 4) if term.weight_bytes == 4 else (I16, 2)
-                    size = self.ir.load(
-                        self._buffer("values").pointer(kind, (earlier + position) * width)
-                    )
-                    size = self.ir.bitcast(size, ir.FloatType()) if width == 4 else size
-                add(base + position * row, size)
+        """The first step of a pair adds the spikes of both, and leaves that sum for the second."""
+        code = self.code
+        if not term.pairs:
+            self._add_list(term, source, self.row, self.sums)
+            return
+        leads, follows = pairing(code, self.t)
+        shared = [code.stack(VECTOR_BYTES) for _ in self.vectors]
+        sums = [Variable(code, splat(0)) for _ in self.vectors]
+        with self.ir.if_then(follows.test("!=", 0)):
+            for total, kept in zip(sums, shared, strict=True):
+                total.set(kept.load(0))
+        with code.loop(0, leads + 1) as n:
+            self._add_list(term, source, 2 * self.row + leads - n, sums)
+            with self.ir.if_then(n.test("<", leads)):
+                for total, kept in zip(sums, shared, strict=True):
+                    kept.store(0, total.get())
+        for total, own in zip(self.sums, sums, strict=True):
+            total.add(own.get())
+
+    def _add_list(self, term: Synapses, source: Bits, place: Int, sums: list[Variable]) -> None:
+        """Add the rows of one list's spikes. Those under a row of the kernel lie side by side."""
+        code, (height, width), starts = self.code, term.kernel, self._buffer("starts")
+        span, row = term.span, self.spec.block * term.weight_bits // 8
+        rows, room = self._rows(term, sums), Variable(code, I64(term.most))
+        with code.loop(0, height) as i, code.loop(0, width // span) as j:
+            pixel = self._corner(term, source) + i * (term.dilation[0] * source.width)
+            pixel += j * term.dilation[1]
+            start = (place * (source.pixels + 1) + pixel) * 4
+            begin, stop = starts.read(I32, start), starts.read(I32, start + span * 4)
+            base = ((self.block * height + i) * width + j - pixel) * (source.channels * row)
+            with (
+                self._runs(term, rows, room, begin, stop) as (first, end),
+                code.loop(first, end, hot=True) as n,
+            ):
+                at = place * (source.pixels * source.bits) + n
+                position = self._buffer("positions").read(I32, at * 4)
+                rows.add(base + position * row, self._size(term, source, position))
+        rows.flush()
+
+    @contextmanager
+    def _runs(
+        self, term: Synapses, rows: FloatRows, room: Variable, begin: Int, stop: Int
+    ) -> Iterator[tuple[Int, Int]]:
+        """Loop over a part of a list in runs, after each of which narrow sums are widened.
+
+        `room` counts the rows that the 16-bit lanes can still take.
+        """
+        if term.weight_bits != 4 and not term.most:
+            yield begin, stop
+            return
+        code = self.code
+        done = Variable(code, begin.value)
+        with code.repeat(lambda: Int(code, done.get()).test("<", stop)):
+            first, left = Int(code, done.get()), Int(code, room.get())
+            end = stop.at_most(first + (left if term.most else BYTE_ROWS))
+            yield first, end
+            rows.widen()
+            done.set(end.value)
+            if term.most:
+                room.set((left - (end - first)).value)
+                with self.ir.if_then(Int(code, room.get()).test("==", 0), likely=False):
+                    rows.flush()
+                    room.set(I64(term.most))
+
+    def _size(self, term: Synapses, source: Bits, position: Int) -> Any:
+        """The size of the spike at a position, or None if all spikes are 1."""
+        if not term.valued:
+            return None
+        kind = I32 if term.weight_bits == 32 else I16
+        at = (self.row * (source.pixels * source.bits) + position) * (kind.width // 8)
+        size = self.ir.load(self._buffer("values").pointer(kind, at))
+        return self.ir.bitcast(size, ir.FloatType()) if kind == I32 else size
 
     def _weight(self, tap: int, vector: int) -> Any:
         at = self.channel + (tap * self.spec.channels * 4 + vector * VECTOR_BYTES)
