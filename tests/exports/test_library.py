@@ -51,6 +51,7 @@ def exported(tmp_path):
         {"form": "unrolled", "reset": "zero"},
         {"correction": "offset"},
         {"weight_bits": 8},
+        {"weight_bits": 8, "integer_input": (-4, 3.96875)},
         {"weight_bits": 4, "correction": "negative"},
     ],
     ids=str,
@@ -87,6 +88,18 @@ def test_a_part_without_a_kernel_stays_in_onnx_runtime_at_any_t(exported, option
     snn = na.compile(net.model(net.head(c, C), b), "input", maxpool="max", **options)
     dense = exported(snn, *(net.feeds(9) | {"timesteps": np.array(t)} for t in (1, 3, 35)))["dense"]
     assert any("ConvTranspose" in node for node in dense) and not any("(Conv)" in n for n in dense)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_single_samples_give_the_same_whether_or_not_their_steps_are_split(threads, tmp_path):
+    net = Net((3, 32, 32))
+    x = net.op("MaxPool", net.conv("x", 3, 96), kernel_shape=[2, 2], strides=[2, 2])
+    y = net.head(net.quant(net.conv(net.quant(net.norm(x, 96)), 96, 96)), 96)
+    snn, feeds = na.compile(net.model(y), 3, weight_bits=4, integer_input=(-4, 4)), net.feeds(1)
+    na.export_library(snn, tmp_path / "fast.onnx", tmp_path / "snn.so")
+    session = opened(tmp_path / "fast.onnx", tmp_path / "snn.so", threads)
+    for _ in range(6):
+        assert_agree(session.run(None, feeds), run_bare(snn, feeds), 1)
 
 
 def test_a_readout_window_and_a_max_pool(exported, monkeypatch):
@@ -308,7 +321,7 @@ def test_a_compiler_that_adds_exe_to_a_bare_name(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "command",
     [
-        "export snn.onnx -o x.c",
+        "export snn.onnx -o x.cpp",
         "export snn.onnx -o x.TFLITE",
         "export snn.onnx -o x.nir --library x.so",
         "export snn.onnx -o x.onnx --library x.h",

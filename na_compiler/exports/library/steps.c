@@ -25,6 +25,7 @@ typedef struct Space {
     struct Space *next;
     void *block;
     char *scratch;
+    int64_t patience, waiting; /* See run_kernels. */
     int64_t states[ROWS], *calls, tables[];
 } Space;
 
@@ -45,6 +46,7 @@ static Space *make_space(const Instance *instance) {
         free(space);
         return NULL;
     }
+    space->patience = space->waiting = 0;
     for (int64_t i = 0; i < ROWS; i++)
         space->states[i] = ADDRESS(space->scratch + part->scratch_bytes + i * STATE_BYTES);
     int64_t homes[] = {ADDRESS(instance->weights), ADDRESS(space->scratch), 0};
@@ -129,7 +131,7 @@ static void read_totals(const Job *job, Space *space, int64_t first, int64_t cou
 
 typedef struct {
     const Space *space;
-    int64_t calls, arrived, progress[3][16]; /* A cache line apart. */
+    int64_t calls, arrived, late, progress[3][16]; /* A cache line apart. */
     Frame frames[2];
 } Pair;
 
@@ -137,16 +139,19 @@ typedef struct {
 static void drive(void *given, size_t unused) {
     Pair *pair = given;
     int64_t which = __atomic_fetch_add(&pair->arrived, 1, __ATOMIC_RELAXED);
+    if (which) pair->late = __atomic_load_n(pair->progress[1], __ATOMIC_RELAXED) == pair->calls;
     na_driver(ADDRESS(pair->space->calls), pair->calls, ADDRESS(&pair->frames[which]),
               ADDRESS(pair->progress[which + 1]), ADDRESS(pair->progress[which]));
 }
 
+/* Splitting the steps only costs time if there is no second thread, and the API does not tell.
+ * So each time that the second half starts after the first has ended, the next try waits longer. */
 static void run_kernels(Job *job, Space *space, int64_t count, int64_t steps, int64_t flags) {
     int64_t calls = job->instance->part->call_count;
     Frame all = {.samples = count, .states = ADDRESS(space->states), .steps = steps, .last = steps,
                  .flags = flags};
     Pair pair = {.space = space, .calls = calls, .progress = {{calls}}, .frames = {all, all}};
-    if (!job->in_pairs || steps < SHARED_STEPS) {
+    if (!job->in_pairs || steps < SHARED_STEPS || space->waiting-- > 0) {
         drive(&pair, 0);
         return;
     }
@@ -154,6 +159,7 @@ static void run_kernels(Job *job, Space *space, int64_t count, int64_t steps, in
     pair.frames[0].flags |= KEEP;
     pair.frames[1].flags &= KEEP;
     job->in_pairs(job, drive, &pair);
+    space->waiting = space->patience = pair.late ? MIN(2 * space->patience + 1, 255) : 0;
 }
 
 static void run_group(Job *job, Space *space, int64_t first, int64_t count) {
