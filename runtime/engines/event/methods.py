@@ -54,7 +54,7 @@ def method(
     if term.shift is not None:
         spec = Synapses("peak" if term.max_pool else "channel", source, *geometry, shift=term.shift)
         return spec, LANES if term.max_pool else _ANY
-    spec = Synapses("list", source, *geometry, valued=term.held != "bits" and source.planes == 1)
+    spec = Synapses("list", source, *geometry)
     inputs, weight = math.prod(window.kernel) * source.channels, term.weight
     bound = bound if bound and is_integer(weight) else 0
     # Sizes may have either sign, and then any weight can add to a sum.
@@ -67,7 +67,7 @@ def method(
     bits = _INTEGER_INDEX_BITS.get(source.bits, bits) if fits else bits
     lookups = -(-inputs // bits)
     small = source.bits <= 2 * LANES and lookups <= _MAX_LOOKUPS
-    if small and term.held == "bits" and pixels * 4 >= 1 << bits:
+    if small and source.planes == 1 and not source.valued and pixels * 4 >= 1 << bits:
         block = max(_CACHE_BYTES // width // (lookups << bits), 32)
         return replace(spec, method="table", index_bits=bits, weight_bits=8 * width), min(block, 64)
     largest = max(int(np.abs(weight).max()), 1)

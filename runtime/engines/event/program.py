@@ -153,16 +153,20 @@ class Program:
         windows = [term.window for term in terms if term.source.tensor == name]
         before = [max([0, *(w.before[i] for w in windows)]) for i in range(2)]
         ends = [size[i] + max([0, *(w.overhang[i] for w in windows)]) for i in range(2)]
-        planes = self._planes(name)
-        bits = padded(channels) * (1 + (self.signed and name in self.plan.spikes)) * planes
-        return Bits(before[0] + ends[0], before[1] + ends[1], bits, before[0], before[1], planes)
+        planes = 1 if name in self.plan.spikes else self._planes(name)
+        bits = padded(channels) * (1 + (self.signed and name in self.plan.spikes)) * (planes or 1)
+        (top, left), (bottom, right) = before, ends
+        return Bits(top + bottom, left + right, bits, top, left, planes or 1, not planes)
 
     def _planes(self, name: str) -> int:
-        """A small count is listed as so many spikes, which needs no multiplication."""
+        """The largest value of a float map that holds small counts, and 0 for any other.
+
+        Such a count is listed as so many spikes, which needs no multiplication.
+        """
         largest = self._largest_count(name)
         if not largest or largest > _MOST_PLANES or self.signed:
-            return 1
-        return largest if all(t.weight.min() >= 0 for t in self._fused[name].terms) else 1
+            return 0
+        return largest if all(t.weight.min() >= 0 for t in self._fused[name].terms) else 0
 
     def _add_calls(self, stage: Fused, calls: list[Call]) -> None:
         part, name = stage.part, stage.part.tensor

@@ -61,6 +61,8 @@ class Bits:
     left: int
     planes: int = 1
     """A pool's counts are several sets of channels, of which the k-th fires for a count above k."""
+    valued: bool = False
+    """True if the bits only mark where a float map is not 0, so that each spike has a size."""
 
     @property
     def channels(self) -> int:
@@ -118,12 +120,14 @@ class Synapses:
     """32 for floats; or 16, 8 or 4 for integers, which are summed in 16-bit lanes."""
     most: int = 0
     """How many rows those lanes can take before they must be emptied, or 0 if they can take all."""
-    valued: bool = False
-    """True if a spike has a size, as the count of a pool has."""
     pairs: bool = False
     """True if the steps are taken two at a time, and a spike of both is added once."""
     prefetch: bool = False
     """True if a sample is likely to read most rows of the weights."""
+
+    @property
+    def valued(self) -> bool:
+        return isinstance(self.source, Bits) and self.source.valued
 
     @property
     def span(self) -> int:
