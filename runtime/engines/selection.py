@@ -13,7 +13,7 @@ from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
 from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
 from na_compiler.runtime.costs.model import multiply_accumulates
-from na_compiler.runtime.engines.event.plan import Plan
+from na_compiler.runtime.engines.event.plan import Plan, has_bit_planes
 from na_compiler.runtime.engines.numpy_engine import NumpyEngine
 from na_compiler.runtime.engines.ort.engine import OrtEngine
 from na_compiler.runtime.protocol import Engine, Job
@@ -32,7 +32,8 @@ class Engines:
 
     def __init__(self, network: Network, asked: str, device: Device) -> None:
         self.network, self.device, self._chosen = network, device, asked
-        self.name = "ort" if asked == "event" and network.single_pass else asked
+        stepless = network.single_pass and not has_bit_planes(network)
+        self.name = "ort" if asked == "event" and stepless else asked
         """The name of the engine that ran last. `ort` stands in where `event` has no kernels at
         all."""
         self._settled = asked != "auto"
@@ -53,12 +54,13 @@ class Engines:
     def _choose(self, probe: Probe, feeds: Arrays) -> str:
         network = self.network
         each_step = multiply_accumulates(network.step, probe)
-        if self.device.kind != "cpu" or each_step * self._work < _WORTH_A_JIT or not has_jit():
+        passes = self._work / (network.timesteps if network.single_pass else 1)
+        if self.device.kind != "cpu" or each_step * passes < _WORTH_A_JIT or not has_jit():
             return "ort"
-        if network.neuron.on_totals:
+        if network.neuron.on_totals or has_bit_planes(network):
             self._settled = True
             fastest, slowest = sorted(("event", "ort"), key=lambda e: self._time(e, probe, feeds))
-            del self._made[slowest, 0]
+            del self._made[self._key(slowest, probe)]
             return fastest
         # The JIT cache has no say, so the choice is repeatable.
         if probe.rate > _DENSE_RATE or not Plan.fits(circuit := Circuit(network, probe)):
@@ -70,15 +72,20 @@ class Engines:
         """Seconds for a few samples, once the engine is warm."""
         engine, size = self._engine(name, probe), 2 if self.network.batched else 1
         tile, _ = next(padded_batches(feeds, size, fixed_batch(self.network.inputs)))
+        steps = self.network.timesteps
         for _ in range(2):
             start = time.thread_time()
-            engine.start(tile, Job()).advance(min(self.network.timesteps, 8), last=True)
+            engine.start(tile, Job()).advance(
+                steps if self.network.single_pass else min(steps, 8), True
+            )
         return time.thread_time() - start
 
-    def _engine(self, name: str, probe: Probe) -> Engine:
+    def _key(self, name: str, probe: Probe) -> tuple[str, int]:
         # Sessions for graded spikes leave every size open, so one engine serves all shapes.
-        key = (name, 0 if self.network.neuron.on_totals else id(probe))
-        if key not in self._made:
+        return name, 0 if self.network.neuron.on_totals else id(probe)
+
+    def _engine(self, name: str, probe: Probe) -> Engine:
+        if (key := self._key(name, probe)) not in self._made:
             self._made[key] = self._make(name, probe)
         return self._made[key]
 

@@ -52,6 +52,8 @@ def exported(tmp_path):
         {"correction": "offset"},
         {"weight_bits": 8},
         {"weight_bits": 8, "integer_input": (-4, 3.96875)},
+        {"weight_bits": 8, "coding": "phase"},
+        {"weight_bits": 4, "coding": "phase", "integer_input": (-4, 4)},
         {"weight_bits": 4, "correction": "negative"},
     ],
     ids=str,
@@ -100,6 +102,17 @@ def test_single_samples_give_the_same_whether_or_not_their_steps_are_split(threa
     session = opened(tmp_path / "fast.onnx", tmp_path / "snn.so", threads)
     for _ in range(6):
         assert_agree(session.run(None, feeds), run_bare(snn, feeds), 1)
+
+
+def test_phase_coding_is_refused_where_it_has_no_kernels(tmp_path):
+    net = Net()
+    x = net.op("ConvTranspose", net.quant(net.conv("x", 3, C)), net.random(C, C, 1, 1, scale=0.4))
+    y = net.head(net.quant(x), C)
+    paths = tmp_path / "fast.onnx", tmp_path / "snn.so"
+    with pytest.raises(na.ModelError, match="compile with --weight-bits 8"):
+        na.export_library(na.compile(net.model(y), coding="phase"), *paths)
+    with pytest.raises(na.ModelError, match=r"\(ConvTranspose\) has none"):
+        na.export_library(na.compile(net.model(y), coding="phase", weight_bits=8), *paths)
 
 
 def test_a_readout_window_and_a_max_pool(exported, monkeypatch):

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from blocks import pool, stack
-from nets import Net, assert_agree, run_bare, small_model
+from blocks import BLOCKS, pool, stack
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from nets import Net, assert_agree, relu, run_bare, small_model
 
 import na_compiler as na
 from na_compiler.runtime.engines.event import program
@@ -165,3 +167,34 @@ def test_an_integer_first_layer_runs_in_its_neurons_kernel(
     snn = na.compile(net.model(y), steps, weight_bits=8, integer_input=(-4, 3.96875))
     assert bool(Plan(na.circuit(snn)).first_layers) == in_kernel
     assert_same_spikes(snn, net.feeds(3))
+
+
+def assert_same_bit_planes(snn, feeds):
+    """The engine that ran. Its outputs and spike counts must be those of the reference."""
+    event, numpy = na.Simulator(snn, "event"), na.Simulator(snn, "numpy")
+    steps = event.timesteps
+    got, wanted = (s.simulate(feeds, [steps], count_spikes=True)[steps] for s in (event, numpy))
+    assert_agree(got.outputs, run_bare(snn, feeds), 1)
+    assert all(np.array_equal(*pair) for pair in zip(got.counts, wanted.counts, strict=True))
+    return event.engine
+
+
+@pytest.mark.parametrize(("steps", "bits"), [(2, 8), (5, 4), (8, 8)])
+def test_phase_coding_goes_through_the_kernels_as_bit_planes(steps, bits, monkeypatch):
+    monkeypatch.setenv("NA_COMPILER_BOUNDSCHECK", "1")
+    net = Net()
+    x = relu(net, net.conv(relu(net, net.conv("x", 3, 16)), 16, 96))
+    x = relu(net, net.op("Add", net.conv(x, 96, 96), x))
+    y = net.head(relu(net, net.conv(pool(net, x), 96, 96)), 96)
+    options = {"coding": "phase", "weight_bits": bits, "calibrate": net.feeds()}
+    snn = na.compile(net.model(y), steps, **options)
+    assert assert_same_bit_planes(snn, net.feeds(11)) == "event"
+
+
+@settings(max_examples=15)
+@given(st.lists(st.sampled_from(sorted(BLOCKS)), min_size=1, max_size=2))
+def test_phase_coding_is_exact_in_any_topology(blocks):
+    net, y = stack(blocks)
+    snn = na.compile(net.model(y), coding="phase", weight_bits=8)
+    stands_in = bool(na.inspect(snn)["dense_in_event_engine"])
+    assert assert_same_bit_planes(snn, net.feeds(3)) == ("ort" if stands_in else "event")

@@ -47,12 +47,23 @@ def _readouts_are_linear(network: Network) -> bool:
     return all(op.type != "Clip" for op in ops) and not statics_of(network, ops)
 
 
+def has_bit_planes(network: Network) -> bool:
+    """True for phase coding on integers, whose steps are the bit planes of each layer's values."""
+    return network.neuron.coding == "phase" and network.neuron.integer
+
+
 class Plan:
     @staticmethod
     def fits(circuit: Circuit) -> bool:
-        """True if the network has steps, a row for each sample, and thresholds by channel."""
+        """True if the network has steps, a row for each sample, and thresholds by channel.
+
+        With bit planes in place of steps, every part between its neurons must have a kernel.
+        """
         network, probe = circuit.network, circuit.probe
-        if network.single_pass or (network.weight_bits and not _readouts_are_linear(network)):
+        if has_bit_planes(network):
+            if Plan(circuit).dense_ops:
+                return False
+        elif network.single_pass or (network.weight_bits and not _readouts_are_linear(network)):
             return False
         return all(
             each.threshold.shape[1:] == (1, 1)
@@ -88,6 +99,7 @@ class Plan:
     def _opaque(self, part: Opaque, circuit: Circuit) -> None:
         p = part.max_pool
         on_spikes = p and p.keeps_channels and isinstance(p.source, Population)
+        on_spikes = on_spikes and not circuit.network.single_pass
         if p and on_spikes and math.prod(p.window.kernel) <= _MAX_PEAK_TAPS:
             term = Term(p.source, p.weight[:, 0], p.window, 0, max_pool=True)
             self.stages.append(Fused(Sum.of(circuit.nodes[part.ops[-1].output]), [term]))

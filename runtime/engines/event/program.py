@@ -13,7 +13,7 @@ import numpy as np
 
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.maps import Node, is_integer
-from na_compiler.circuits.parts import Population
+from na_compiler.circuits.parts import Population, Sum
 from na_compiler.runtime.engines.event.methods import block_of, laid_out, method
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
 from na_compiler.runtime.engines.event.terms import Term, padded, placed
@@ -103,7 +103,7 @@ class Program:
         self.signed = network.neuron.signed
         self.rows = 2 * STEPS if probe.neurons < 2**21 else STEPS
         """The most rows, which are samples times steps, in one call."""
-        self.shared_steps = 2 if probe.neurons >= 2**15 else STEPS + 1
+        self.shared_steps = 2 if probe.neurons >= 2**15 and not network.single_pass else STEPS + 1
         """The number of steps from which it pays to give the later half to a second thread."""
         self.slots: dict[tuple[str, str], Slot] = {}
         """The places in a sample's state, by kind (membrane, total, count, peaks or static) and
@@ -114,6 +114,8 @@ class Program:
         marked = {t.source.tensor for t in terms if t.is_listed}
         self.bits = {name: self._bordered(name, terms) for name in self.plan.spikes | marked}
         self._arena = Arena()
+        self._bit_planes = set(self.plan.spikes)
+        """With phase coding: the spikes, and the maps that only count them, step by step."""
         self.stages: list[Kernels | Dense] = []
         for stage in self.plan.stages:
             if isinstance(stage, Dense):
@@ -202,6 +204,9 @@ class Program:
                 counts=self.count,
                 highest=part.bounds[1] if part.bounds else 0,
             )
+        if self.network.single_pass:
+            kernel = self._with_phase(kernel, part, terms)
+            vectors["thresholds"] = np.rint(vectors["thresholds"] / max(kernel.highest, 1))
         given: dict[str, Argument] = {
             key: self._arena.hold(placed(np.full((channels, 1, 1), vector, np.float32), wide))
             for key, vector in vectors.items()
@@ -213,6 +218,16 @@ class Program:
             inputs = {"weights": weights, **self._sources(term, spec, name, calls)}
             given |= {f"{key}{i}": argument for key, argument in inputs.items()}
         calls.append(Call(kernel, given))
+
+    def _with_phase(self, kernel: LayerKernel, part: Sum, terms: list[Term]) -> LayerKernel:
+        weighed = tuple(term.source.tensor in self._bit_planes for term in terms)
+        if isinstance(part, Population):
+            levels = int(self.network.constants[part.op.inputs[3]])
+            return replace(kernel, weighed=weighed, highest=levels)
+        if all(weighed) and part.is_wiring and all(is_integer(term.weight) for term in terms):
+            self._bit_planes.add(part.tensor)
+            return kernel
+        return replace(kernel, weighed=weighed)
 
     def _sources(
         self, term: Term, spec: Synapses, output: str, calls: list[Call]

@@ -6,11 +6,18 @@ stay in registers, and sums, fires and resets in one pass. A `row` is one step o
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
+
+from llvmlite import ir
 
 from na_compiler.runtime.engines.kernels.assembler import (
     I16,
+    I32,
     I64,
+    LANES,
+    VECTOR,
     VECTOR_BYTES,
     Buffer,
     Int,
@@ -42,16 +49,73 @@ class _Layer(Summing):
                 if isinstance(image := spec.terms[0].source, Image):
                     self.constant = first_layer(self, spec.terms[0], image)
                 self._load_state()
-                with code.loop(frame["first"], frame["last"]) as self.t:
-                    self.row = sample * frame["steps"] + self.t
-                    currents = [self._finished(current) for current in self.currents()]
-                    if spec.spikes:
-                        self._fire(currents)
-                    else:
-                        for i, current in enumerate(currents):
-                            code.buffer("output").store(self._in_map(i, self.row), current)
+                if spec.weighed is None:
+                    for _ in self._steps(sample):
+                        self._emit(self.added(self._bias(), range(len(spec.terms))), self._fire)
+                else:
+                    self._emit(self._weighed_sum(sample), partial(self._fire_bits, sample))
                 self._store_state()
         return code.finish()
+
+    def _steps(self, sample: Int) -> Iterator[Int]:
+        """Write a loop over the steps of the call, around the body of a `for`."""
+        frame = self.code.frame
+        with self.code.loop(frame["first"], frame["last"]) as self.t:
+            self.row = sample * frame["steps"] + self.t
+            yield self.t
+
+    def _bias(self) -> list[Any]:
+        return [self._per_channel("bias", i) for i in self.vectors]
+
+    def _emit(self, sums: list[Any], fire: Callable[[list[Any]], None]) -> None:
+        currents = [self._finished(each) for each in sums]
+        if self.spec.spikes:
+            fire(currents)
+        else:
+            for i, current in enumerate(currents):
+                self.code.buffer("output").store(self._in_map(i, self.row), current)
+
+    def _weighed_sum(self, sample: Int) -> list[Any]:
+        """The whole current of a phase-coded layer, by Horner's rule over the bit planes."""
+        build, weighed = self.ir, self.spec.weighed or ()
+        charges = [Variable(self.code, splat(0)) for _ in self.vectors]
+        for _ in self._steps(sample):
+            doubled = [build.fmul(charge.get(), splat(2)) for charge in charges]
+            sums = self.added(doubled, (i for i, each in enumerate(weighed) if each))
+            for charge, total in zip(charges, sums, strict=True):
+                charge.set(total)
+        self.row = sample * self.code.frame["steps"]
+        start = (build.fadd(x.get(), b) for x, b in zip(charges, self._bias(), strict=True))
+        return self.added(start, (i for i, each in enumerate(weighed) if not each))
+
+    def _fire_bits(self, sample: Int, currents: list[Any]) -> None:
+        """Round each charge down to a level, and fire its bits, the highest first."""
+        build, codes, words = self.ir, [], ir.VectorType(I32, LANES)
+        for i, current in enumerate(currents):
+            charged = build.fadd(self.kept["membrane", 0][i].get(), current)
+            units = build.fdiv(charged, self._per_channel("thresholds", i))
+            units = build.select(self.test(units, ">", 0), units, splat(0))
+            codes.append(build.fptosi(self._clipped(units, 0, self.spec.highest), words))
+            if self.spec.totals:
+                self.kept["total", 0][i].add(build.sitofp(codes[-1], VECTOR))
+        for t in self._steps(sample):
+            place = build.trunc((self.code.frame["steps"] - 1 - t).value, I32)
+            bit = self.code.broadcast(build.shl(I32(1), place))
+            for i, code in enumerate(codes):
+                mask = build.icmp_unsigned("!=", build.and_(code, bit), words(None))
+                self._write_spikes(mask, i)
+                if self.spec.counts:
+                    self.kept["count", 0][i].add(build.select(mask, splat(1), splat(0)))
+
+    def _write_spikes(self, mask: Any, vector: int, negative: int = 0) -> None:
+        spec, out = self.spec, self.spec.spikes
+        assert out is not None
+        pixel = self.row * out.pixels + (self.y + out.top) * out.width + self.x + out.left
+        at = pixel * (out.bits // 8) + self.block * (spec.block // 8) + MARGIN
+        word = self.code.widen(self.ir.bitcast(mask, I16))
+        self.code.buffer("output").write(
+            I16, at + (2 * vector + negative * spec.channels // 8), word
+        )
 
     def _in_map(self, vector: int, which: Int | int) -> Int:
         """The byte offset of a vector in the `which`-th of several maps of the layer's shape."""
@@ -105,10 +169,8 @@ class _Layer(Summing):
         return self.ir.and_(a, b)
 
     def _fire(self, currents: list[Any]) -> None:
-        build, spec, out = self.ir, self.spec, self.spec.spikes
-        assert out is not None and spec.neuron is not None
-        pixel = self.row * out.pixels + (self.y + out.top) * out.width + self.x + out.left
-        at = pixel * (out.bits // 8) + self.block * (spec.block // 8) + MARGIN
+        build, spec = self.ir, self.spec
+        assert spec.neuron is not None
         for i, current in enumerate(currents):
             kept = {name: self.kept[name, 0][i] for name in spec.kept}
             charged, threshold = build.fadd(kept["membrane"].get(), current), splat(1)
@@ -125,10 +187,7 @@ class _Layer(Summing):
                 spent = build.fmul(spike, threshold)
             kept["membrane"].set(build.fsub(charged, spent))
             for sign, mask in enumerate(masks):
-                word = self.code.widen(build.bitcast(mask, I16))
-                self.code.buffer("output").write(
-                    I16, at + (2 * i + sign * spec.channels // 8), word
-                )
+                self._write_spikes(mask, i, sign)
             for name, amount in (("total", spike), ("count", size)):
                 if name in kept:
                     kept[name].add(amount)

@@ -160,10 +160,13 @@ class LayerKernel(Spec):
     counts: bool = False
     """True if to keep each neuron's count of spikes of either sign."""
     highest: int = 0
-    """The largest value of an integer membrane, at which it saturates."""
+    """The value at which an integer membrane saturates, or with phase coding the top level."""
     rounds: bool = False
     limits: tuple[float, float] | None = None
     """Whether the sum is rounded, and to what it is then clipped."""
+    weighed: tuple[bool, ...] | None = None
+    """With phase coding, the terms whose steps are bit planes. Each step counts half as much as the
+    one before. The other terms, and a sum that is stored, are at the first step alone."""
 
     @property
     def kept(self) -> tuple[str, ...]:

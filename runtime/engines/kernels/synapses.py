@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -47,6 +47,8 @@ class Summing:
     t: Int
     row: Int
     state: Int
+    index: int
+    """The term that is being added."""
     kept: dict[tuple[str, int], list[Variable]]
     """The variables that last from step to step, by their buffer and their map within it."""
     constant: list[Any]
@@ -59,13 +61,11 @@ class Summing:
     def of_sample(self, name: str) -> Buffer:
         return self.code.buffer(name, within=self.state)
 
-    def currents(self) -> list[Any]:
-        bias = self.code.buffer("bias")
-        self.sums = [
-            Variable(self.code, bias.load(self.channel + i * VECTOR_BYTES)) for i in self.vectors
-        ]
-        for index, term in enumerate(self.spec.terms):
-            self.index = index
+    def added(self, start: Iterable[Any], terms: Iterable[int]) -> list[Any]:
+        """`start` plus the terms with these indices, at the present step."""
+        self.sums = [Variable(self.code, vector) for vector in start]
+        for self.index in terms:
+            term = self.spec.terms[self.index]
             if isinstance(term.source, Image):
                 for total, current in zip(self.sums, self.constant, strict=True):
                     total.add(current)
