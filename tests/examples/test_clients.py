@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pytest
-from blocks import stack
+from blocks import C, stack
 from conftest import ROOT, need
 
 import na_compiler as na
@@ -22,13 +22,16 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
+@pytest.fixture(scope="module", params=[8, 4])
+def files(request, tmp_path_factory):
     """An integer network whose output is its last layer's firing rates, and those at each step."""
     folder, (net, _) = tmp_path_factory.mktemp("clients"), stack(["wide", "tiling pool"])
-    model, x = net.model(net.quantizers[-1][1]), net.feeds(1)["x"]
+    # A wide layer with small weights takes the kernels for pairs of steps and for 4 bits.
+    wide = net.quant(net.conv(net.quant(net.conv(net.quantizers[-1][1], C, 96)), 96, 96))
+    model, x = net.model(net.quant(net.conv(wide, 96, C))), net.feeds(1)["x"]
+    options = {"weight_bits": request.param, "integer_input": (-4, 4)}
     for form in ("step", "loop"):
-        na.save(snn := na.compile(model, STEPS, form=form, weight_bits=8), folder / f"{form}.onnx")
+        na.save(snn := na.compile(model, STEPS, form=form, **options), folder / f"{form}.onnx")
     na.export_library(snn, folder / "fast.onnx", folder / "snn.so", cpu="x86-64-v2")
     np.save(folder / "x.npy", x)
     x.tofile(folder / "x.bin")
