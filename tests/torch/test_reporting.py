@@ -130,6 +130,12 @@ def simulate(recipe, limit, step_seconds, done=0.0):
     return clock.now, steps
 
 
+@pytest.mark.parametrize(("named", "ratio"), [({}, 0.5), ({"schedule": "linear"}, 1)])
+def test_the_default_recipe_halves_its_rate_in_a_run_four_times_as_long(named, ratio):
+    short, long = (simulate(Recipe.of(named | {"epochs": n}), None, 0)[1] for n in (16, 64))
+    assert long[len(long) // 2][0] == pytest.approx(ratio * short[len(short) // 2][0], rel=0.01)
+
+
 @given(st.floats(0.01, 0.5), st.sampled_from([None, 2, 4]), st.booleans())
 def test_a_time_limit_is_met_with_the_whole_schedule(step_seconds, timesteps, capped):
     recipe = Recipe.of({"timesteps": timesteps} | ({"epochs": 1000} if capped else {}))
