@@ -115,6 +115,18 @@ def test_phase_coding_is_refused_where_it_has_no_kernels(tmp_path):
         na.export_library(na.compile(net.model(y), coding="phase", weight_bits=8), *paths)
 
 
+@pytest.mark.parametrize("options", [{"coding": "phase"}, {"integer_input": (-4, 4)}], ids=str)
+def test_a_nan_that_the_kernels_would_hide_is_refused(options, tmp_path):
+    net, y = stack(["conv"])
+    snn, feeds = na.compile(net.model(y), weight_bits=8, **options), net.feeds(3)
+    na.export_library(snn, tmp_path / "fast.onnx", tmp_path / "snn.so")
+    feeds["x"][2, 1, 3, 3] = np.nan
+    with pytest.raises(Exception, match="holds NaN"):
+        opened(tmp_path / "fast.onnx", tmp_path / "snn.so").run(None, feeds)
+    with pytest.raises(na.Error, match="NaN"):
+        na.Simulator(snn, "event").run(feeds)
+
+
 def test_a_readout_window_and_a_max_pool(exported, monkeypatch):
     monkeypatch.setattr("na_compiler.passes.fitting.fit_window.WindowFit.choose", lambda self: 3)
     net, y = max_pooled("MaxPool")

@@ -9,12 +9,14 @@ from blocks import BLOCKS, pool, stack
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from nets import Net, assert_agree, relu, run_bare, small_model
+from onnx import numpy_helper
 
 import na_compiler as na
 from na_compiler.runtime.engines.event import program
 from na_compiler.runtime.engines.event.plan import Plan
 from na_compiler.runtime.engines.kernels import generator, jit, specs
 from na_compiler.spiking.neurons.plain import PlainIF
+from na_compiler.spiking.neurons.ties import TIE_RULES
 
 on_x86 = pytest.mark.skipif(
     platform.machine().lower() not in ("x86_64", "amd64"), reason="needs x86-64"
@@ -198,3 +200,19 @@ def test_phase_coding_is_exact_in_any_topology(blocks):
     snn = na.compile(net.model(y), coding="phase", weight_bits=8)
     stands_in = bool(na.inspect(snn)["dense_in_event_engine"])
     assert assert_same_bit_planes(snn, net.feeds(3)) == ("ort" if stands_in else "event")
+
+
+@pytest.mark.parametrize("rule", sorted(TIE_RULES))
+def test_bit_planes_follow_each_rule_for_ties(rule):
+    net = Net()
+
+    def conv(x, inputs):
+        codes = net.rng.integers(-8, 8, (8, inputs, 3, 3))
+        return net.op("Conv", x, codes / 16, np.full(8, 0.25), pads=[1] * 4)
+
+    y = net.quant(conv(net.quant(conv("x", 3), 0.5, 7), 8), 0.5, 7)
+    snn = na.compile(net.model(conv(y, 8)), coding="phase", weight_bits=4)
+    ties = {each.op.inputs[4] for each in na.circuit(snn).populations}
+    for tensor in (tensor for tensor in snn.graph.initializer if tensor.name in ties):
+        tensor.CopyFrom(numpy_helper.from_array(np.float32(TIE_RULES[rule]), tensor.name))
+    assert assert_same_bit_planes(snn, net.feeds(9)) == "event"

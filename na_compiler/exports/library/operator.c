@@ -148,6 +148,13 @@ static void in_pairs(Job *job, void (*function)(void *, size_t), void *argument)
     if (ORT(KernelContext_ParallelFor)(job->context, function, 2, 0, argument)) job->done = -1;
 }
 
+static int has_nan(const float *x, int64_t count) {
+    int found = 0;
+    for (int64_t i = 0; i < count; i += 16) /* A port holds whole vectors. */
+        for (int k = 0; k < 16; k++) found |= x[i + k] != x[i + k];
+    return found;
+}
+
 /* The first input is [T, batch], and the others are the ports. */
 static Status compute(void *kernel, struct OrtKernelContext *context) {
     const Part *part = ((Instance *)kernel)->part;
@@ -168,6 +175,8 @@ static Status compute(void *kernel, struct OrtKernelContext *context) {
         struct OrtValue *value;
         if (p < part->inputs) {
             TRY(input(context, p + 1, rows * floats_of(port), (void **)&data[p]));
+            if (REFUSES_NAN && has_nan(data[p], rows * floats_of(port)))
+                return REFUSE("a sample holds NaN, or makes one before the first neurons; remove it");
         } else {
             TRY(ORT(KernelContext_GetOutput)(context, p - part->inputs, shape, 4, &value));
             TRY(ORT(GetTensorMutableData)(value, (void **)&data[p]));

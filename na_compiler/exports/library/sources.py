@@ -45,6 +45,7 @@ def write_sources(
         "SHARED_STEPS": program.shared_steps,
         "STATE_BYTES": f"{program.state_bytes}LL",
         "HOLDS_STARTS": int(program.holds_starts),
+        "REFUSES_NAN": int(program.refuses_nan),
         "SKIPPED": program.network.skipped,
         "SKIPPED_STEP_WEIGHT": f"{SKIPPED_STEP_WEIGHT}f",
         "FRESH": FRESH,

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from na_compiler.circuits.circuit import Circuit
+from na_compiler.errors import DataError
 from na_compiler.graphs.oplist import Arrays, Names, Op, fixed_batch, free_inputs, length
 from na_compiler.operators.threads import Pool
 from na_compiler.runtime.engines.event.plan import Dense, Fused, Plan
@@ -211,6 +212,8 @@ class _EventRun(Run):
     def _write_statics(self) -> None:
         for (kind, name), slot in self.program.slots.items():
             if kind == "static":
+                if self.program.refuses_nan and np.isnan(self.statics[name]).any():
+                    raise DataError(f"a sample makes '{name}' NaN; remove it, or use --engine ort")
                 if self.program.nodes[name].shape[0] % 16:
                     self.state[:, slot.offset : slot.offset + slot.size] = 0
                 self._write(kind, name, self.statics[name])

@@ -111,6 +111,8 @@ class Program:
         self.state_bytes = 0
         self._read_out = set(rate_ops(network)[1])
         self.holds_starts = all(map(_starts_by_channel, circuit.populations))
+        self.refuses_nan = network.single_pass or bool(self.plan.first_layers)
+        """True if the kernels would not treat a NaN in their input as the compiled file does."""
         marked = {t.source.tensor for t in terms if t.is_listed}
         self.bits = {name: self._bordered(name, terms) for name in self.plan.spikes | marked}
         self._arena = Arena()
@@ -222,8 +224,8 @@ class Program:
     def _with_phase(self, kernel: LayerKernel, part: Sum, terms: list[Term]) -> LayerKernel:
         weighed = tuple(term.source.tensor in self._bit_planes for term in terms)
         if isinstance(part, Population):
-            levels = int(self.network.constants[part.op.inputs[3]])
-            return replace(kernel, weighed=weighed, highest=levels)
+            levels, *tie = (float(self.network.constants[t]) for t in part.op.inputs[3:-1])
+            return replace(kernel, weighed=weighed, highest=int(levels), tie=next(iter(tie), None))
         if all(weighed) and part.is_wiring and all(is_integer(term.weight) for term in terms):
             self._bit_planes.add(part.tensor)
             return kernel

@@ -93,11 +93,14 @@ class _Layer(Summing):
         build, codes, words = self.ir, [], ir.VectorType(I32, LANES)
         for i, current in enumerate(currents):
             charged = build.fadd(self.kept["membrane", 0][i].get(), current)
-            units = build.fdiv(charged, self._per_channel("thresholds", i))
-            units = build.select(self.test(units, ">", 0), units, splat(0))
-            codes.append(build.fptosi(self._clipped(units, 0, self.spec.highest), words))
+            level = self._level(charged, i)
+            if (tie := self.spec.tie) is not None:
+                both = build.fadd(self._level(build.fsub(charged, splat(1)), i), level)
+                leaning = build.fadd(build.fmul(both, splat(0.5)), splat(tie))
+                level = build.fsub(self.code.rounded(leaning), splat(round(tie)))
+            codes.append(build.fptosi(level, words))
             if self.spec.totals:
-                self.kept["total", 0][i].add(build.sitofp(codes[-1], VECTOR))
+                self.kept["total", 0][i].add(level)
         for t in self._steps(sample):
             place = build.trunc((self.code.frame["steps"] - 1 - t).value, I32)
             bit = self.code.broadcast(build.shl(I32(1), place))
@@ -106,6 +109,14 @@ class _Layer(Summing):
                 self._write_spikes(mask, i)
                 if self.spec.counts:
                     self.kept["count", 0][i].add(build.select(mask, splat(1), splat(0)))
+
+    def _level(self, charged: Any, vector: int) -> Any:
+        """The highest level that a charge reaches."""
+        build = self.ir
+        units = build.fdiv(charged, self._per_channel("thresholds", vector))
+        units = build.select(self.test(units, ">", 0), units, splat(0))
+        level = build.fptosi(self._clipped(units, 0, self.spec.highest), ir.VectorType(I32, LANES))
+        return build.sitofp(level, VECTOR)
 
     def _write_spikes(self, mask: Any, vector: int, negative: int = 0) -> None:
         spec, out = self.spec, self.spec.spikes

@@ -167,6 +167,8 @@ class LayerKernel(Spec):
     weighed: tuple[bool, ...] | None = None
     """With phase coding, the terms whose steps are bit planes. Each step counts half as much as the
     one before. The other terms, and a sum that is stored, are at the first step alone."""
+    tie: float | None = None
+    """The rule for a charge between two levels, as in `TIE_RULES`, if the neurons have one."""
 
     @property
     def kept(self) -> tuple[str, ...]:
