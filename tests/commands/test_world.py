@@ -80,7 +80,7 @@ def test_with_a_scheduler_only_the_workers_need_the_device(files, refuses):
 def test_a_cluster_without_workers_is_said(files, cli, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr("na_compiler.evaluation.cluster._PATIENCE", 1)
+    monkeypatch.setattr("na_compiler.evaluation.cluster._WORKER_TIMEOUT", 1)
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         said = cli(
             "eval", "snn.onnx", "data.npz", "--scheduler", cluster.scheduler_address, status=1

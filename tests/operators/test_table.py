@@ -58,7 +58,7 @@ EXAMPLES = {
 LINEAR = [name for name, entry in OPERATORS.items() if entry.kind not in (Kind.OTHER, Kind.SHAPE)]
 LACKING = {
     "training": "",
-    "event": "ConvTranspose Einsum Resize GlobalMaxPool ReduceMax DepthToSpace SpaceToDepth",
+    "event": "ConvTranspose Einsum Resize DepthToSpace SpaceToDepth",
     "nir": "ConvTranspose Einsum Resize MaxPool GlobalMaxPool ReduceMax DepthToSpace SpaceToDepth",
 }
 """The linear operators that each back end lacks. Training and NIR refuse them by name, and the

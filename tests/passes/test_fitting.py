@@ -194,7 +194,9 @@ def test_going_backwards_through_a_node_is_its_adjoint(block):
 
 def test_the_gradient_of_a_gain_is_the_slope_of_the_loss(monkeypatch):
     # The outputs' loss alone.
-    monkeypatch.setattr(descend._Descent, "_pull", lambda *_: np.zeros(1, np.float32))
+    monkeypatch.setattr(
+        descend._Descent, "_layer_error_gradient", lambda *_: np.zeros(1, np.float32)
+    )
     _, c = front_end("residual", timesteps=60_000, correction="exact")  # Rates without steps.
     sweep, output, layer = Sweep(c), c.graph.outputs[0].name, c.neurons()[0].attrs["layer"]
     sweep.kept.add(output)

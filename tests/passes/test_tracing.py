@@ -23,5 +23,5 @@ def test_each_pass_is_timed_and_leaves_its_graph(cli, coding):
 
 def test_a_crash_names_its_pass(cli, monkeypatch):
     onnx.save(small_model(), "a.onnx")
-    monkeypatch.setattr("na_compiler.passes.stages.binary.fold_thresholds._fold_forwards", None)
+    monkeypatch.setattr("na_compiler.passes.stages.binary.fold_thresholds.fold_forwards", None)
     assert "TypeError in the pass fold_thresholds" in cli("a.onnx", "-o", "b", status=1).stderr
