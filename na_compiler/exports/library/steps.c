@@ -25,7 +25,7 @@ typedef struct Space {
     struct Space *next;
     void *block;
     char *scratch;
-    int64_t patience, waiting; /* See run_kernels. */
+    int64_t misses, waiting; /* See run_kernels. */
     int64_t states[ROWS], *calls, tables[];
 } Space;
 
@@ -46,7 +46,7 @@ static Space *make_space(const Instance *instance) {
         free(space);
         return NULL;
     }
-    space->patience = space->waiting = 0;
+    space->misses = space->waiting = 0;
     for (int64_t i = 0; i < ROWS; i++)
         space->states[i] = ADDRESS(space->scratch + part->scratch_bytes + i * STATE_BYTES);
     int64_t homes[] = {ADDRESS(instance->weights), ADDRESS(space->scratch), 0};
@@ -145,7 +145,7 @@ static void drive(void *given, size_t unused) {
 }
 
 /* Splitting the steps only costs time if there is no second thread, and the API does not tell.
- * So each time that the second half starts after the first has ended, the next try waits longer. */
+ * So if the second half keeps starting after the first has ended, it is tried ever more rarely. */
 static void run_kernels(Job *job, Space *space, int64_t count, int64_t steps, int64_t flags) {
     int64_t calls = job->instance->part->call_count;
     Frame all = {.samples = count, .states = ADDRESS(space->states), .steps = steps, .last = steps,
@@ -159,7 +159,8 @@ static void run_kernels(Job *job, Space *space, int64_t count, int64_t steps, in
     pair.frames[0].flags |= KEEP;
     pair.frames[1].flags &= KEEP;
     job->in_pairs(job, drive, &pair);
-    space->waiting = space->patience = pair.late ? MIN(2 * space->patience + 1, 255) : 0;
+    space->misses = pair.late ? MIN(space->misses + 1, 11) : 0;
+    space->waiting = (1 << space->misses) / 8;
 }
 
 static void run_group(Job *job, Space *space, int64_t first, int64_t count) {
