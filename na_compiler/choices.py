@@ -10,6 +10,7 @@ from na_compiler.errors import LimitError, OptionError
 
 MAXPOOLS = ("avg", "max")
 RESETS = ("subtract", "zero")
+THRESHOLDS = ("channel", "layer")
 ORDERS = ("text", "number")
 AUTO = "auto"
 """The value of `timesteps` that lets a stream choose the steps for each frame."""
@@ -34,6 +35,9 @@ def check_threads(threads: int | None) -> None:
         raise OptionError(f"threads must be 1 or more, not {threads}")
 
 
-def check_weight_bits(bits: object) -> None:
+def check_integer_options(bits: object, thresholds: str) -> None:
+    check_choice("thresholds", thresholds, THRESHOLDS)
+    if bits is None and thresholds == "layer":
+        raise OptionError("--thresholds layer belongs to an integer network; add --weight-bits 8")
     if bits is not None and (not isinstance(bits, Integral) or not 2 <= int(bits) <= 8):
         raise OptionError(f"--weight-bits must be from 2 to 8, not {bits!r}")

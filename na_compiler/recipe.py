@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_weight_bits
+from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_integer_options
 from na_compiler.errors import OptionError
 
 NOISES = ("uniform", "gaussian", "none")
@@ -71,6 +71,8 @@ class Recipe:
     """The weight, in the loss, of the synaptic operations for each synapse and step."""
     hidden_loss: float = 0.0
     """Multiplies the weight of the hidden activations' error against the float model's."""
+    thresholds: str = "channel"
+    """With `layer`, all of a layer's weights are rounded with one scale."""
     plain: bool = True
     """True if this is the paper's recipe, with one step for a layer and one learning rate for
     tensors of any size. It is no setting: `Recipe.of` decides it."""
@@ -107,7 +109,7 @@ class Recipe:
         check_choice("optimizer", self.optimizer, OPTIMIZERS)
         check_choice("schedule", self.schedule, SCHEDULES)
         check_choice("reset", self.reset, RESETS)
-        check_weight_bits(self.weight_bits)
+        check_integer_options(self.weight_bits, self.thresholds)
         if self.reset == "zero" and self.timesteps is None:
             object.__setattr__(self, "timesteps", 8)
         rules = {
@@ -173,4 +175,5 @@ class Recipe:
         """The options of `compile` that the trained model should get by default."""
         reset = None if self.reset == Recipe.reset else self.reset
         options = {"timesteps": self.timesteps, "reset": reset, "weight_bits": self.weight_bits}
+        options["thresholds"] = None if self.thresholds == Recipe.thresholds else self.thresholds
         return {key: value for key, value in options.items() if value is not None}

@@ -102,7 +102,7 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 )
 @flags.input_shape
 @flags.reset
-@flags.weight_bits
+@flags.integers
 @click.option(
     "--integer-input",
     metavar="LO,HI|DATA",

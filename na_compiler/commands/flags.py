@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from na_compiler.choices import AUTO, ENGINES, MAXPOOLS, ORDERS, RESETS
+from na_compiler.choices import AUTO, ENGINES, MAXPOOLS, ORDERS, RESETS, THRESHOLDS
 from na_compiler.data import READING, Data
 from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ
 from na_compiler.spiking.options import CODINGS
@@ -115,11 +115,19 @@ reset = click.option(
     help="What a spike does to the membrane. `zero` is the neuron that NIR defines."
     "  [default: subtract]",
 )
-weight_bits = click.option(
-    "--weight-bits",
-    type=click.IntRange(2, 8),
-    metavar="N",
-    help="For an integer network, with weights of N bits.",
+integers = together(
+    click.option(
+        "--weight-bits",
+        type=click.IntRange(2, 8),
+        metavar="N",
+        help="For an integer network, with weights of N bits.",
+    ),
+    click.option(
+        "--thresholds",
+        type=click.Choice(THRESHOLDS),
+        help="With --weight-bits: a threshold for each channel, or one for each layer, as some "
+        "chips need.  [default: channel]",
+    ),
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 device = click.option("--device", default="cpu", metavar="cpu|cuda[:N]", help="Where to compute.")

@@ -111,6 +111,7 @@ def describe_snn(info: dict[str, Any]) -> str:
     text += ", phase coding" * (options.get("coding") == "phase")
     text += ", reset to zero" * (options.get("reset") == "zero")
     text += f", {options.get('weight_bits')}-bit weights" * ("weight_bits" in options)
+    text += ", one threshold a layer" * (options.get("thresholds") == "layer")
     if options["correction"] != "none":
         text += f", {options['correction']} correction"
     if info["latency"] != info["timesteps"]:

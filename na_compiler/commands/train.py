@@ -134,7 +134,7 @@ from na_compiler.recipe import (
 )
 @flags.maxpool
 @flags.reset
-@flags.weight_bits
+@flags.integers
 @flags.device
 @flags.threads
 @flags.reading

@@ -62,6 +62,7 @@ def compile(
     tolerance: float | None = None,
     reset: str | None = None,
     weight_bits: int | None = None,
+    thresholds: str | None = None,
     integer_input: tuple[float, float] | DataLike | None = None,
     sequence: bool = False,
     calibrate: DataLike | None = None,
@@ -77,8 +78,8 @@ def compile(
 ) -> onnx.ModelProto:
     """Compile an ONNX model, a path or a ModelProto, into a spiking network.
 
-    The arguments mirror the flags of `na-compile`. `timesteps`, `maxpool`, `reset` and
-    `weight_bits` default to what the model was trained for, and T otherwise to 8. With phase
+    The arguments mirror the flags of `na-compile`. `timesteps`, `maxpool`, `reset`, `weight_bits`
+    and `thresholds` default to what the model was trained for, and T otherwise to 8. With phase
     coding, T defaults to what the quantizers need. `calibrate` and `tune` take a `Data` or anything
     that it reads; `reading` (`limit`, `divide`, `mean` and so on) applies to both.
     `integer_input` takes a range as a pair of numbers, or such data to measure it on.
@@ -106,6 +107,8 @@ def compile(
         reset or (trained.get("reset", "subtract") if coding == "rate" else "subtract"),
         trained.get("weight_bits") if weight_bits is None else weight_bits,
         integer_input is not None,
+        thresholds=thresholds
+        or (trained.get("thresholds", "channel") if coding != "graded" else "channel"),
     )
     input_range: tuple[float, float] | Data | None = _as_range(integer_input)
     if input_range is None and integer_input is not None:

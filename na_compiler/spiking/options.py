@@ -7,7 +7,13 @@ from dataclasses import asdict, dataclass
 from numbers import Integral
 from typing import Any
 
-from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_timesteps, check_weight_bits
+from na_compiler.choices import (
+    MAXPOOLS,
+    RESETS,
+    check_choice,
+    check_integer_options,
+    check_timesteps,
+)
 from na_compiler.errors import OptionError
 from na_compiler.spiking.neurons import CORRECTIONS
 from na_compiler.spiking.neurons.graded import Graded
@@ -43,6 +49,7 @@ class Options:
     integer_input: bool = False
     fixed_point: bool = False
     """True if single-pass neurons follow the source's rule at ties. The compiler sets it."""
+    thresholds: str = "channel"
 
     def __post_init__(self) -> None:
         check_choice("coding", self.coding, CODINGS)
@@ -83,7 +90,7 @@ class Options:
 
     def _check_hardware(self) -> None:
         check_choice("reset", self.reset, RESETS)
-        check_weight_bits(self.weight_bits)
+        check_integer_options(self.weight_bits, self.thresholds)
         object.__setattr__(self, "weight_bits", self.weight_bits and int(self.weight_bits))
         if self.integer_input and not self.weight_bits:
             raise OptionError("--integer-input belongs to an integer network; add --weight-bits 8")
@@ -92,6 +99,8 @@ class Options:
                 "graded spikes keep operators in floating point; leave out --integer-input, "
                 "or use --coding phase"
             )
+        if self.thresholds == "layer" and self.coding == "graded":
+            raise OptionError("--thresholds layer is for binary spikes; leave out --coding graded")
         if self.reset == "zero" and (self.correction != "none" or self.coding != "rate"):
             raise OptionError(
                 "--reset zero is a plain binary neuron; leave out --correction and --coding"

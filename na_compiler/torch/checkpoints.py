@@ -29,6 +29,7 @@ _ADDED = (
     "first_step_loss",
     "spike_penalty",
     "hidden_loss",
+    "thresholds",
     "plain",
 )
 """Settings that older checkpoints lack, because their runs had the defaults."""

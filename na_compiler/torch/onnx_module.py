@@ -305,10 +305,10 @@ class OnnxModule(nn.Module):
             self.ops = [replace(op, type=swapped.get(op.name, op).type) for op in ops]
             self.eval()(*batch)
 
-    def round_weights(self, bits: int | None) -> None:
+    def round_weights(self, bits: int | None, one_scale: bool) -> None:
         for part in self.parts.values():
             if isinstance(part, Layer):
-                part.bits = bits
+                part.bits, part.one_scale = bits, one_scale
 
     def to_onnx(self) -> onnx.ModelProto:
         """The fine-tuned model, with BatchNorm folded and its quantizers free of noise."""

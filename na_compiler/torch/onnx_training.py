@@ -92,7 +92,7 @@ def train_onnx(
         (student.prepare if recipe.plain else student.prepare_channels)(
             inputs, recipe.start_levels or recipe.levels, recipe.noise, recipe.amplitude
         )
-        student.round_weights(recipe.weight_bits)
+        student.round_weights(recipe.weight_bits, recipe.thresholds == "layer")
         teacher = replace(teacher, counterparts=student.counterparts_in(teacher.module))
         trainer = Trainer(student, teacher, dataset, recipe, cluster, progress, objective)
         if limit:

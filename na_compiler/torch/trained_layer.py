@@ -25,6 +25,8 @@ class Layer(nn.Module):
         self.bias = nn.Parameter(torch.zeros(channels) if bias is None else torch.tensor(bias))
         self.gamma: nn.Parameter | None = None
         self.bits: int | None = None
+        self.one_scale = False
+        """True if all channels are rounded with one scale, after BatchNorm is folded in."""
         self.mean: Tensor
         self.variance: Tensor
 
@@ -61,11 +63,20 @@ class Layer(nn.Module):
     def folded(self) -> tuple[np.ndarray, np.ndarray]:
         weight, bias = self._used().detach(), self.bias.detach()
         if self.gamma is not None:
-            scale = self.gamma.detach() / (self.variance + _EPSILON).sqrt()
+            scale = self._batch_norm_scale()
             weight, bias = weight * self._per_filter(scale), bias - self.mean * scale
         return weight.cpu().contiguous().numpy(), bias.cpu().numpy()
 
+    def _batch_norm_scale(self) -> Tensor:
+        assert self.gamma is not None
+        return self.gamma.detach() / (self.variance + _EPSILON).sqrt()
+
     def _used(self) -> Tensor:
+        if self.one_scale:
+            scale = 1.0 if self.gamma is None else self._per_filter(self._batch_norm_scale())
+            scale = torch.as_tensor(scale).abs().clamp_min(1e-12)
+            folded = (self.weight * scale).reshape(1, -1)
+            return rounded_weights(folded, self.bits).reshape(self.weight.shape) / scale
         return rounded_weights(
             self.weight, self.bits, int(self.op.type in ("MatMul", "ConvTranspose"))
         )

@@ -1,4 +1,4 @@
-"""Rounding a layer's weights to a few bits, with one scale for each output channel."""
+"""Rounding a layer's weights to a few bits, with one scale for each output channel or for all."""
 
 from __future__ import annotations
 
@@ -32,6 +32,11 @@ def rows_of(node: gs.Node) -> np.ndarray:
         weight = weight.reshape(node.attrs.get("group", 1), -1, *weight.shape[1:]).swapaxes(1, 2)
         return weight.reshape(weight.shape[0] * weight.shape[1], -1)
     return weight.T if node.op == "MatMul" else weight.reshape(len(weight), -1)
+
+
+def sharing_scales(c: Compilation, rows: np.ndarray) -> np.ndarray:
+    """The weights, regrouped so that each row has one scale: one row with `--thresholds layer`."""
+    return rows.reshape(1, -1) if c.options.thresholds == "layer" else rows
 
 
 def best_clip_range(rows: np.ndarray, bits: int) -> np.ndarray:
@@ -87,15 +92,16 @@ def kept_units(c: Compilation, name: str, layer: gs.Node, bits: int) -> np.ndarr
     The result broadcasts to the layer's output, and is the coarsest step that fits. `name` is the
     layer's name in the source.
     """
-    units = grid_units(rows_of(layer), bits) if name in c.on_grid and is_layer(layer) else None
-    if units is None:
+    if name not in c.on_grid or not is_layer(layer):
+        return None
+    if (units := grid_units(sharing_scales(c, rows_of(layer)), bits)) is None:
         return None
     c.on_grid[name] = True
     units = np.where(units != 0, units, np.abs(units).max() or 1)
     return along(units, channel_axis(layer), len(layer.outputs[0].shape))
 
 
-def own_scale(node: gs.Node, bits: int) -> np.ndarray:
+def own_scale(c: Compilation, node: gs.Node, bits: int) -> np.ndarray:
     """The scale for a layer's output at which its weights use the full range of their bits."""
     if not is_layer(node):
         reach = best_clip_range(
@@ -103,7 +109,9 @@ def own_scale(node: gs.Node, bits: int) -> np.ndarray:
         ).reshape(())
     else:
         reach = along(
-            best_clip_range(rows_of(node), bits), channel_axis(node), len(node.outputs[0].shape)
+            best_clip_range(sharing_scales(c, rows_of(node)), bits),
+            channel_axis(node),
+            len(node.outputs[0].shape),
         )
     return (largest_code(bits) / np.where(reach > 0, reach, reach.max() or 1)).astype(np.float32)
 
@@ -143,7 +151,7 @@ def round_alone(c: Compilation, node: gs.Node, bits: int, unit: np.ndarray | flo
     """Quantize a layer's weights, and add a Mul that brings its output back to the source's
     units."""
     units, y = kept_units(c, node.name, node, bits), node.outputs[0]
-    scale = own_scale(node, bits) if units is None else 1 / units
+    scale = own_scale(c, node, bits) if units is None else 1 / units
     bias = (
         node.inputs.pop()
         if len(node.inputs) > 2 and is_layer(node) and node.inputs[2].name

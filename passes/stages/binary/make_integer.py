@@ -1,7 +1,7 @@
 """IF(W spikes + b)  ->  IntegerIF(round(S W) spikes + round(S b), threshold S)    (--weight-bits)
 
 S is one scale for each channel of neurons, as large as lets all weights into that channel fit their
-bits. A pool of spikes becomes a count, and a current from the input is rounded. Afterwards every
+bits, or with `--thresholds layer` the smallest of those. A pool of spikes becomes a count, and a current from the input is rounded. Afterwards every
 tensor of a step holds integers below 2^24, and each readout has its scale in the tail.
 
 Weights that the source quantized keep their codes, which fixes S. If that is too coarse for the
@@ -47,6 +47,7 @@ from na_compiler.passes.analysis.rounding import (
     round_alone,
     round_layer,
     rows_of,
+    sharing_scales,
     weight_index,
 )
 from na_compiler.passes.analysis.tensor_steps import divisor_of
@@ -158,6 +159,8 @@ class _Quantizer:
         shared = keeps and len(feeding) > 1
         layer.membrane_bits = 16 if inputs <= 4 and not (self.phase or shared) else 24
         most = 2.0 ** (layer.membrane_bits - 1 - _HEADROOM)
+        if self.c.options.thresholds == "layer":
+            weight_range = np.asarray(weight_range.max())
         scale = largest_code(self.bits) / np.maximum(weight_range, 1e-30)
         if keeps:
             least = _LEAST_LEVEL * layer.top if self.phase else _LEAST_THRESHOLD
@@ -218,7 +221,7 @@ class _Quantizer:
             if not is_layer(layer):
                 rows = layer.inputs[weight_index(layer)].values.reshape(1, -1)
                 return best_clip_range(rows, self.bits).reshape(()), given.bound
-            weight_range = best_clip_range(rows_of(layer), self.bits)
+            weight_range = best_clip_range(sharing_scales(self.c, rows_of(layer)), self.bits)
             return along(weight_range, channel_axis(layer), len(x.shape)), given.bound
         parts = [self._weight_range(tensor) for tensor in variables(node)]
         weight_range = np.max(np.broadcast_arrays(*(part for part, _ in parts)), 0)
@@ -251,7 +254,8 @@ class _Quantizer:
             self.layers[node.name] = layer, given
             self.units[node.name] = units = kept_units(self.c, node.name, layer, self.bits)
             if units is not None and not self.phase:  # Spare bits make the threshold finer.
-                codes = np.rint(np.abs(rows_of(layer)).max(1).reshape(units.shape) / np.abs(units))
+                peaks = np.abs(sharing_scales(self.c, rows_of(layer))).max(1)
+                codes = np.rint(peaks.reshape(units.shape) / np.abs(units))
                 self.units[node.name] = units / np.maximum(
                     largest_code(self.bits) // codes.clip(1), 1
                 )
@@ -264,7 +268,9 @@ class _Quantizer:
         units, y, plain = self.units[node.name], layer.outputs[0], is_layer(layer)
         inner = scale
         if self.c.on_grid and plain:
-            gain = np.maximum(np.ceil(np.abs(scale) / own_scale(layer, self.bits) - 1e-3), 1)
+            gain = np.maximum(
+                np.ceil(np.abs(scale) / own_scale(self.c, layer, self.bits) - 1e-3), 1
+            )
             inner = scale / gain
         if units is not None:
             integer = np.rint(scale * units)

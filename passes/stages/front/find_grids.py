@@ -32,4 +32,6 @@ def report_grids(c: Compilation) -> None:
         )
         c.changes.append(said)
         if bits < HARMLESS_BITS:
-            warn(f"{said}; raise --weight-bits, or give each of their inputs one step")
+            remedy = "give each of their inputs one step"
+            remedy = "train with --thresholds layer" if c.options.thresholds == "layer" else remedy
+            warn(f"{said}; raise --weight-bits, or {remedy}")
