@@ -104,7 +104,8 @@ class Stream:
                 break
         self._settled = self._settled if start else spikes
         fired, steps = [a - b for a, b in zip(self._counts, before, strict=True)], run.steps - start
-        return Frame(result.outputs, cost + self._costs.cost(fired, np.array([steps])), steps)
+        cost += self._costs.cost(fired, np.array([steps]), fresh=not start)
+        return Frame(result.outputs, cost, steps)
 
     def _advance(self, steps: int) -> tuple[Result, float]:
         """Run some steps. Also returns their number of spikes, if the stream chooses its

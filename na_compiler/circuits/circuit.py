@@ -12,7 +12,7 @@ from na_compiler.circuits import connectivity, ends
 from na_compiler.circuits.graded import spike_driven
 from na_compiler.circuits.lowering import Lowering
 from na_compiler.circuits.maps import Node, narrowed
-from na_compiler.circuits.parts import Population, Sum
+from na_compiler.circuits.parts import Part, Population, Sum
 from na_compiler.errors import ModelError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Arrays, Op, compact, free_inputs, needed
@@ -81,6 +81,27 @@ class Circuit:
     def depth(self) -> int:
         """The most populations that lie on one path from an input to an output."""
         return connectivity.longest_path(self.network, dict.fromkeys(self.network.neurons, 1))
+
+    def start_step(self, part: Part) -> int:
+        """The step, from 0, at which a part starts on a chip where each population takes a step."""
+        return self._start_steps[part]
+
+    def longest_wait(self, population: Population) -> int:
+        """The most steps for which such a chip must hold its spikes back, for a shortcut."""
+        readers = (each for each in self.populations if population in self.feeders[each])
+        ready = self.start_step(population) + 1
+        return max(map(self.start_step, readers), default=ready) - ready
+
+    @cached_property
+    def feeders(self) -> dict[Part, set[Population]]:
+        return connectivity.feeders(self.parts)
+
+    @cached_property
+    def _start_steps(self) -> dict[Part, int]:
+        found: dict[Part, int] = {}
+        for part, feeders in self.feeders.items():
+            found[part] = max((found[each] + 1 for each in feeders), default=0)
+        return found
 
     def fan_in(self, part: Sum) -> int:
         """The most inputs that one of its neurons adds up in a step."""

@@ -34,6 +34,18 @@ def layers_between(parts: Sequence[Part]) -> tuple[dict[Part, list[Op]], dict[Op
     return driven, fed
 
 
+def feeders(parts: Sequence[Part]) -> dict[Part, set[Population]]:
+    """For each part, the populations whose spikes reach it without passing other neurons."""
+    behind: dict[str, set[Population]] = defaultdict(set)
+    found: dict[Part, set[Population]] = {}
+    for part in parts:
+        found[part] = set[Population]().union(*(behind[name] for name in part.inputs))
+        behind |= dict.fromkeys(
+            part.outputs, {part} if isinstance(part, Population) else found[part]
+        )
+    return found
+
+
 def analog_layers(parts: Sequence[Part]) -> list[Op]:
     """The layers that follow another layer with no neurons between, and so see no spikes."""
     analog: set[str] = set()

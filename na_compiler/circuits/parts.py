@@ -101,6 +101,10 @@ class Population(Sum):
         """The name of the ONNX function that defines these neurons."""
         return self.op.type
 
+    def as_maps(self, recorded: np.ndarray) -> np.ndarray:
+        """This layer's array from `Simulator.record`, as [T, samples, channels, height, width]."""
+        return self.layout.to_maps(recorded).reshape(*recorded.shape[:2], *self.shape)
+
 
 @dataclass(frozen=True, eq=False)
 class Opaque:

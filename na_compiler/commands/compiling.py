@@ -12,6 +12,7 @@ from na_compiler.commands.printing import (
     describe_snn,
     keeping_stdout,
     show,
+    show_chip,
     show_json,
     show_layers,
     show_resources,
@@ -23,6 +24,7 @@ from na_compiler.exports.golden import compare_golden
 from na_compiler.exports.table import EXPORTS, find_export
 from na_compiler.files import check_ending, check_writable
 from na_compiler.graphs.modelfile import graph_alone, read_model, save
+from na_compiler.runtime.chips.chip import CHIPS
 from na_compiler.spiking.neurons import CORRECTIONS
 from na_compiler.spiking.options import (
     DEFAULT_TIMESTEPS,
@@ -138,6 +140,11 @@ def compile_command(model: str, output: str, external_data: bool, **options: Any
 @flags.maxpool
 @flags.input_shape
 @click.option(
+    "--chip",
+    metavar=f"{'|'.join(CHIPS)}|FILE.toml",
+    help="Say whether a spiking network fits this chip; exit 1 if it does not.",
+)
+@click.option(
     "--golden", metavar="FILE", help="Compare the graph with this text; exit 1 on a change."
 )
 @click.option("--update", is_flag=True, help="With --golden: write the text instead.")
@@ -147,6 +154,8 @@ def inspect_command(
     """Show a model's spiking layers, and whether an ANN compiles."""
     if update and not golden:
         raise click.UsageError("--update needs --golden FILE")
+    if golden and options["chip"]:
+        raise click.UsageError("--golden does not go with --chip; leave one out")
     if golden:
         if update:
             check_writable(golden, model)
@@ -171,6 +180,12 @@ def inspect_command(
         show(f"verdict: {verdict}" if verdict else describe_snn(info), *describe_fidelity(info))
         if verdict == "needs calibration":
             show(info["reason"])
+        if "chip" in info:
+            show_chip(info["chip"], info["timesteps"])
+    if "chip" in info and not info["chip"]["fits"]:
+        raise ModelError(
+            f"{model}: does not fit {info['chip']['name']}. {info['chip']['reasons'][0]}"
+        )
     if info.get("verdict") == "refused":
         raise ModelError(info["reason"])
 

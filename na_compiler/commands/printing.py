@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, redirect_stdout
 from typing import Any
@@ -19,7 +20,7 @@ from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.evaluation.quantities import energy, quantity
 from na_compiler.runtime.costs.hardware import BUILT_IN
 
-_NAME_WIDTH = 48
+WIDTH, _NAME_WIDTH = 100, 48
 _NEEDS = {
     "graded": "These spikes carry a size, a power of two. That needs hardware with graded spikes, "
     "such as Loihi 2 or SpiNNaker2.",
@@ -92,6 +93,30 @@ def show_resources(info: dict[str, Any]) -> None:
     show("", *table(header, rows), "")
 
 
+def show_chip(chip: dict[str, Any], timesteps: int) -> None:
+    keys = ("start_step", "neurons", "cores", "neurons_per_core", "weight_bytes_per_core")
+    rows = [[_short(each["name"]), *(f"{each[key]:,}" for key in keys)] for each in chip["layers"]]
+    header = ("layer", "starts at", "neurons", "cores", "neurons/core", "weight bytes/core")
+    show("", f"On {chip['name']} ({chip['description']}):")
+    if rows:
+        show(*table(header, rows))
+        show(
+            f"It takes {chip['cores']:,} cores, and a chip has {chip['cores_per_chip']}.",
+            f"It answers after {chip['latency']} steps at T = {timesteps}: each layer adds one.",
+        )
+    show("", "It fits, as far as was checked." if chip["fits"] else "It does not fit:")
+    show(*_bullets(chip["reasons"]))
+    show("", "Not checked, and no chip was run:", *_bullets(chip["unchecked"]))
+    show(*_bullets(["Whatever the chip's file does not list."]))
+
+
+def _bullets(sentences: Sequence[str]) -> Iterator[str]:
+    for text in map(printable, sentences):
+        yield from textwrap.wrap(
+            text, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+        )
+
+
 def _short(name: str) -> str:
     return name if len(name) <= _NAME_WIDTH else f"{name[:30]}...{name[-15:]}"
 
@@ -150,22 +175,26 @@ def _on_energy(result: dict[str, Any]) -> Iterator[str]:
         + f" in float32, or {energy(int8['energy_pj'])} at 8 bits" * usual
         + "."
     )
+    sparse = result["sparse_ann_cost"]
+    yield (
+        f"As an ANN that skips its zeros, at its real widths: "
+        f"{quantity(sparse['multiply_accumulates'])} multiply-accumulates, "
+        f"{energy(sparse['energy_pj'])}{' in float32' * usual}."
+    )
     yield (
         f"Energy: {constants['add_pj']:g} pJ an add, {constants['mac_pj']:g} pJ a "
         f"multiply-accumulate ({int8['mac_pj']:g} at 8 bits); memory traffic is left out."
         if usual
         else f"Energy on {hardware['name']}: {hardware['description']}."
     )
-    shares = {
-        t: cost["energy_pj"] / ann["energy_pj"]
-        for t, cost in result["cost"].items()
-        if ann["energy_pj"]
-    }
-    if dearer := [steps for steps, share in shares.items() if share > 1]:
-        yield (
-            f"At T = {dearer[0]}{' and above' * (len(dearer) > 1)} the spiking network costs more "
-            f"than its source: {shares[dearer[0]]:.2f} times as much."
-        )
+    for title, baseline in (("its source", ann), ("the ANN that skips zeros", sparse)):
+        costs = result["cost"].items() if baseline["energy_pj"] else ()
+        shares = {steps: cost["energy_pj"] / baseline["energy_pj"] for steps, cost in costs}
+        if dearer := [steps for steps, share in shares.items() if share > 1]:
+            yield (
+                f"At T = {dearer[0]}{' and above' * (len(dearer) > 1)} the spiking network costs "
+                f"more than {title}: {shares[dearer[0]]:.2f} times as much."
+            )
     if result["coding"] in _NEEDS:
         yield _NEEDS[result["coding"]]
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.errors import ModelError
+from na_compiler.files import PathLike
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Port
 from na_compiler.operators.probe import probe_of, with_sizes
@@ -18,6 +19,8 @@ from na_compiler.passes.analysis.states import CompileInput, describe_layer
 from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, front, run_passes
 from na_compiler.passes.stages.checks.check_spiking import check_spiking, warn_of_share
 from na_compiler.passes.stages.graded.place_neurons import place_neurons
+from na_compiler.runtime.chips import fit
+from na_compiler.runtime.chips.chip import Chip
 from na_compiler.runtime.costs.model import CostModel, latency
 from na_compiler.runtime.costs.resources import resources
 from na_compiler.runtime.engines.event.plan import Plan
@@ -33,15 +36,20 @@ def inspect(
     maxpool: str = "avg",
     input_shape: Mapping[str, Sequence[int]] | None = None,
     coding: str = "rate",
+    chip: PathLike | None = None,
 ) -> dict[str, Any]:
     """What `na-compile inspect --json` prints.
 
     An ANN's `verdict` is "compiles", "needs calibration" or "refused"; for the last two, `reason`
     is the error that compiling gives. Its `spiking_share` is what compiling would reach.
     """
-    source = read_model(model)
+    source, limits = read_model(model), None if chip is None else Chip.of(chip)
     if is_compiled(source):
-        return _of_network(source, with_sizes(read_network(source), input_shape or {}))
+        return _of_network(source, with_sizes(read_network(source), input_shape or {}), limits)
+    if limits:
+        raise ModelError(
+            f"{source.label}: does not spike, so it fits no chip; compile it with --weight-bits 8"
+        )
     options = Options(
         maxpool="max" if coding == "phase" else maxpool,
         input_shapes=input_shape or None,
@@ -96,10 +104,13 @@ def summary(source: ModelFile) -> dict[str, Any]:
     }
 
 
-def _of_network(source: ModelFile, network: Network) -> dict[str, Any]:
+def _of_network(source: ModelFile, network: Network, chip: Chip | None) -> dict[str, Any]:
     result, probe = summary(source), probe_of(network)
     circuit = None if probe is None else Circuit(network, probe)
+    if chip and circuit is None:
+        raise ModelError(f"{source.label}: has inputs of a free size; give one with --input-shape")
     if circuit is not None:
+        result |= {"chip": fit.verdict(circuit, chip)} if chip else {}
         if "spiking_share" not in result:
             result["spiking_share"] = CostModel(circuit).spiking_share
         names = [*(layer.name for layer in network.layers), "(outputs)"]

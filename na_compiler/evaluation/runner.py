@@ -6,6 +6,8 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from na_compiler.choices import AUTO, check_timesteps
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.data import Data, Dataset
@@ -21,12 +23,16 @@ from na_compiler.runtime.costs import neurobench
 from na_compiler.runtime.costs.hardware import Hardware
 from na_compiler.runtime.costs.model import Cost, CostModel
 from na_compiler.runtime.costs.prices import check_fit
+from na_compiler.runtime.costs.sparse_ann import sparse_ann_cost
 from na_compiler.runtime.recording import Recording
 from na_compiler.runtime.sequences import are_spikes, frame_count
 from na_compiler.runtime.simulator import Simulator
 from na_compiler.runtime.stream import Stream
 from na_compiler.spiking.network import Network, is_compiled
 from na_compiler.spiking.reader import read_network
+
+_SPARSE_SAMPLES, _SPARSE_PRODUCTS = (2, 32), 10**10
+"""The ANN's zeros are counted on this range of samples, as many as have so many products."""
 
 
 @dataclass(frozen=True)
@@ -155,13 +161,23 @@ class Runner:
             return feeds
         return {name: x.mean(1).astype(x.dtype) for name, x in feeds.items()}
 
+    def _first_sample(self, feeds: Arrays) -> Arrays:
+        first = self.ann_inputs({name: x[:1] for name, x in feeds.items()})
+        return next(padded_batches(first, 1, fixed_batch(self.inputs)))[0]
+
+    def sparse_ann_cost(self, dataset: Dataset, products: float) -> dict[str, float]:
+        """The mean cost of the ANN that skips its zeros. `products` is the dense ANN's count."""
+        count = int(np.clip(_SPARSE_PRODUCTS // max(products, 1), *_SPARSE_SAMPLES))
+        each = [
+            sparse_ann_cost(self.costs(feeds), self._first_sample(feeds))
+            for feeds in dataset.evenly(count).batches(1)
+        ]
+        left, energy = np.mean(each, 0).tolist()
+        return {"multiply_accumulates": left, "energy_pj": energy, "samples": len(each)}
+
     def costs(self, feeds: Arrays) -> CostModel:
         assert self.network is not None
-        batch, _ = next(
-            padded_batches(
-                self.ann_inputs({k: x[:1] for k, x in feeds.items()}), 1, fixed_batch(self.inputs)
-            )
-        )
+        batch = self._first_sample(feeds)
         if (key := tuple(x.shape for x in batch.values())) not in self._costs:
             self._costs[key] = CostModel(
                 Circuit(self.network, Probe(self.network, batch)), self.settings.hardware

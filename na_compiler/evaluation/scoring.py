@@ -18,7 +18,7 @@ from na_compiler.files import PathLike, guarding_inputs
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.metrics.points import stand_ins, with_outputs
 from na_compiler.runtime.costs import neurobench as bench
-from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, INT8_MAC_PJ, MAC_PJ, Hardware
+from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ, Hardware, int8_mac_pj
 from na_compiler.runtime.costs.model import Cost, latency
 from na_compiler.spiking.network import is_compiled
 
@@ -134,7 +134,8 @@ def measure(
         },
         "cost": {key: _listed(tally.cost(t)) for key, t in keys.items()},
         "ann_cost": {"multiply_accumulates": products, "energy_pj": first.ann_energy_pj},
-        "int8_ann_cost": {"mac_pj": INT8_MAC_PJ, "energy_pj": products * INT8_MAC_PJ},
+        "sparse_ann_cost": runner.sparse_ann_cost(dataset, products),
+        "int8_ann_cost": {"mac_pj": int8_mac_pj(), "energy_pj": products * int8_mac_pj()},
         "energy_constants": {
             "add_pj": hardware.floats.add,
             "mac_pj": hardware.floats.multiply_accumulate,

@@ -112,6 +112,7 @@ def _by_energy(f: Findings) -> Figure:
             color=_BLUE,
             arrowprops=None if point is f.points[0] else {"arrowstyle": "-", "color": _BLUE},
         )
+    axes.axvline(f.sparse_energy, color=_GREY, linestyle="-.", label="ANN that skips zeros")
     if f.int8_energy:
         axes.axvline(f.int8_energy, color=_GREY, linestyle=":", label="8-bit ANN's energy")
     if f.ann_score is None:

@@ -22,7 +22,7 @@ from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
 from na_compiler.passes.stages.binary.pool_first import POOLED_FIRST
 from na_compiler.report.layer_errors import layer_errors
-from na_compiler.runtime.costs.hardware import INT8_MAC_PJ, Hardware
+from na_compiler.runtime.costs.hardware import Hardware, int8_mac_pj
 from na_compiler.runtime.costs.model import Cost, latency
 from na_compiler.runtime.tiles import added
 from na_compiler.spiking.reader import read_network
@@ -79,6 +79,8 @@ class Findings:
     ann_score: float | None
     ann_interval: list[float] | None
     ann_energy: float
+    sparse_energy: float
+    """The energy of the ANN if it skips its zeros, with activations of their own width."""
     int8_energy: float | None
     """The energy of an 8-bit ANN, if the hardware profile prices floats."""
     enough: Point | None
@@ -157,7 +159,8 @@ class Measurements:
             ann_score,
             ann_interval if tally.labelled else None,
             cost.ann_energy_pj,
-            None if hardware.integers else cost.ann_multiply_accumulates * INT8_MAC_PJ,
+            self.runner.sparse_ann_cost(dataset, cost.ann_multiply_accumulates)["energy_pj"],
+            None if hardware.integers else cost.ann_multiply_accumulates * int8_mac_pj(),
             next((point for point in points if point.score >= target - 0.01 - 1e-9), None),
             layers,
             sample,

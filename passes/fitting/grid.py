@@ -31,12 +31,14 @@ def gridded(c: Compilation, node: gs.Node, weight: np.ndarray) -> np.ndarray:
 
 
 def _thresholds_after(c: Compilation, node: gs.Node) -> np.ndarray:
-    """By output channel, the thresholds of the neurons that a layer feeds, or 1 if it feeds none."""
+    """By output channel, the thresholds of the neurons that a layer feeds, or 1 if it feeds
+    none."""
     reader = c.only_reader(y := node.outputs[0])
     while reader is not None and reader.op in ("Add", "Sum"):
         reader = c.only_reader(y := reader.outputs[0])
-    fed = reader is not None and is_neurons(reader)
-    found = per_channel(np.asarray(reader.attrs["layer"].threshold), y, 1) if fed else None
+    found = None
+    if reader is not None and is_neurons(reader):
+        found = per_channel(np.asarray(reader.attrs["layer"].threshold), y, 1)
     return np.ones(1, np.float32) if found is None else found
 
 

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import math
-import tomllib
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 
-from na_compiler.errors import Error, OptionError, brief
-from na_compiler.files import PathLike, note_input
+from na_compiler.errors import OptionError
+from na_compiler.files import PathLike
+from na_compiler.runtime.descriptions import Count, read_description
 
+FORMAT_VERSION = 2
+"""Version 1 has no `format_version`, and no routing in its [chip] table."""
 PROFILES = Path(__file__).with_name("profiles")
 BUILT_IN = ("float45", "int45", "memory45", "loihi")
 ADD_PJ, MAC_PJ = 0.9, 4.6
 """The energies of a float addition and of a multiply-accumulate in the default profile."""
-INT8_MAC_PJ = 0.23
-"""From the same table: an 8-bit multiplication takes 0.2 pJ, and an 8-bit addition 0.03."""
 
 
 @dataclass(frozen=True)
@@ -35,18 +35,34 @@ class Integers:
     add_32: float
     multiply_8: float
     shift: float
-    ann_activation_bits: float
-    ann_sum_bits: float
+    ann_activation_bits: Annotated[float, 1]
+    ann_sum_bits: Annotated[float, 1]
+
+    def __post_init__(self) -> None:
+        if self.add(self.ann_sum_bits) < 0:
+            raise ValueError(
+                "'add_8' and 'add_32' in [integer] give a negative energy for an addition of "
+                f"'ann_sum_bits' = {self.ann_sum_bits:g}"
+            )
 
     def add(self, bits: float) -> float:
         return self.add_8 + (self.add_32 - self.add_8) * (bits - 8) / 24
+
+    def multiply(self, bits: float, other_bits: float) -> float:
+        return self.multiply_8 * bits * other_bits / 64
 
 
 @dataclass(frozen=True)
 class Memory:
     kilobytes: list[float]
     access_32: list[float]
-    ann_reuse: float
+    ann_reuse: Annotated[float, 1]
+
+    def __post_init__(self) -> None:
+        if len(self.kilobytes) != len(self.access_32) or (np.diff(self.kilobytes) <= 0).any():
+            raise ValueError(
+                "'kilobytes' in [memory] must rise, with an entry of 'access_32' for each"
+            )
 
     def access(self, entries: float, bits: float) -> float:
         """The energy of one access to a memory of so many entries. A very large one is taken to
@@ -55,48 +71,32 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class Chip:
+class ChipPrices:
     synaptic_operation: float
     neuron_update: float
     spike: float
-
-
-_TABLES = {"float": Floats, "integer": Integers, "memory": Memory, "chip": Chip}
+    message: float = 0
+    """The energy of sending a spike to one core."""
+    neurons_per_core: Count = 1024
 
 
 @dataclass(frozen=True)
 class Hardware:
     name: str
-    description: str
-    floats: Floats
-    integers: Integers | None
-    memory: Memory | None
-    chip: Chip | None
+    floats: Floats = field(metadata={"key": "float"})
+    integers: Integers | None = field(default=None, metadata={"key": "integer"})
+    memory: Memory | None = None
+    chip: ChipPrices | None = None
+    description: str = "a profile of your own"
 
     @staticmethod
     def of(
         given: PathLike = BUILT_IN[0], add_pj: float = ADD_PJ, mac_pj: float = MAC_PJ
     ) -> Hardware:
         """A built-in profile by name, or a file. The two energies change the default profile."""
-        path = PROFILES / f"{given}.toml" if given in BUILT_IN else note_input(Path(given))
-        if not path.suffix and not path.exists():
-            raise OptionError(
-                f"hardware '{given}' is unknown; use {', '.join(BUILT_IN)} or a .toml file"
-            )
-        try:
-            stored = tomllib.loads(path.read_text("utf-8-sig"))
-            description = str(stored.pop("description", "a profile of your own"))
-            if wrong := set(stored) - set(_TABLES) | {"float"} - set(stored):
-                raise ValueError(
-                    f"[{min(wrong)}] is {'unknown' if min(wrong) in stored else 'missing'}"
-                )
-            tables = [_table(name, stored[name]) if name in stored else None for name in _TABLES]
-        except (OSError, ValueError, TypeError) as error:
-            raise Error(
-                f"{given}: is no hardware profile ({brief(error)}); "
-                f"start from a copy of one in {PROFILES}"
-            ) from error
-        found = Hardware(Path(given).name, description, *tables)  # type: ignore[arg-type]
+        found = read_description(
+            Hardware, given, PROFILES, BUILT_IN, "hardware profile", FORMAT_VERSION
+        )
         if (add_pj, mac_pj) == (ADD_PJ, MAC_PJ):
             return found
         if given != BUILT_IN[0]:
@@ -108,26 +108,9 @@ class Hardware:
         return replace(found, floats=Floats(add_pj, mac_pj, mac_pj, mac_pj))
 
 
-def _table(name: str, given: Any) -> Any:
-    keys = {field.name for field in fields(_TABLES[name])}
-    if wrong := keys ^ set(given):
-        raise ValueError(
-            f"'{min(wrong)}' in [{name}] is {'missing' if min(wrong) in keys else 'unknown'}"
-        )
-    for key, value in given.items():
-        listed = key in ("kilobytes", "access_32")
-        numbers: list[Any] = (
-            value if listed and isinstance(value, list) else [None if listed else value]
-        )
-        least = 1 if key.startswith("ann_") else 0
-        if not numbers or not all(
-            type(x) in (int, float) and least <= x < math.inf for x in numbers
-        ):
-            what = "a list of numbers" if listed else "a number"
-            raise ValueError(f"'{key}' in [{name}] must be {what} from {least}")
-    if name == "memory" and (
-        len(given["kilobytes"]) != len(given["access_32"])
-        or (np.diff(given["kilobytes"]) <= 0).any()
-    ):
-        raise ValueError("'kilobytes' in [memory] must rise, with an entry of 'access_32' for each")
-    return _TABLES[name](**given)
+@cache
+def int8_mac_pj() -> float:
+    """The energy of a multiply-accumulate in the 8-bit ANN, as `int45` prices it."""
+    integers = Hardware.of("int45").integers
+    assert integers is not None
+    return integers.multiply(8, 8) + integers.add(integers.ann_sum_bits)

@@ -77,6 +77,7 @@ class CostModel:
         starts = {name for op in network.neurons for name in op.inputs[1:]}
         read = statics_of(network, network.step, network.tail, outputs=True)
         self._before = needed(network.once, [t for t in read if t not in starts])
+        self._integer_ops = _integer_ops(network)
         self._once = self.dense([*self._before, *network.tail])
         sizes = np.array([probe.size(op.output) for op in network.neurons])
         if network.neuron.on_totals:
@@ -84,28 +85,35 @@ class CostModel:
             # A graded neuron also divides by its threshold, unless that is 1. Its spike times that
             # is only a shift.
             own = self._floats(sizes.sum(), simple=bool(network.weight_bits))
-            analog, pooled = self.dense(op for op in network.step if op not in driven) + own, 0
+            unspiked = [op for op in network.step if op not in driven]
+            analog, pooled = self.dense(unspiked) + own, 0
         else:
-            source = network.step
-            analog, pooled = self.dense(circuit.analog_layers), _max_pool_updates(network, probe)
+            source, unspiked = network.step, circuit.analog_layers
+            analog, pooled = self.dense(unspiked), _max_pool_updates(network, probe)
+        self.ann_ops = [*self._before, *source, *network.tail]
+        self.spiking_layers = [op for op in source if work.is_product(op) and op not in unspiked]
+        """The ANN's layers that spikes drive here."""
         pools = Cost(neuron_updates=pooled, energy_pj=pooled * self.prices.update.max())
+        pools += Cost(energy_pj=self.prices.relaying * network.neuron.windows)
         self._each_step = analog + pools + self._updates(sizes * network.neuron.windows)
         trials = [network.neuron.trial_steps(layer.levels) for layer in network.layers]
         stepped = self.dense(source)
         ann = self._once.multiply_accumulates + stepped.multiply_accumulates
         synapses = stepped.multiply_accumulates - analog.multiply_accumulates
         self.spiking_share = synapses / max(ann, 1)
-        priced = sum(map(self.prices.dense, [*self._before, *source, *network.tail]))
+        priced = sum(map(self.prices.dense, self.ann_ops))
         self._once += self._updates(sizes * trials)
         self._once += Cost(synapses=synapses, ann_multiply_accumulates=ann, ann_energy_pj=priced)
 
     def dense(self, ops: Iterable[Op]) -> Cost:
         """The cost of running `ops` once, without spikes. In a binary network only layers are
         counted."""
-        ops, probe = list(ops), self.probe
+        ops, probe, prices = list(ops), self.probe, self.prices
         layers = Cost(
             multiply_accumulates=multiply_accumulates(ops, probe),
-            energy_pj=sum(map(self.prices.dense, ops)),
+            energy_pj=sum(
+                (prices.dense if op in self._integer_ops else prices.in_floats)(op) for op in ops
+            ),
         )
         # A running total is where the synapses add, so it is counted with them.
         for op in ops if self._network.neuron.on_totals else ():
@@ -123,15 +131,16 @@ class CostModel:
     def _updates(self, by_layer: np.ndarray) -> Cost:
         return Cost(neuron_updates=by_layer.sum(), energy_pj=by_layer @ self.prices.update)
 
-    def cost(self, counts: Sequence[np.ndarray], steps: np.ndarray) -> Cost:
+    def cost(self, counts: Sequence[np.ndarray], steps: np.ndarray, fresh: bool = True) -> Cost:
         """The total cost of some samples, from each one's steps and each neuron's spikes over all
-        of them."""
+        of them. Only a `fresh` start has to fill a chip's pipeline."""
         spikes = np.array([count.sum(dtype=np.float64) for count in counts])
         operations = np.array([(c * f).sum() for c, f in zip(counts, self.fan_outs, strict=True)])
         energy = spikes @ self.prices.spike + operations @ self.prices.synapse
         products = operations[self.prices.multiplies].sum()
         events = Cost(spikes.sum(), operations.sum() - products, 0, products, energy, 0, energy)
-        return events + self._once * len(steps) + self._each_step * steps.sum()
+        once = self._once + Cost(energy_pj=self.prices.filling * fresh)
+        return events + once * len(steps) + self._each_step * steps.sum()
 
     def of_frames(self, steps: np.ndarray, spikes: Arrays | None) -> Cost:
         """The extra cost of sequences, in which all before the first neurons runs at every step.
@@ -180,6 +189,17 @@ def latency(network: Network, timesteps: int) -> int:
 def multiply_accumulates(ops: Sequence[Op], probe: Probe) -> int:
     """The multiply-accumulates of `ops` for one sample, not counting products with zero padding."""
     return round(sum(work.multiply_accumulates(op, probe.shapes) for op in ops)) // probe.batch
+
+
+def _integer_ops(network: Network) -> set[Op]:
+    """The ops that compute on integers: an integer binary network's steps, and all before them
+    that follows from an integer input."""
+    reached, found = {codes.tensor for codes in network.input_codes}, set()
+    for op in network.once:
+        if reached.intersection(op.inputs):
+            reached.update(op.outputs)
+            found.add(op)
+    return found.union(network.step if network.neuron.integer else ())
 
 
 def _max_pool_updates(network: Network, probe: Probe) -> int:

@@ -12,6 +12,7 @@ from na_compiler.errors import Error, warn
 from na_compiler.graphs.oplist import Op
 from na_compiler.operators import work
 from na_compiler.runtime.costs.hardware import Hardware
+from na_compiler.runtime.costs.routing import messages
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.graded import INTEGER_CHANGE
 
@@ -54,21 +55,30 @@ class Prices:
                 self.driven(op, max(map(bits.__getitem__, fed[op]), default=0)) for op in layers
             ]
             self.synapse[i] = np.average(prices, weights=shares) if sum(shares) else self.synapse[i]
+        self.relaying = self.filling = 0.0
+        """On a chip: the energy of the relay neurons' updates in a step, and of all updates in the
+        steps that fill the pipeline."""
         if chip:
             self.synapse[:], self.update[:] = chip.synaptic_operation, chip.neuron_update
             self.spike[:] = chip.spike
+            self.spike += chip.message * np.array(messages(circuit, chip.neurons_per_core))
+            # Relay neurons hold a shortcut's spikes back. Each takes a spike and sends it on.
+            relays = np.array(list(map(circuit.longest_wait, circuit.populations)))
+            relays *= not network.neuron.on_totals
+            self.spike += relays * (chip.synaptic_operation + chip.spike + chip.message)
+            self.relaying = relays @ sizes * chip.neuron_update
+            # Each layer delays its spikes by a step, and every neuron is updated meanwhile.
+            self.filling = circuit.depth * (self.update @ sizes + self.relaying)
         self.multiplies = np.array([op.type == INTEGER_CHANGE.name for op in network.neurons])
         """For each population, True if its spikes are not powers of two, so that its synapses
         multiply."""
-        self.synapse += self.multiplies * self._product(self._weight_bits) * (not chip)
-
-    def _product(self, bits: float) -> float:
-        integers, floats = self.hardware.integers, self.hardware.floats
-        return (
-            integers.multiply_8 * self._value_bits * bits / 64
-            if integers
-            else floats.multiply_accumulate - floats.add
+        self.synapse += (
+            self.multiplies * self._product(self._value_bits, self._weight_bits) * (not chip)
         )
+
+    def _product(self, *bits: float) -> float:
+        integers, floats = self.hardware.integers, self.hardware.floats
+        return integers.multiply(*bits) if integers else floats.multiply_accumulate - floats.add
 
     def _accumulate(self, sums: float, bits: float) -> float:
         """The energy to read one of so many sums, add to it, and write it back."""
@@ -76,11 +86,11 @@ class Prices:
         add = integers.add(bits) if integers else self.hardware.floats.add
         return add + (2 * memory.access(sums, bits) if memory else 0)
 
-    def _read(self, name: str) -> float:
+    def _read(self, name: str, value_bits: float) -> float:
         memory = self.hardware.memory
         if name in self._constants:
             return memory.access(self._constants[name].size, self._weight_bits) if memory else 0
-        return memory.access(self._probe.size(name), self._value_bits) if memory else 0
+        return memory.access(self._probe.size(name), value_bits) if memory else 0
 
     def driven(self, op: Op, bits: int = 0) -> float:
         """The energy of one synaptic operation of a layer whose sums have so many bits."""
@@ -88,23 +98,35 @@ class Prices:
             return self.hardware.chip.synaptic_operation
         weight = next((name for name in op.inputs[:2] if name in self._constants), op.inputs[1])
         sums = self._accumulate(self._probe.size(op.output), bits or self._widest)
-        return self._read(weight) + self._shift + sums
+        return self._read(weight, self._value_bits) + self._shift + sums
 
-    def dense(self, op: Op) -> float:
+    def dense(
+        self, op: Op, value_bits: float = 0, sum_bits: float | None = None, share: float = 1
+    ) -> float:
         """The energy of a layer for one sample, by multiply-accumulates whose sums stay in
-        registers."""
-        integers, memory = self.hardware.integers, self.hardware.memory
-        count, price = (
-            work.multiply_accumulates(op, self._probe.shapes),
-            self.hardware.floats.multiply_accumulate,
+        registers.
+
+        The widths are at most those of the profile's ANN, and only a `share` of the products is
+        done.
+        """
+        integers, price = self.hardware.integers, self.hardware.floats.multiply_accumulate
+        value_bits = (
+            min(value_bits, self._value_bits) if value_bits and integers else self._value_bits
         )
         if integers:
             weighted = any(name in self._constants for name in op.inputs[:2])
-            price = self._product(
-                self._weight_bits if weighted else self._value_bits
-            ) + integers.add(integers.ann_sum_bits)
+            price = self._product(value_bits, self._weight_bits if weighted else value_bits)
+            price += integers.add(sum_bits or integers.ann_sum_bits)
+        return self._with_memory(op, price, value_bits, share)
+
+    def in_floats(self, op: Op) -> float:
+        """The same for a layer that runs in floating point, whatever the hardware's integers."""
+        return self._with_memory(op, self.hardware.floats.multiply_accumulate, 32, 1)
+
+    def _with_memory(self, op: Op, price: float, value_bits: float, share: float) -> float:
+        memory, count = self.hardware.memory, work.multiply_accumulates(op, self._probe.shapes)
         if not (memory and count):
-            return count * price / self._probe.batch
-        reads = sum(map(self._read, filter(None, op.inputs[:2]))) / memory.ann_reuse
-        writes = math.prod(self._probe.shapes[op.output]) * self._read(op.output)
-        return (count * (price + reads) + writes) / self._probe.batch
+            return share * count * price / self._probe.batch
+        reads = sum(self._read(name, value_bits) for name in op.inputs[:2] if name)
+        writes = math.prod(self._probe.shapes[op.output]) * self._read(op.output, value_bits)
+        return (share * count * (price + reads / memory.ann_reuse) + writes) / self._probe.batch

@@ -1,8 +1,9 @@
 """IF(W spikes + b)  ->  IntegerIF(round(S W) spikes + round(S b), threshold S)    (--weight-bits)
 
 S is one scale for each channel of neurons, as large as lets all weights into that channel fit their
-bits, or with `--thresholds layer` the smallest of those. A pool of spikes becomes a count, and a current from the input is rounded. Afterwards every
-tensor of a step holds integers below 2^24, and each readout has its scale in the tail.
+bits, or with `--thresholds layer` the smallest of those. A pool of spikes becomes a count, and a
+current from the input is rounded. Afterwards every tensor of a step holds integers below 2^24, and
+each readout has its scale in the tail.
 
 Weights that the source quantized keep their codes, which fixes S. If that is too coarse for the
 threshold or for a second layer, the layer's sum is multiplied by an integer gain.

@@ -1,0 +1,1 @@
+"""Whether a network fits a neuromorphic chip. See docs/hardware.md."""
