@@ -1,4 +1,7 @@
-"""Three networks at 8 bits under every hardware profile, as shares of their ANN's energy."""
+"""Three networks at 8 bits under every hardware profile, as shares of two ANNs' energy.
+
+The first is dense, and the second skips zeros. In brackets is where the dense one breaks even.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,8 @@ PROFILES = ("float45", "int45", "memory45", "loihi")
 @data_option
 @work_option
 def main(video: Path, data: Path, work: Path) -> None:
-    small = na.compile(Path(__file__).parents[1] / "examples/cifar10-qat.onnx", weight_bits=8)
+    source = Path(__file__).parents[1] / "examples/cifar10-qat.onnx"
+    small = na.compile(source, weight_bits=8, integer_input=(0, 255))
     _, large = integer_resnet18(data, work)
     frames = na.Data(video, limit=200, resize=224, crop=224, **IMAGENET)
     rows: dict[str, tuple[Any, ...]] = {
@@ -33,8 +37,11 @@ def main(video: Path, data: Path, work: Path) -> None:
         for profile in PROFILES:
             result = na.evaluate(model, given, hardware=profile, stream=stream, engine="event")
             (cost,) = result["cost"].values()
-            share = cost["energy_pj"] / result["ann_cost"]["energy_pj"]
-            cells.append(f"{share:.2f} ({cost['break_even']:.2f})")
+            dense, sparse = (
+                cost["energy_pj"] / result[key]["energy_pj"]
+                for key in ("ann_cost", "sparse_ann_cost")
+            )
+            cells.append(f"{dense:.2f} / {sparse:.2f} ({cost['break_even']:.2f})")
         print(f"| {name} | {cost['spikes_per_synapse']:.2f} | {' | '.join(cells)} |", flush=True)
 
 

@@ -67,7 +67,9 @@ def run(chip: Any, network: Network, sample: dict[str, np.ndarray]) -> tuple[dic
                 set_each(name, "potential", starts.get(name, 0) + half)
                 set_each(name, "bias", biases.get(name, 0 * half))
             elif step == layer.first_step + network.circuit.timesteps:
-                set_each(name, "bias", np.zeros(len(layer.threshold)))
+                # It is done. With charge left, it would spend energy on spikes that no one reads.
+                for key in ("potential", "bias"):
+                    set_each(name, key, np.zeros(len(layer.threshold)))
         with redirect_stdout(io.StringIO()):  # It prints each step's number.
             result = chip.sim(1, spike_trace=True)
         spent += result["energy"]["total"], result["sim_time"]

@@ -76,5 +76,5 @@ def verdict(circuit: Circuit, chip: Chip) -> dict[str, Any]:
 def _no_synapses(part: Opaque) -> str:
     op = next(op for op in part.ops if not is_our_function(op))
     is_max = operator(op.type).kind is Kind.MAX
-    remedy = "compile with --maxpool avg" if is_max else "replace it with convolutions or pools"
-    return f"a {op.type} cannot be written as synapses; {remedy}"
+    remedy = "compile with --maxpool avg" if is_max else "use 2-D convolutions and pools instead"
+    return f"this {op.type} cannot be written as synapses; {remedy}"

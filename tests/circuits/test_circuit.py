@@ -28,7 +28,7 @@ def assert_simulated(snn, x, exact):
     assert_agree(got, run_bare(snn, {"x": x}), 1 if exact else 0.6)
     for each in circuit.populations:
         ours = np.concatenate([[sample[each.name]] for sample in spikes]).swapaxes(0, 1)
-        theirs = each.layout.to_maps(recorded[each.name]).reshape(ours.shape)
+        theirs = each.as_maps(recorded[each.name])
         assert (ours != theirs).mean() <= (0 if exact else 0.002)
     return circuit
 
@@ -104,6 +104,7 @@ def test_fan_in_fan_out_and_depth_count_the_synapses():
     net, y = stack(["strided_shortcut", "residual"])
     circuit = na.circuit(na.compile(net.model(y)))
     assert circuit.depth == len(circuit.populations) == 4
+    assert list(map(circuit.start_step, [*circuit.populations, *circuit.readouts])) == [*range(5)]
     reaching = [p for part in circuit.populations for p in part.projections]
     for each in circuit.populations[:-1]:
         sources = np.concatenate([p.synapses().source for p in reaching if p.source is each])

@@ -7,9 +7,9 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from blocks import max_pooled
+from blocks import max_pooled, pool
 from conftest import ROOT, need
-from nets import Net, relu
+from nets import Net, relu, run_bare
 
 import na_compiler as na
 from na_compiler.runtime.costs.hardware import PROFILES
@@ -29,11 +29,13 @@ def test_both_networks_are_priced_as_the_profile_says(name, bits):
     word = 10 / 32 * (name != "int45")  # A bit's access. Every memory here is under 8 kB.
     mac = 0.2 * bits / 8 + 0.1 + word * (bits + 8) / 16
     add = 0.03 + 0.07 * 8 / 24 + 2 * 16 * word
-    synapse, update, spike = (
-        (23.6, 52, 30.7) if name == "loihi" else (add + bits * word, add, 64 * word)
+    # On the chip, each spike goes to one core, and two layers take two more steps.
+    synapse, update, spike, steps = (
+        (35.5, 72.8, 69.3 + 124.1, 6) if name == "loihi" else (add + bits * word, add, 64 * word, 4)
     )
     events = (6 * first + 3 * second) * synapse + (first + second) * spike
-    fixed, ann = 4 * 13 * update + 35 * mac + 7 * 8 * word, 95 * mac + 16 * 8 * word
+    first_layer = 35 * (4.6 + word * (bits + 32) / 16) + 7 * 32 * word  # It runs in floats.
+    fixed, ann = steps * 13 * update + first_layer, 95 * mac + 16 * 8 * word
     result = na.evaluate(snn, data, hardware=name)
     cost = result["cost"]["4"]
     assert (cost["energy_pj"], result["ann_cost"]["energy_pj"]) == pytest.approx(
@@ -74,13 +76,61 @@ def test_a_copied_profile_and_what_is_refused(cli, refuses):
         ("= 0.03", "= -1", "must be a number"),
         ("[8, 32,", "[64, 32,", "must rise"),
         ("[memory]", "[memory", "no hardware profile"),
+        ("[float]", "[[float]]", "[float] must be one table"),
+        ("format_version = 2", "format_version = 3", "upgrade"),
     ):
         Path("mine.toml").write_text(text.replace(old, new))
         refuses(*command, "mine.toml", saying=saying)
+    steep = text.replace("add_32 = 0.1", "add_32 = 0").replace("sum_bits = 32", "sum_bits = 64")
+    Path("mine.toml").write_text(steep)
+    refuses(*command, "mine.toml", saying="'add_32' in [integer] give a negative energy")
     cli(*command, "int45", "--add-pj", 1, status=2)
     cli(*command, "int28", status=2)
     onnx.save(two_layers()[0], "snn.onnx")
     refuses(*command, "int45", saying="--weight-bits")
+
+
+def test_there_is_one_8_bit_ann_and_only_an_integer_input_makes_the_first_layer_cheap():
+    (floats, data), (integers, _) = (
+        two_layers(weight_bits=8, integer_input=given) for given in (None, (-4, 4))
+    )
+    results = [na.evaluate(snn, data, hardware="int45") for snn in (floats, integers)]
+    dense = na.evaluate(floats, data)["int8_ann_cost"]["energy_pj"]
+    assert [r["ann_cost"]["energy_pj"] for r in results] == pytest.approx([dense, 95 * 0.3])
+    for cost, price in zip((r["cost"]["4"] for r in results), (4.6, 0.3), strict=True):
+        additions = (cost["synaptic_operations"] + cost["neuron_updates"]) * (0.03 + 0.07 / 3)
+        assert cost["energy_pj"] - additions == pytest.approx(
+            35 * price, abs=1.5
+        )  # Wider membranes.
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weight_bits": 8},
+        {"weight_bits": 8, "correction": "negative"},
+        {"weight_bits": 8, "coding": "phase"},
+        {"correction": "offset"},
+        {"correction": "exact", "form": "unrolled"},
+        {"coding": "graded"},
+    ],
+    ids=str,
+)
+def test_the_ann_that_skips_zeros_has_the_source_s_own_zeros(options):
+    net = Net((2, 8, 8))
+    pooled = pool(net, net.quant(net.conv("x", 2, 4, (1, 1))))
+    second = net.quant(net.conv(pooled, 4, 6, (1, 1)))
+    model, feeds = net.model(net.conv(second, 6, 3, (1, 1))), net.feeds()
+    a, b = (np.count_nonzero(x) / 16 for x in run_bare(net.model(pooled, second), feeds))
+    hardware = "int45" if "weight_bits" in options else "float45"
+    result = na.evaluate(na.compile(model, 4, **options), feeds, ann=model, hardware=hardware)
+    sparse, products = result["sparse_ann_cost"], 512 + 6 * a + 3 * b
+    assert sparse["multiply_accumulates"] == pytest.approx(products, rel=0.01)
+    # Three levels take 2 bits, and the sum of four such takes 4. Only a readout has 32-bit sums.
+    adds = 0.03 + 0.07 * (16 if "coding" in options else 8) / 24
+    integers = 512 * 0.3 + 6 * a * (0.1 + adds) + 3 * b * (0.05 + 0.1)
+    wanted = integers if hardware == "int45" else products * 4.6
+    assert sparse["energy_pj"] == pytest.approx(wanted, rel=0.01)
 
 
 def test_a_max_pool_s_totals_and_comparisons_count():
