@@ -51,12 +51,14 @@ def main(study: str, widths: str, limit: int, data: Path) -> None:
             model = network("wide6", pixels, widths, "uniform")
             fine_tune(model, fitted, SHAPE, **RECIPE | change)
             export(model, pixels[:2], path)
-            result = na.evaluate(na.compile(path, 2, weight_bits=8), scored, hardware="int45")
+            snn = na.compile(path, 2, weight_bits=8, integer_input=(0, 255))
+            result = na.evaluate(snn, scored, hardware="int45")
         cost = result["cost"]["2"]
         print(
             f"{change}: {result['accuracy']['2']:.1%} at T = 2, {cost['spikes_per_synapse']:.3f} "
             f"spikes for each synapse, {cost['energy_pj'] / result['ann_cost']['energy_pj']:.3f} "
-            "of the 8-bit ANN's energy",
+            "of the dense 8-bit ANN's energy, and "
+            f"{cost['energy_pj'] / result['sparse_ann_cost']['energy_pj']:.2f} if that skips zeros",
             flush=True,
         )
 
