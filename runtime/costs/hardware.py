@@ -75,6 +75,8 @@ class ChipPrices:
     synaptic_operation: float
     neuron_update: float
     spike: float
+    idle_update: float | None = None
+    """The update of a neuron whose layer has not begun, or is done. None: as any other."""
     message: float = 0
     """The energy of sending a spike to one core."""
     neurons_per_core: Count = 1024

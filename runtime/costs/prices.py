@@ -67,8 +67,9 @@ class Prices:
             relays *= not network.neuron.on_totals
             self.spike += relays * (chip.synaptic_operation + chip.spike + chip.message)
             self.relaying = relays @ sizes * chip.neuron_update
-            # Each layer delays its spikes by a step, and every neuron is updated meanwhile.
-            self.filling = circuit.depth * (self.update @ sizes + self.relaying)
+            # Each layer delays its spikes by a step, and the chip visits every neuron meanwhile.
+            idle = chip.neuron_update if chip.idle_update is None else chip.idle_update
+            self.filling = circuit.depth * ((1 + relays) @ sizes) * idle
         self.multiplies = np.array([op.type == INTEGER_CHANGE.name for op in network.neurons])
         """For each population, True if its spikes are not powers of two, so that its synapses
         multiply."""
