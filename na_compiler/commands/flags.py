@@ -194,6 +194,16 @@ reading = together(
     ),
     click.option("--columns", metavar="A,B,C", help="The table's columns to use, in this order."),
     click.option(
+        "--header/--no-header",
+        default=None,
+        help="Whether a table's first row names its columns.  [default: as it looks]",
+    ),
+    click.option(
+        "--encoding",
+        metavar="NAME",
+        help="Of text files that are not Unicode, such as cp1251 or gbk.",
+    ),
+    click.option(
         "--classes",
         metavar="FILE",
         help="The names of the model's classes, in order, one to a line.",
@@ -202,7 +212,7 @@ reading = together(
         "--order",
         type=click.Choice(ORDERS),
         help="How names of files and classes are sorted. As text, 10 comes before 2."
-        "  [default: text]",
+        "  [default: text, but number for a stream]",
     ),
     click.option(
         "--tokenizer",
@@ -216,6 +226,9 @@ reading = together(
         "--resize", type=POSITIVE, metavar="N", help="Scale each image's shorter side to N."
     ),
     click.option("--crop", type=POSITIVE, metavar="N", help="Then cut out its central N x N."),
+    click.option(
+        "--sample-rate", type=POSITIVE, metavar="HZ", help="Resample sounds to this rate."
+    ),
 )
 
 

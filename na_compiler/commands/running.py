@@ -37,16 +37,12 @@ _several_steps = click.option(
 )
 
 
-def _say_choices(dataset: Dataset) -> None:
-    if choices := dataset.found.choices:
-        click.echo(printable(f"from {dataset.label}: {'; '.join(choices)}"), err=True)
-
-
 def _open(model: ModelFile, data: str, verbose: bool, **options: Any) -> tuple[Runner, Dataset]:
     samples = flags.take_data(data, options)
     runner = Runner(model, Settings(**options))
     dataset = runner.open(samples)
-    _say_choices(dataset)
+    dataset = dataset.labelled() if options.get("count_spikes") else dataset
+    dataset.say_taken()
     if verbose and runner.network:
         lines = runner.describe(dataset)
         for line in (f"engine: {runner.engine}", *lines):

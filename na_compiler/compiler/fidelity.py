@@ -58,7 +58,7 @@ def measure_fidelity(
 
 def seems_memorised(source: ModelFile, samples: Dataset, threads: int | None) -> bool:
     """True if the source is right on nearly all samples, as it is on its own training data."""
-    if samples.truth is None or not len(samples):
+    if not len(samples) or (samples := samples.labelled()).truth is None:
         return False
     ann = Ann(source, threads)
     task = _task(source, ann.run(samples.read(slice(16)))[0], samples)

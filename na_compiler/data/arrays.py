@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import gzip
 import math
 import mmap
@@ -20,7 +21,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from na_compiler import limits
-from na_compiler.errors import DataError, brief
+from na_compiler.errors import DataError, Error, brief
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
@@ -35,9 +36,24 @@ class Rows(Protocol):
 
 
 @contextmanager
-def reading(label: str) -> Iterator[None]:
+def needing_space() -> Iterator[None]:
+    """A context in which samples may go to a temporary file, whose disk may be full."""
     try:
         yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+            raise
+        raise Error(
+            f"{tempfile.gettempdir()}: has no room for a temporary copy of the samples "
+            f"({error.strerror}); free some space, or set TMPDIR to another folder"
+        ) from error
+
+
+@contextmanager
+def reading(label: str) -> Iterator[None]:
+    try:
+        with needing_space():
+            yield
     except DataError:
         raise
     except (

@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import io
 import json
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
+from na_compiler.data.account import assume
 from na_compiler.data.arrays import reading
 from na_compiler.data.columns import LABEL_NAMES, Columns, find_column
 from na_compiler.data.decoding import DecodedRows, EncodedFiles
@@ -19,12 +22,12 @@ from na_compiler.data.frames import Batch, label_array
 from na_compiler.data.images import Pictures
 from na_compiler.data.settings import Reading
 from na_compiler.data.sounds import Sounds
-from na_compiler.errors import DataError, require, warn
+from na_compiler.errors import DataError, require
 from na_compiler.files import note_input
 from na_compiler.graphs.oplist import Port
 
 _VALUES, _ENCODED_ROWS = 2**18, 16
-_SOUND_MAGIC = (b"RF64", b"fLaC", b"OggS", b"ID3", b"FORM", b"\xff\xfb", b"\xff\xf3", b"\xff\xf2")
+_SOUND = re.compile(rb"RF64|fLaC|OggS|ID3|FORM|\xff[\xe2-\xff]|.{8}WAVE", re.DOTALL)
 
 
 class Arrow:
@@ -43,20 +46,32 @@ class Arrow:
                         raise DataError(
                             f"{path}: has other columns than {source[0].name}; move it away"
                         )
-                    for i, group in enumerate(
-                        map(file.metadata.row_group, range(file.num_row_groups))
-                    ):
+                    for i in range(file.num_row_groups):
+                        group = file.metadata.row_group(i)
                         values = sum(group.column(k).num_values for k in range(group.num_columns))
                         self._groups += [(path, i, group.num_rows, values)] * bool(group.num_rows)
             self.counts = [rows for _, _, rows, _ in self._groups]
         if not sum(self.counts):
             raise DataError(f"{origin}: holds no samples; give at least one")
-        self.header: list[str] = self.schema.names
+        self.header = list[str](self.schema.names)
         self.index = [
             name for name in self._note("pandas").get("index_columns", []) if name in self.header
         ]
         """The columns in which pandas stored its index."""
         self._features = self._note("huggingface").get("info", {}).get("features") or {}
+        self.has_class_names = any(self._feature(name, "names") for name in self.header)
+        self._keys = [_partition(path) for path, *_ in self._groups]
+
+    def add_keys(self, wanted: Sequence[Any]) -> None:
+        """Make a column of each wanted key by which the folders are named, as in label=cat."""
+        for key in (key for key in (self._keys or [{}])[0] if key not in self.header):
+            if key in wanted or key.lower() in wanted:
+                self.header.append(key)
+            elif key != "split":
+                assume(
+                    self.origin,
+                    f"the folders' key '{key}' is left out (--label-column or --columns takes it)",
+                )
 
     def _note(self, key: str) -> dict[str, Any]:
         with contextlib.suppress(ValueError, TypeError):
@@ -82,12 +97,18 @@ class Arrow:
 
     def batches(self, columns: Sequence[str] | None = None) -> Iterator[Batch]:
         names = list(columns or self.header)
-        for batch in (b for i in range(len(self.counts)) for b in self._pieces(i, names)):
-            plain = (
-                c.dictionary_decode() if hasattr(c, "dictionary_decode") else c
-                for c in map(batch.column, names)
-            )
-            yield names, [column.to_numpy(zero_copy_only=False) for column in plain]
+        stored = [name for name in names if name in self.schema.names]
+
+        def values(piece: int, batch: Any, name: str) -> np.ndarray:
+            if name not in stored:
+                return np.full(batch.num_rows, self._keys[piece].get(name, ""), object)
+            c = batch.column(name)
+            c = c.dictionary_decode() if hasattr(c, "dictionary_decode") else c
+            return c.to_numpy(zero_copy_only=False)
+
+        for i in range(len(self.counts)):
+            for batch in self._pieces(i, stored):
+                yield names, [values(i, batch, name) for name in names]
 
     def label_column(self) -> str | None:
         """The column that the hub's metadata marks as classes, unless another is named like
@@ -100,19 +121,15 @@ class Arrow:
         labels.names = self._feature(labels.column, "names")
         return labels
 
+    def unlabelled(self, labels: Labels) -> np.ndarray | None:
+        """Among classes that have names, the hub's label -1 means that there is none."""
+        return labels.values[:] == -1 if labels.names and len(labels.values.shape) == 1 else None
+
     def media_columns(self) -> list[str]:
         """The columns that hold encoded files, as bytes alone or as bytes with a path."""
         kinds = {field.name: field.type for field in self.schema}
-        inner = {
-            name: kind.field("bytes").type
-            for name, kind in kinds.items()
-            if "bytes" in getattr(kind, "names", ())
-        }
-        return [
-            name
-            for name, kind in (kinds | inner).items()
-            if "binary" in str(kind).split("<")[0] or name in inner
-        ]
+        inner = [name for name, kind in kinds.items() if "bytes" in getattr(kind, "names", ())]
+        return [n for n, kind in kinds.items() if n in inner or "binary" in str(kind).split("<")[0]]
 
     def media(self, column: str, options: Reading, port: Port) -> Found:
         starts = np.cumsum([0, *self.counts])
@@ -122,10 +139,8 @@ class Arrow:
             for row, cell in enumerate(
                 (c for b in batches for c in b.column(0).to_pylist()), starts[piece]
             ):
-                name, content = (
-                    f"{self.origin}, row {row}",
-                    cell["bytes"] if isinstance(cell, dict) else cell,
-                )
+                name = f"{self.origin}, row {row}"
+                content = cell["bytes"] if isinstance(cell, dict) else cell
                 if not content:
                     raise DataError(
                         f"{name}: has no bytes in '{column}'; save the files, not their paths"
@@ -133,33 +148,18 @@ class Arrow:
                 yield name, io.BytesIO(content)
 
         pieces = EncodedFiles(self.counts, read_items)
-        start = next(iter(pieces))[1].read(12)
-        sounds = (
-            Sounds(pieces, port, options.crop)
-            if start.startswith(_SOUND_MAGIC) or start[8:] == b"WAVE"
-            else None
-        )
-        if sounds and (rate := self._feature(column, "sampling_rate")) not in (None, sounds.rate):
-            warn(
-                f"{self.origin}: its sounds have {sounds.rate} Hz, and are not resampled to {rate}"
-            )
+        rate, sounds = options.sample_rate or self._feature(column, "sampling_rate"), None
+        if _SOUND.match(next(iter(pieces))[1].read(12)):
+            sounds = Sounds(pieces, port, options.crop, rate)
         words = [
             i for i, field in enumerate(self.schema) if "string" in str(field.type).split("<")[0]
         ]
-        chosen = Columns.choose(
-            self.origin,
-            self.header,
-            len(self.header),
-            words,
-            options,
-            self.index,
-            [self.header.index(column)],
-        )
-        found = Found(
-            {port.name: DecodedRows(self.origin, pieces, sounds or Pictures(port, options))},
-            choices=chosen.choices,
-        )
-        found.remedy = found.remedy if sounds else "use --resize and --crop"
+        header, own = self.header, [self.header.index(column)]
+        chosen = Columns.choose(self.origin, header, len(header), words, options, self.index, own)
+        rows = DecodedRows(self.origin, pieces, sounds or Pictures(port, options))
+        found = Found({port.name: rows}, choices=chosen.choices, remedy="use --resize and --crop")
+        if sounds:
+            sounds.describe(found)
         found.names = None if chosen.key is None else self._column(chosen.key).tolist()
         if (label := chosen.label) is not None:
             found.labels = lambda: chosen.labels(self._column(label))
@@ -176,3 +176,8 @@ class Arrow:
             for name in options.columns or ()
         ]
         return next((name for name in self.media_columns() if not named or named == [name]), None)
+
+
+def _partition(path: Path) -> dict[str, str]:
+    pairs = (unquote(part).partition("=") for part in path.parent.parts if "=" in part)
+    return {key: value.replace("__HIVE_DEFAULT_PARTITION__", "") for key, _, value in pairs}

@@ -7,7 +7,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -51,6 +51,8 @@ def numbers(labels: np.ndarray) -> np.ndarray | None:
 def to_classes(labels: Labels, options: Reading, count: int, classes: int | None) -> Classes:
     """`classes` is the number that the model has, if that is known."""
     raw = np.asarray(labels.values[:])
+    # Dataset.classes makes sure that no sample in use is one of the hub's without a label.
+    raw = np.where(raw == -1, 0, raw) if labels.names and options.label_offset is None else raw
     raw = label_array(raw.reshape(count)) if raw.size == count else raw
     raw = np.char.decode(raw, errors="replace") if raw.dtype.kind == "S" else raw
     values = numbers(raw)
@@ -60,7 +62,7 @@ def to_classes(labels: Labels, options: Reading, count: int, classes: int | None
             "give one label per sample"
         )
     if raw.ndim == 1:
-        listed = None if options.classes is None else _listed(options.classes)
+        listed = None if options.classes is None else _listed(options)
         if not labels.folders:
             _check_present(labels.origin, raw, listed or {})
         if (
@@ -87,6 +89,8 @@ def to_classes(labels: Labels, options: Reading, count: int, classes: int | None
         raise DataError(
             f"{labels.origin}: label {values[bad[0]]:g} of sample {bad[0]} is out of range; "
             "give whole class indices from 0, or the first class's label with --label-offset N"
+            + ". If -1 means that there is no label, remove those rows"
+            * bool(values[bad[0]] == -1)
         )
     return Classes(values.astype(np.int64), dict(enumerate(labels.names or ())))
 
@@ -179,32 +183,30 @@ def describe_classes(names: dict[int, str]) -> str:
 
 def class_names(options: Reading) -> dict[int, str]:
     """What --classes calls each class."""
-    return (
-        {} if options.classes is None else {i: names[0] for i, names in _entries(options.classes)}
-    )
+    return {} if options.classes is None else {i: names[0] for i, names in _entries(options)}
 
 
 def _folded(name: str) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).strip().lower())
 
 
-def _listed(given: os.PathLike[str] | str | Sequence[str]) -> dict[str, int]:
+def _listed(options: Reading) -> dict[str, int]:
     """The class numbers of a --classes file, under every name by which a label may refer to
     them."""
-    entries, places = _entries(given), dict[str, int]()
+    entries, places = _entries(options), dict[str, int]()
     for spell in (str, _folded, lambda name: re.split(r"[,\s]", name)[0]):
         for i, names in entries:
             places |= {spell(name): i for name in names if spell(name) not in places}
     return places
 
 
-def _entries(given: os.PathLike[str] | str | Sequence[str]) -> list[tuple[int, list[str]]]:
+def _entries(options: Reading) -> list[tuple[int, list[str]]]:
     """Read a --classes file: one name to a line, perhaps numbered, or Hugging Face's or Keras'
     JSON."""
-    if not isinstance(given, (str, os.PathLike)):
-        return [(i, [str(name)]) for i, name in enumerate(given)]
+    if not isinstance(given := options.classes, (str, os.PathLike)):
+        return [(i, [str(name)]) for i, name in enumerate(given or ())]
     format_of(path := Path(given))
-    with tables.text_lines(path) as (lines, _):
+    with tables.text_lines(path, options.encoding) as (lines, _):
         text = [line.strip() for line in lines if line.strip()]
     if text and text[0][0] in "[{":
         with reading(str(path)):

@@ -10,21 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from na_compiler.data.arrays import Rows
-from na_compiler.data.found import Labels
+from na_compiler.data.found import Found, Labels
 from na_compiler.data.settings import Reading
 from na_compiler.errors import DataError
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
 _INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|id|idx|index|level_\d|__index_level_\d+__")
 _KEY = re.compile(r"(image|img|file|sample|audio|row)?[ _]?(id|name|path)|image|file|fname|.*_id")
-
-
-@dataclass
-class Table:
-    values: Rows
-    labels: Labels | None
-    names: Sequence[str] | None
-    choices: list[str]
 
 
 def plain(name: object) -> str:
@@ -74,11 +66,8 @@ class Columns:
         """
         names = list(map(plain, header))
         leading = len(list(itertools.takewhile(_INDEX.fullmatch, names[: width - 1])))
-        stored = [
-            i
-            for i, name in enumerate(header)
-            if i < leading or name in index or name.startswith("__index_")
-        ]
+        added = {name for name in header if name in index or name.startswith("__index_")}
+        stored = [i for i, name in enumerate(header) if i < leading or name in added]
         # A column of numbers is taken for ids only where it could hardly be anything else.
         keys = [
             i
@@ -86,11 +75,8 @@ class Columns:
             if (i in stored or (is_key(name) and (i in words or options.columns or samples)))
             and i not in (samples or ())
         ]
-        key = (
-            min(keys, key=lambda i: not names[i] or names[i].startswith(("unnamed", "__")))
-            if keys and width > 1
-            else None
-        )
+        keys.sort(key=lambda i: not names[i] or names[i].startswith(("unnamed", "__")))
+        key = keys[0] if keys and width > 1 else None
         label = next((names.index(name) for name in LABEL_NAMES if name in names), None)
         if label is not None and names[label] == "y" and "x" in names and len(names) > 2:
             label = None  # A coordinate.
@@ -99,11 +85,8 @@ class Columns:
         elif label is None and len(rest := set(words) - {key, *stored, *(samples or ())}) == 1:
             (label,) = rest
         key = None if key == label else key
-        kept = [
-            i
-            for i in (range(width) if samples is None else samples)
-            if i not in (label, key, *stored)
-        ]
+        offered = range(width) if samples is None else samples
+        kept = [i for i in offered if i not in (label, key, *stored)]
         if options.columns is not None:
             kept = [find_column(origin, header, width, name) for name in options.columns]
         if not kept:
@@ -128,6 +111,7 @@ class Columns:
         column = self.header[self.label] if self.label < len(self.header) else ""
         return Labels(f"{self.origin}, {self.name(self.label)}", values, column=column)
 
-    def table(self, values: Rows, labels: np.ndarray, ids: Sequence[str]) -> Table:
-        found = None if self.label is None else self.labels(labels)
-        return Table(values, found, None if self.key is None else ids, self.choices)
+    def table(self, values: Rows, labels: np.ndarray, ids: Sequence[str]) -> Found:
+        """The values feed no input yet, so their name is empty."""
+        reader = None if self.label is None else lambda: self.labels(labels)
+        return Found({"": values}, reader, None if self.key is None else ids, choices=self.choices)

@@ -6,6 +6,7 @@ import copy
 import functools
 import math
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -19,7 +20,7 @@ from na_compiler.data.label_files import given_labels
 from na_compiler.data.settings import Reading
 from na_compiler.data.sources import SampleFinder
 from na_compiler.data.tokens import has_mask
-from na_compiler.errors import DataError
+from na_compiler.errors import DataError, printable
 from na_compiler.graphs.oplist import Arrays, Port
 from na_compiler.operators.entry import along
 
@@ -65,7 +66,8 @@ class Data(Reading):
 
     def arrays(self, input_shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray | None]:
         """All test samples, as float32 and each of `input_shape`, and any classes of theirs."""
-        dataset = self.open([Port("input", np.dtype(np.float32), ("batch", *input_shape))])
+        port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
+        dataset = self.open([port]).labelled()
         return np.array(dataset.read(slice(None))["input"]), dataset.labels
 
 
@@ -97,19 +99,33 @@ class Dataset:
         """The indices of its samples among the stored ones, or None if they are simply the first.
         """
         if data.shuffle is not None:
-            self._chosen = np.random.default_rng(data.shuffle).permutation(self.stored)[
-                : data.limit
-            ]
+            shuffled = np.random.default_rng(data.shuffle).permutation(self.stored)
+            self._chosen = shuffled[: data.limit]
 
     def __len__(self) -> int:
         if self._chosen is not None:
             return len(self._chosen)
         return min(self.stored, self.data.limit or self.stored)
 
-    def subset(self, index: np.ndarray) -> Dataset:
-        part = copy.copy(self)
-        part._chosen = index if self._chosen is None else self._chosen[index]
+    def labelled(self) -> Dataset:
+        """A copy without the samples that the file marks as having no label, unless that is all."""
+        if self.truth is None or (lacking := self.found.unlabelled) is None:
+            return self
+        if not (lacking := lacking[self._stored_at(slice(None))]).any():
+            return self
+        self.found.choices.append(f"passed over {lacking.sum():,} row(s) (their label is -1)")
+        return self.subset(np.flatnonzero(~lacking))
+
+    def say_taken(self) -> None:
+        if choices := self.found.choices:
+            print(printable(f"from {self.label}: {'; '.join(choices)}"), file=sys.stderr)
+
+    def _with(self, **changes: Any) -> Dataset:
+        vars(part := copy.copy(self)).update(changes)
         return part
+
+    def subset(self, index: np.ndarray) -> Dataset:
+        return self._with(_chosen=index if self._chosen is None else self._chosen[index])
 
     def evenly(self, count: int) -> Dataset:
         """Up to `count` samples, evenly spaced, since data is often sorted by class."""
@@ -120,21 +136,15 @@ class Dataset:
     def mean_frames(self) -> Dataset:
         """A copy in which each sequence is replaced by its mean frame, as the source model
         needs."""
-        part = copy.copy(self)
-        part._averages = True
-        return part
+        return self._with(_averages=True)
 
     def frames(self) -> Dataset:
         """A copy that gives all frames of each sequence again. It undoes `mean_frames`."""
-        part = copy.copy(self)
-        part._averages = False
-        return part
+        return self._with(_averages=False)
 
     def of_one_length(self) -> Dataset:
         """A copy whose texts are padded to the longest text of all, and not of their batch."""
-        part = copy.copy(self)
-        part._lengths = None
-        return part
+        return self._with(_lengths=None)
 
     @property
     def values_per_sample(self) -> int:
@@ -143,9 +153,7 @@ class Dataset:
 
     def for_choosing(self) -> Dataset:
         """A copy that holds out more samples, because they will choose a setting."""
-        part = copy.copy(self)
-        part._holding = _HELD_TO_CHOOSE, _MOST_HELD_TO_CHOOSE
-        return part
+        return self._with(_holding=(_HELD_TO_CHOOSE, _MOST_HELD_TO_CHOOSE))
 
     def held_out(self) -> Dataset:
         """The samples that the compiler never fits, on which it measures its result."""
@@ -179,7 +187,9 @@ class Dataset:
         """The labels or targets of all stored samples, as they are stored."""
         if self.data.labels is not None:
             return given_labels(self.data, self.found, self.stored)
-        return self.found.labels() if self.found.labels else None
+        lacking = self.found.unlabelled
+        none = lacking is not None and lacking[self._stored_at(slice(None))].all()
+        return self.found.labels() if self.found.labels and not none else None
 
     def targets(self, index: slice | np.ndarray) -> np.ndarray:
         """The regression targets of these samples."""
@@ -206,10 +216,10 @@ class Dataset:
         """The labels as class numbers of a model that has `count` classes, if that is known."""
         if self.truth is None:
             raise DataError(f"{self.label}: has no labels; give them with --labels FILE")
-        found, here = (
-            to_classes(self.truth, self.data, self.stored, count),
-            self._stored_at(slice(None)),
-        )
+        found = to_classes(self.truth, self.data, self.stored, count)
+        here = self._stored_at(slice(None))
+        if self.found.unlabelled is not None and self.found.unlabelled[here].any():
+            raise DataError(f"{self.label}: some samples have the label -1; remove them")
         names = self.found.names
         if self.truth.by_position and self.found.are_files and self.data.order is None:
             assert names is not None
@@ -219,14 +229,12 @@ class Dataset:
         labels, other = found.indices[here], found.by_number
         if count is not None and labels.max() >= count:
             from_one = found.indices.min() >= 1 and found.indices.max() == count
+            mend = (
+                "they count from 1, so add --label-offset 1" if from_one else "number them from 0"
+            )
             raise DataError(
                 f"{self.truth.origin}: label {labels.max()} of sample {labels.argmax()} is out "
-                f"of range for a model with {count} classes; "
-                + (
-                    "they count from 1, so add --label-offset 1"
-                    if from_one
-                    else "number them from 0"
-                )
+                f"of range for a model with {count} classes; {mend}"
             )
         return replace(found, indices=labels, by_number=None if other is None else other[here])
 
@@ -260,7 +268,9 @@ class Dataset:
 
     def _convert(self, port: Port, index: slice | np.ndarray) -> np.ndarray:
         rows = self._rows[port.name][index]
-        rows = rows if self._lengths is None else rows[:, : self._lengths[index].max()]
+        if self._lengths is not None:
+            longest = self._lengths[index].max()
+            rows = rows[:, -longest:] if self.found.pads_left else rows[:, :longest]
         rows = rows.astype(np.float32) if rows.dtype.name == "bfloat16" else rows
         frames = rows.reshape(-1, *rows.shape[2:]) if self.data.sequence else rows
         x = self._layouts[port.name](frames)
@@ -278,10 +288,8 @@ class Dataset:
         with np.errstate(all="ignore"):
             cast = np.ascontiguousarray(x, port.dtype)
         if port.dtype.kind in "biu":
-            good, cause = (
-                cast == x,
-                (f"values that {port} cannot hold; shift or scale them with --mean and --divide"),
-            )
+            good = cast == x
+            cause = f"values that {port} cannot hold; shift or scale them with --mean and --divide"
         else:
             good, cause = np.isfinite(cast), "NaN or infinity; correct or remove it"
             if len(self.ports) > 1 and not scaled:  # An additive mask hides a place with this.

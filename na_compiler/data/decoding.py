@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.data.arrays import Rows, Spool
+from na_compiler.data.arrays import Rows, Spool, needing_space
 
 _MOST_PASSES = 4
 """Once seeking has cost this many passes over the data, the samples go to a temporary file."""
@@ -40,7 +40,7 @@ class DecodedRows:
         self.shape = (int(self._starts[-1]), *self._one(0).shape)
 
     def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
-        with self._lock:
+        with self._lock, needing_space():
             if self._spooled is None and self._skipped > _MOST_PASSES * self.shape[0]:
                 spool = Spool(self.label)
                 for item in self._pieces:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,14 @@ class Found:
     """If a file may hold several samples: each file's name, and how many it holds."""
     lengths: np.ndarray | None = None
     """Each text's length in tokens, if a batch may be cut to its longest text."""
+    pads_left: bool = False
+    read: Sequence[Path] = ()
+    """If DATA is a folder: the files that were read. All others are reported as passed over."""
+    sample_rate: int | None = None
+    unlabelled: np.ndarray | None = None
+    """True for each sample that the file marks as having no label."""
     choices: list[str] = field(default_factory=list)
-    """Sentences that tell the user what was chosen, wherever the data left a choice."""
+    """Phrases that tell the user what was taken, what was passed over and what was assumed."""
     remedy: str = "save samples of that shape"
 
 

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.data.account import counted
 from na_compiler.data.arrays import Spool
-from na_compiler.data.columns import Columns, Table
+from na_compiler.data.columns import Columns
+from na_compiler.data.found import Found
 from na_compiler.data.settings import Reading
 from na_compiler.data.tables import text_lines
 from na_compiler.errors import DataError, brief
@@ -27,7 +29,7 @@ def batched(header: list[str], rows: Iterable[Sequence[Any]]) -> Iterator[Batch]
         yield header, [np.fromiter(column, object) for column in zip(*some, strict=True)]
 
 
-def json_batches(path: Path) -> Iterator[Batch]:
+def json_batches(path: Path, encoding: str | None) -> Iterator[Batch]:
     """An object on each line, or one list of objects."""
 
     def parsed(text: str, where: str) -> list[dict[str, Any]]:
@@ -39,7 +41,7 @@ def json_batches(path: Path) -> Iterator[Batch]:
                 f"{path}{where}: is not a JSON object ({brief(error)}); write one a line"
             ) from error
 
-    with text_lines(path) as (lines, _):
+    with text_lines(path, encoding) as (lines, _):
         numbered = ((i, line) for i, line in enumerate(lines, 1) if line.strip())
         first = list(itertools.islice(numbered, 1))
         if not first or first[0][1].lstrip().startswith("["):
@@ -49,9 +51,8 @@ def json_batches(path: Path) -> Iterator[Batch]:
             records = (record for i, line in every for record in parsed(line, f", line {i}"))
         head = list(itertools.islice(records, _ROWS))
         header = list(dict.fromkeys(name for record in head for name in record))
-        yield from batched(
-            header, (list(map(r.get, header)) for r in itertools.chain(head, records))
-        )
+        rows = counted(enumerate(list(map(r.get, header)) for r in itertools.chain(head, records)))
+        yield from batched(header, (row for _, row in rows))
 
 
 def cell_text(cell: Any) -> str:
@@ -75,7 +76,7 @@ def frame_batches(frame: Any) -> Iterator[Batch]:
 
 def typed_table(
     origin: str, batches: Iterable[Batch], options: Reading, index: Sequence[str] = ()
-) -> Table:
+) -> Found:
     """A column may hold a whole list of values in each row."""
     spool, labels, ids, columns = Spool(origin), [], [], None
     for header, arrays in batches:

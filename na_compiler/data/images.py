@@ -13,6 +13,7 @@ import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
 from na_compiler import limits
+from na_compiler.data import videos
 from na_compiler.data.settings import Reading
 from na_compiler.errors import DataError, brief
 from na_compiler.graphs.oplist import Port
@@ -99,8 +100,8 @@ class Pictures:
 
     def __call__(self, name: str, given: Any) -> np.ndarray:
         with _blaming(name):
-            if hasattr(given, "to_image"):
-                image, wide = given.to_image().rotate(given.rotation, expand=True), False
+            if isinstance(given, tuple):
+                image, wide = videos.shown(*given), False
             else:
                 file = given if isinstance(given, Image.Image) else _opened(given)
                 image = ImageOps.exif_transpose(file)

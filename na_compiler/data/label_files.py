@@ -46,26 +46,24 @@ def given_labels(options: Reading, found: Found, count: int) -> Labels:
         return Labels(str(path), arrays[(named or list(arrays))[0]](), by_position=True)
     if not kind and (array := open_array(path)):
         return Labels(str(path), array, by_position=True)
-    return _from_cells(str(path), _cells(path, kind), options, found, count)
+    return _from_cells(str(path), _cells(path, kind, options.encoding), options, found, count)
 
 
-def _cells(path: Path, kind: str) -> Cells:
+def _cells(path: Path, kind: str, encoding: str | None) -> Cells:
     if kind == "xlsx":
-        return [
-            cells
-            for _, cells in tables.unindented(
-                sheets.sheet_lines(path, sheets.choose_sheet(path, False)[0])
-            )
-        ]
+        sheet = sheets.sheet_lines(path, sheets.choose_sheet(path, False)[0])
+        return [cells for _, cells in tables.unindented(sheet)]
     if kind == "parquet" or path.suffix.lower() in (".jsonl", ".ndjson"):
         rows: Cells = []
         for header, arrays in (
-            Arrow(str(path), [path]).batches() if kind == "parquet" else json_batches(path)
+            Arrow(str(path), [path]).batches()
+            if kind == "parquet"
+            else json_batches(path, encoding)
         ):
             rows += [header] * (not rows)
             rows += (list(map(cell_text, row)) for row in zip(*arrays, strict=True))
         return rows
-    with tables.text_lines(path) as (lines, delimiter):
+    with tables.text_lines(path, encoding) as (lines, delimiter):
         text = [line.strip() for line in lines if line.strip()]
     if path.suffix.lower() == ".json":
         with reading(str(path)):
@@ -121,7 +119,7 @@ def _is_header(rows: Cells, options: Reading, count: int) -> bool:
     first, names = rows[0], {*LABEL_NAMES, plain(options.label_column)}
     if len(rows) < 2 or (len(first) == 1 and len(rows) == count):
         return False
-    if any(not is_number(c) and (plain(c) in names or is_key(c)) for c in first):
+    if any(not is_number(c) and (plain(c) in names or is_key(c)) for c in tables.names_in(rows, 0)):
         return True
     if first == ["0"] and len(rows) == count + 1:  # What pandas calls a column without a name.
         return True

@@ -10,36 +10,36 @@ import numpy as np
 
 from na_compiler.data import images, videos
 from na_compiler.data.decoding import DecodedRows, EncodedFiles
-from na_compiler.data.folders import list_files
-from na_compiler.data.found import Found
+from na_compiler.data.folders import folder_labels
+from na_compiler.data.found import Found, by_number
 from na_compiler.data.settings import Reading
 from na_compiler.data.sounds import Sounds, is_sound
 from na_compiler.errors import DataError, warn
+from na_compiler.files import note_input
 from na_compiler.graphs.oplist import Port
 
-_KINDS = (images.is_image, videos.is_video, is_sound)
+MEDIA_KINDS = (images.is_image, videos.is_video, is_sound)
 
 
 def is_media(path: Path) -> bool:
-    return any(is_kind(path) for is_kind in _KINDS)
+    return any(is_kind(path) for is_kind in MEDIA_KINDS)
 
 
-def open_media(path: Path, options: Reading, port: Port) -> Found:
-    paths, labels, root = [path], None, path.parent
-    if path.is_dir():
-        listed = (list_files(path, is_kind, options.order) for is_kind in _KINDS)
-        (paths, labels), root = next((found for found in listed if found[0]), ([], None)), path
+def open_media(path: Path, paths: list[Path], options: Reading, port: Port) -> Found:
+    """`paths` are files of one kind: `path` itself, or those below it."""
+    labels, root = (folder_labels(path, paths), path) if path.is_dir() else (None, path.parent)
     if not paths:
         raise DataError(
             f"{path}: holds no images, videos, sounds or known data files; check the path"
         )
     decode: Callable[[str, Any], np.ndarray] = images.Pictures(port, options)
+    paths, hidden = list(map(note_input, paths)), [0]
     if is_sound(paths[0]):
         pieces = EncodedFiles([1] * len(paths), lambda i: _one_file(paths[i]))
-        decode = Sounds(pieces, port, options.crop)
+        decode = Sounds(pieces, port, options.crop, options.sample_rate)
     elif videos.is_video(paths[0]):
         most = options.limit if options.shuffle is None and options.labels is None else None
-        counts = [videos.count_frames(file, most) for file in paths]
+        counts, hidden = map(list, zip(*(videos.count_frames(p, most) for p in paths), strict=True))
         pieces = EncodedFiles(counts, lambda i: videos.frames(paths[i]))
     else:
         pieces = EncodedFiles(
@@ -47,8 +47,18 @@ def open_media(path: Path, options: Reading, port: Port) -> Found:
         )
     files = [file.relative_to(root).as_posix() for file in paths]
     found = Found({port.name: DecodedRows(str(path), pieces, decode)}, names=files, are_files=True)
-    if not is_sound(paths[0]):
-        found.remedy = "use --resize and --crop"
+    found.read, found.remedy = paths, "use --resize and --crop"
+    found.choices = [f"passed over {sum(hidden)} frames (hidden by an edit list)"] * any(hidden)
+    if (
+        options.order is None
+        and paths != sorted(paths, key=lambda p: by_number(str(p)))
+        and not labels
+    ):
+        found.choices.append(
+            "the files in order as text, 10 before 2 (--order number changes that)"
+        )
+    if isinstance(decode, Sounds):
+        decode.describe(found)
     if sum(pieces.counts) > len(paths):
         found.files = files, pieces.counts
         pairs = zip(files, pieces.counts, strict=True)

@@ -33,9 +33,12 @@ class Reading:
     shuffle: int | None = None
     sequence: bool = False
     tokenizer: Any = None
+    encoding: str | None = None
+    header: bool | None = None
+    sample_rate: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("limit", "resize", "crop"):
+        for name in ("limit", "resize", "crop", "sample_rate"):
             if getattr(self, name) is not None and getattr(self, name) < 1:
                 raise OptionError(f"{name} must be 1 or more")
         for name in ("divide", "mean", "std"):
@@ -47,5 +50,9 @@ class Reading:
         check_choice("order", self.order or ORDERS[0], ORDERS)
         if (self.shuffle or 0) < 0:
             raise OptionError("the seed of shuffle must be 0 or more")
+        try:
+            b" ".decode(self.encoding or "utf-8", "ignore")
+        except LookupError:
+            raise OptionError(f"no encoding is called {self.encoding}; try cp1251 or gbk") from None
         if isinstance(self.columns, str):
             object.__setattr__(self, "columns", self.columns.split(","))

@@ -4,34 +4,44 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from na_compiler.data import splits
+from na_compiler.data.account import assume
 from na_compiler.data.arrays import Rows, open_array
 from na_compiler.data.containers import Openers
-from na_compiler.errors import DataError, warn
+from na_compiler.data.found import by_number
+from na_compiler.errors import DataError
 from na_compiler.files import note_input
 
-_SHARD = re.compile(r"-\d{5}-of-(\d{5}).*")
+_SHARD = re.compile(r"[-_.]\d+[-_]of[-_](\d+).*")
+_NUMBERING = r"([-_. ]*(part|shard|chunk)?[-_. ]*\d|\.).*"
 _TABLES = (".parquet", ".jsonl", ".tsv", ".csv")
 _IDX = re.compile(r"(.*?)(train|t10k|test)[-_](images|labels)[-._]idx\d[-._]\w+(\.gz)?")
 
 
-def idx_arrays(folder: Path, files: Sequence[Path]) -> Openers:
+def idx_arrays(folder: Path, files: Sequence[Path], read: list[Path]) -> Openers:
+    """The arrays of MNIST's files. Those that are opened are added to `read`."""
     matches = [(match, path) for path in files if (match := _IDX.fullmatch(path.name.lower()))]
-    if len(sets := sorted({match[1] for match, _ in matches})) > 1:
-        raise DataError(
-            f"{folder}: holds several data sets ({', '.join(sets[:3])}); "
-            "give one's file of images, and its labels with --labels"
-        )
+    # An archive's file may lie in a folder of its own name, or beside that.
+    homes = (p.parent.parent if _IDX.fullmatch(p.parent.name) else p.parent for _, p in matches)
+    sets = {
+        (home / match[1]).relative_to(folder)
+        for (match, _), home in zip(matches, homes, strict=True)
+    }
+    _check_one_set(folder, sets, "its folder, or its images with its labels as --labels")
 
     def rows(path: Path) -> Rows:
         if (array := open_array(note_input(path))) is None:
             raise DataError(f"{path}: is not an IDX file; copy it again")
+        read.extend(
+            p for p in paths.values() if splits.split_in(p.name) == splits.split_in(path.name)
+        )
         return array
 
-    return {f"{m[3]}_{m[2]}": functools.partial(rows, path) for m, path in matches[::-1]}
+    paths = {f"{match[3]}_{match[2]}": path for match, path in matches[::-1]}
+    return {name: functools.partial(rows, path) for name, path in paths.items()}
 
 
 def tables_by_split(folder: Path, files: Sequence[Path]) -> dict[str, list[Path]]:
@@ -39,26 +49,33 @@ def tables_by_split(folder: Path, files: Sequence[Path]) -> dict[str, list[Path]
     table."""
     tables = next(filter(None, ([p for p in files if p.suffix.lower() == s] for s in _TABLES)), [])
     found: dict[str, list[Path]] = {}
-    for path in tables:
-        stem, place = _SHARD.sub("", path.stem), path.parent.relative_to(folder)
-        named = _SHARD.search(path.stem) or splits.split_in(stem)
-        name = (
-            re.sub(r"[-_.]\d+$", "", stem)
-            if named
-            else place.name * bool(splits.split_in(place.name))
-        )
+    for path in sorted(tables, key=lambda path: by_number(str(path))):
+        name, word = _SHARD.sub("", path.stem), splits.split_in(path.stem)
+        if name == path.stem and word:  # What is numbered after the split's name is its shards.
+            name = re.sub(f"(?i)({word}.*?){_NUMBERING}", r"\1", name)
+        folders = [part for part in path.parent.relative_to(folder).parts if splits.split_in(part)]
+        if not word and (folders or name == path.stem):
+            name = "".join(folders[-1:])
         found.setdefault(name, []).append(path)
     return found
 
 
-def check_shards(folder: Path, shards: Sequence[Path]) -> None:
-    homes = sorted({path.parent.relative_to(folder) for path in shards})
-    if len(homes) > 1 and not any("=" in home.name for home in homes):
-        raise DataError(f"{folder}: holds several data sets; give one, such as {folder / homes[0]}")
+def check_shards(folder: Path, shards: Sequence[Path], others: Sequence[Path]) -> None:
+    """`others` are all of the folder's tables. Those of the same split must share a home, apart
+    from folders such as year=2024, which partition one table by a key."""
+    kinds = {path: splits.kind_of(path.relative_to(folder)) for path in others}
+    homes = (p.parent.relative_to(folder).parts for p in others if kinds[p] == kinds[shards[0]])
+    _check_one_set(folder, {Path(*(x for x in home if "=" not in x)) for home in homes}, "one")
     if len(shards) > 1 and shards[0].suffix.lower() != ".parquet":
         raise DataError(f"{folder}: holds several tables; give one, such as {shards[0]}")
     if (match := _SHARD.search(shards[0].stem)) and int(match[1]) != len(shards):
-        warn(f"{folder}: has {len(shards)} of the split's {int(match[1])} shards")
+        assume(folder, f"has {len(shards)} of the split's {int(match[1])} shards")
+
+
+def _check_one_set(folder: Path, homes: Collection[Path], remedy: str) -> None:
+    if len(homes) > 1:
+        names = ", ".join(sorted(map(str, homes))[:3])
+        raise DataError(f"{folder}: holds several data sets ({names}); give {remedy}")
 
 
 def are_shards(files: Sequence[Path]) -> bool:

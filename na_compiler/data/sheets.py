@@ -10,6 +10,7 @@ from typing import Any
 
 from na_compiler import limits
 from na_compiler.data import splits
+from na_compiler.data.account import counted
 from na_compiler.data.arrays import reading
 from na_compiler.data.tables import Lines
 from na_compiler.errors import DataError, require
@@ -32,7 +33,7 @@ def choose_sheet(path: Path, training: bool) -> tuple[str, list[str]]:
     """Choose the sheet of the wanted split, or else the first visible one, and describe the
     choice."""
     with _workbook(path) as book:
-        filled = [sheet for sheet in book.worksheets if next(_lines(sheet), None)]
+        filled = [sheet for sheet in book.worksheets if any(cells for _, cells in _lines(sheet))]
     names = [sheet.title for sheet in filled if sheet.sheet_state == "visible"]
     if not names:
         raise DataError(f"{path}: has no visible sheet with cells; fill or unhide one")
@@ -42,7 +43,7 @@ def choose_sheet(path: Path, training: bool) -> tuple[str, list[str]]:
 
 def sheet_lines(path: Path, name: str) -> Lines:
     with _workbook(path) as book:
-        yield from _lines(book[name])
+        yield from counted(_lines(book[name]))
 
 
 def _lines(sheet: Any) -> Lines:
@@ -51,4 +52,4 @@ def _lines(sheet: Any) -> Lines:
         cells = ["" if x is None else str(+x if type(x) is bool else x).strip() for x in row]
         while cells and not cells[-1]:
             cells.pop()
-        yield from [(line, cells)] * bool(cells)
+        yield line, cells

@@ -11,6 +11,7 @@ import numpy as np
 
 from na_compiler import limits
 from na_compiler.data.arrays import reading
+from na_compiler.data.found import Found
 from na_compiler.errors import DataError, require, warn
 from na_compiler.graphs.oplist import Port
 
@@ -27,40 +28,44 @@ def is_sound(path: Path) -> bool:
 
 
 class Sounds:
-    """Decodes a file. A short one ends in silence, and a long one is cut only to `crop`."""
+    """Decodes a file. A short one ends in silence, and a long one is cut only to `crop`.
 
-    def __init__(self, files: Iterable[tuple[str, Any]], port: Port, crop: int | None) -> None:
-        self.soundfile, shape = (
-            require("soundfile", "data", "reading sound files"),
-            port.shape or (),
-        )
+    With a `rate`, every file is resampled to that."""
+
+    def __init__(
+        self, files: Iterable[tuple[str, Any]], port: Port, crop: int | None, rate: int | None
+    ) -> None:
+        self.soundfile, shape = require("soundfile", "data", "reading sound"), port.shape or ()
         self.mono = port.shape is not None and (len(shape) < 3 or 1 in shape[1:])
         kinds, lengths, mixed = dict[tuple[int, int], str](), [], 0
+        self.stored_rates = set[int]()
         for name, file in files:
             with reading(name):
                 info = self.soundfile.info(file)
-            if (cut := _CUT.search(info.extra_info)) and int(cut[2]) + 1 < int(
-                cut[1]
-            ) < _UNKNOWN_SIZE:
+            cut = _CUT.search(info.extra_info)
+            if cut and int(cut[2]) + 1 < int(cut[1]) < _UNKNOWN_SIZE:
                 raise DataError(
                     f"{name}: is cut short, at {cut[2]} of {cut[1]} bytes; copy it again"
                 )
-            kinds.setdefault((info.samplerate, 1 if self.mono else info.channels), name)
-            lengths.append((min(info.frames, crop or info.frames), name))
+            kinds.setdefault((rate or info.samplerate, 1 if self.mono else info.channels), name)
+            frames = -(-info.frames * (rate or info.samplerate) // info.samplerate)
+            lengths.append((min(frames, crop or frames), name))
+            self.stored_rates.add(info.samplerate)
             mixed += self.mono and info.channels > 1
         ((self.rate, channels), _), *others = kinds.items()
         if others:
             (rate, theirs), name = others[0]
             raise DataError(
                 f"{name}: has {theirs} channel(s) at {rate} Hz, unlike the first file's "
-                f"{channels} at {self.rate} Hz; convert all files to what the model was trained on"
+                f"{channels} at {self.rate} Hz; give --sample-rate, or convert them"
             )
         sizes = [size for size in shape[1:] if isinstance(size, int) and size > _MOST_CHANNELS]
         longest, name = max(lengths)
         frames = max(sizes) if len(sizes) == 1 else crop or longest
         if longest > frames or frames * channels * 4 > limits.MAX_SAMPLE_BYTES:
             raise DataError(
-                f"{name}: has {longest} frames, too many for {port}; keep the first N with --crop N"
+                f"{name}: has {longest} frames at {self.rate} Hz, too many for {port}; "
+                "keep the first N with --crop N, or name the model's rate with --sample-rate"
             )
         if short := sum(length < frames for length, _ in lengths):
             warn(f"{short} sound file(s) are shorter than {frames} frames, and end in silence")
@@ -70,11 +75,30 @@ class Sounds:
             )
         self.shape, self.kept = (channels, frames), min(frames, crop or frames)
 
+    def describe(self, found: Found) -> None:
+        stored = " and ".join(map(str, sorted(self.stored_rates)))
+        fate = "--sample-rate changes that" if stored == str(self.rate) else f"now {self.rate} Hz"
+        found.choices.append(f"sounds at {stored} Hz ({fate})")
+        found.sample_rate, found.remedy = self.rate, Found.remedy
+
     def __call__(self, name: str, file: Any) -> np.ndarray:
         row = np.zeros(self.shape, np.float32)
         with reading(name), self.soundfile.SoundFile(file) as opened:
-            sound = opened.read(self.kept, always_2d=True)
-            if opened.format == "FLAC" and len(sound) < min(self.kept, opened.frames):
+            rate = opened.samplerate
+            needed = self.kept if rate == self.rate else self.kept * rate // self.rate + rate // 10
+            sound = opened.read(needed, always_2d=True)
+            if opened.format == "FLAC" and len(sound) < min(needed, opened.frames):
                 raise EOFError(f"it has {len(sound)} of {opened.frames} frames")
-        row[:, : len(sound)] = sound.mean(1) if self.mono else sound.T
+        for kept, wave in zip(row, [sound.mean(1)] if self.mono else sound.T, strict=True):
+            wave = _resampled(wave, rate, self.rate)[: self.kept] if rate != self.rate else wave
+            kept[: len(wave)] = wave
         return row
+
+
+def _resampled(wave: np.ndarray, rate: int, wanted: int) -> np.ndarray:
+    av = require("av", "data", "--sample-rate")
+    padded = np.pad(wave, (0, rate // 10))  # The filter needs more than a very short sound has.
+    frame = av.AudioFrame.from_ndarray(padded[None], "dbl", "mono")
+    frame.sample_rate, resampler = rate, av.AudioResampler("dbl", "mono", wanted)
+    parts = [part.to_ndarray()[0] for each in (frame, None) for part in resampler.resample(each)]
+    return np.concatenate(parts)[: -(-len(wave) * wanted // rate)]

@@ -12,19 +12,20 @@ from typing import Any
 import numpy as np
 
 from na_compiler.data import containers, frames, shards, sheets, splits, tables, texts
-from na_compiler.data.arrays import Rows, open_array
+from na_compiler.data.account import accounting, assume, is_hidden, of_files
+from na_compiler.data.arrays import Fetched, needing_space, open_array
 from na_compiler.data.arrow import Arrow
-from na_compiler.data.columns import Table
+from na_compiler.data.columns import LABEL_NAMES
 from na_compiler.data.folders import files_below
 from na_compiler.data.formats import format_of, named_arrays
 from na_compiler.data.found import Found, Labels
 from na_compiler.data.frames import Batch
-from na_compiler.data.media import is_media, open_media
+from na_compiler.data.media import MEDIA_KINDS, is_media, open_media
 from na_compiler.data.named import pick_arrays
 from na_compiler.data.objects import ORIGIN, open_object
 from na_compiler.data.settings import Reading
 from na_compiler.data.tokens import Tokens, takes_tokens
-from na_compiler.errors import DataError, OptionError, warn
+from na_compiler.errors import DataError, OptionError
 from na_compiler.graphs.oplist import Port
 
 
@@ -38,15 +39,24 @@ class SampleFinder:
 
     def find(self) -> tuple[str, Found]:
         """Returns the data's name for messages, and the samples and labels that were found."""
-        source, labels = self.options.source, None
-        if isinstance(source, (str, os.PathLike)):
-            path = Path(source)
-            return str(source), self._folder(path) if path.is_dir() else self._file(path)
-        if (
-            isinstance(source, tuple)
-            and len(source) == 2
-            and (hasattr(source[0], "columns") or _is_text(source[0]))
-        ):
+        source, options = self.options.source, self.options
+        path = Path(source) if isinstance(source, (str, os.PathLike)) else None
+        with accounting() as account, needing_space():
+            if path and path.is_dir():
+                files = list(files_below(path, options.order))
+                found = self._folder(path, [x for x in files if not is_hidden(x.name)])
+                found.choices += of_files(path, files, found.read, options.labels, options.classes)
+            else:
+                found = self._file(path) if path else self._object(source)
+        account.close(found)
+        if options.sample_rate and not found.sample_rate:
+            raise OptionError(f"--sample-rate applies to sound, and {path or ORIGIN} holds none")
+        return str(source) if path else ORIGIN, found
+
+    def _object(self, source: Any) -> Found:
+        labels = None
+        is_pair = isinstance(source, tuple) and len(source) == 2
+        if is_pair and (hasattr(source[0], "columns") or _is_text(source[0])):
             source, labels = source
         if hasattr(source, "column_names") and hasattr(source, "schema"):
             found = self._arrow(Arrow(ORIGIN, source))
@@ -57,30 +67,31 @@ class SampleFinder:
             header = ["text", "text2"][: len(rows[0])]
             found = self._texts(ORIGIN, frames.batched(header, rows), self.options)
         else:
-            return ORIGIN, self._arrays(ORIGIN, open_object(source, self.ports))
-        found.labels = (
-            found.labels if labels is None else lambda: Labels(ORIGIN, np.asarray(labels))
-        )
-        return ORIGIN, found
+            return self._arrays(ORIGIN, open_object(source, self.ports))
+        if labels is not None:
+            found.labels = lambda: Labels(ORIGIN, np.asarray(labels))
+        return found
 
-    def _folder(self, path: Path) -> Found:
+    def _folder(self, path: Path, files: list[Path]) -> Found:
         if batches := containers.cifar_batches(path, self.training):
             found = self._arrays(str(path), containers.open_cifar(batches))
             found.choices = splits.said("test" if batches[0].name.startswith("test") else "train")
-            return found
-        files = files_below(path, self.options.order)
-        if arrays := shards.idx_arrays(path, files):
-            return self._arrays(str(path), arrays)
+            return replace(found, read=batches)
+        if arrays := shards.idx_arrays(path, files, read := list[Path]()):
+            return replace(self._arrays(str(path), arrays), read=read)
         by_split = shards.tables_by_split(path, files)
-        if not by_split or (any(map(is_media, files)) and not shards.are_shards(files)):
-            return open_media(path, self.options, self._only_port(path))
+        every = [table for split in by_split.values() for table in split]
+        media = max(([*filter(is_kind, files)] for is_kind in MEDIA_KINDS), key=_amount)
+        if not every or (_amount(media) > _amount(every) and not shards.are_shards(files)):
+            return open_media(path, media, self.options, self._only_port(path))
         order, opened = splits.in_order(by_split, self.training), []
         for split in order:
-            shards.check_shards(path, chosen := by_split[split])
-            found = (
-                self._arrow(Arrow(str(path), chosen)) if len(chosen) > 1 else self._file(chosen[0])
-            )
-            found.choices = [*splits.said(split), *found.choices]
+            shards.check_shards(path, chosen := by_split[split], every)
+            with accounting() as account:  # Only the split that is taken counts.
+                parquet = format_of(chosen[0]) == "parquet"
+                found = self._arrow(Arrow(str(path), chosen)) if parquet else self._file(chosen[0])
+            account.close(found)
+            found.choices, found.read = [*splits.said(split), *found.choices], chosen
             opened.append(found)
             # A benchmark withholds its test labels, or sets them to -1.
             if self.training or self.options.labels is not None or _is_labelled(found):
@@ -94,7 +105,7 @@ class SampleFinder:
         if kind == "parquet":
             return self._arrow(Arrow(label, [path]))
         if is_media(path):
-            return open_media(path, options, self._only_port(path))
+            return open_media(path, [path], options, self._only_port(path))
         if (arrays := named_arrays(path, kind)) is not None:
             return self._arrays(label, arrays)
         if not kind and (array := open_array(path)):
@@ -102,25 +113,21 @@ class SampleFinder:
         if batches := containers.cifar_batches(path, self.training):
             return self._arrays(label, containers.open_cifar(batches))
         if kind == "json":
-            return self._typed(label, lambda: frames.json_batches(path), options)
+            return self._typed(label, lambda: frames.json_batches(path, options.encoding), options)
         sheet, choices = sheets.choose_sheet(path, self.training) if kind == "xlsx" else ("", [])
-        lines = (
-            path.name.lower().removesuffix(".gz").endswith(".txt")
-            and options.columns is options.label_column is None
-        )
 
         def as_text() -> Iterator[Batch]:
-            if lines:
-                return texts.line_batches(path)
-            rows = sheets.sheet_lines(path, sheet) if sheet else texts.delimited_rows(path)
+            is_plain = path.name.lower().removesuffix(".gz").endswith(".txt")
+            if is_plain and options.columns is options.label_column is None:
+                return texts.line_batches(path, options)
+            rows = sheets.sheet_lines(path, sheet) if sheet else texts.delimited_rows(path, options)
             return texts.row_batches(label, rows, options)
 
         if self._wants_text(as_text):
             found = self._texts(label, as_text(), options)
         elif sheet:
-            found = self._table(
-                label, tables.parse(path, sheets.sheet_lines(path, sheet), "\t", options)
-            )
+            rows = sheets.sheet_lines(path, sheet)
+            found = self._table(label, tables.parse(path, rows, "\t", options))
         else:
             found = self._table(label, tables.read_table(path, options))
         found.choices = [*choices, *found.choices]
@@ -128,21 +135,18 @@ class SampleFinder:
 
     def _arrow(self, table: Arrow) -> Found:
         options = self.options
-        options = (
-            options
-            if options.label_column is not None
-            else replace(options, label_column=table.label_column())
-        )
-        if (
-            options.tokenizer is None
-            and not takes_tokens(self.ports)
-            and (column := table.chosen_media(options))
-        ):
+        table.add_keys([*LABEL_NAMES, options.label_column, *(options.columns or ())])
+        if options.label_column is None:
+            options = replace(options, label_column=table.label_column())
+        is_text = options.tokenizer is not None or takes_tokens(self.ports)
+        if not is_text and (column := table.chosen_media(options)):
             found = table.media(column, options, self._only_port(table.origin))
         else:
             found = self._typed(table.origin, table.batches, options, table.index)
         if read := found.labels:
             found.labels = lambda: table.with_class_names(read())
+            if options.labels is options.label_offset is None and table.has_class_names:
+                found.unlabelled = table.unlabelled(found.labels())
         return found
 
     def _typed(
@@ -163,10 +167,8 @@ class SampleFinder:
             p.name: frames.typed_table(origin, batches(), replace(options, columns=[p.name]), index)
             for p in self.ports
         }
-        first = parts[self.ports[0].name]
-        return Found(
-            {name: part.values for name, part in parts.items()}, _reader(first.labels), first.names
-        )
+        rows = {name: part.rows[""] for name, part in parts.items()}
+        return replace(parts[self.ports[0].name], rows=rows, choices=[])
 
     def _wants_text(self, batches: Callable[[], Iterator[Batch]]) -> bool:
         if self.options.tokenizer is not None or not takes_tokens(self.ports):
@@ -182,13 +184,8 @@ class SampleFinder:
                 "tokenizer.json, its folder, or a model's name on the Hugging Face hub"
             )
         self._no_pictures(origin)
-        return texts.read_texts(
-            origin,
-            batches,
-            Tokens(origin, options.tokenizer, self.ports, self.longest()),
-            options,
-            index,
-        )
+        tokens = Tokens(origin, options.tokenizer, self.ports, self.longest())
+        return texts.read_texts(origin, batches, tokens, options, index)
 
     def _arrays(self, origin: str, arrays: containers.Openers) -> Found:
         self._no_pictures(origin)
@@ -212,9 +209,10 @@ class SampleFinder:
             )
         return self.ports[0]
 
-    def _table(self, origin: str, table: Table) -> Found:
+    def _table(self, origin: str, table: Found) -> Found:
         self._no_pictures(origin)
-        port, rows = self._only_port(origin), table.values
+        port = self._only_port(origin)
+        rows = stored = table.rows[""]
         sample = [size for size in (port.shape or ())[1:] if isinstance(size, int)]
         if len(sample) + 1 == len(port.shape or ()) and len(rows.shape) == 2:
             columns, wanted = rows.shape[1], math.prod(sample)
@@ -226,42 +224,24 @@ class SampleFinder:
                     f"{origin}: has {columns} values a row, but {port} takes {wanted}; {remedy}"
                 )
             if sum(size > 1 for size in sample) > 2:
-                warn(
-                    f"{origin}: a row does not say its layout; reading it in the "
-                    f"model's order, {sample}"
-                )
-            rows = _Reshaped(rows, sample)
-        return Found(
-            {port.name: rows},
-            _reader(table.labels),
-            table.names,
-            is_table=True,
-            choices=table.choices,
-        )
+                assume(origin, f"a row does not say its layout; it is read as the model's {sample}")
+            shape = (stored.shape[0], *sample)
+            rows = Fetched(origin, shape, lambda cut: stored[cut].reshape(-1, *sample))
+        return replace(table, rows={port.name: rows}, is_table=True)
 
 
-def _reader(labels: Labels | None) -> Callable[[], Labels] | None:
-    return None if labels is None else lambda: labels
+def _amount(files: Sequence[Path]) -> tuple[int, int]:
+    """Of several kinds of file, the most numerous is taken for the samples, or else the largest."""
+    return len(files), sum(path.stat().st_size for path in files[:16] if path.exists())
 
 
 def _is_labelled(found: Found) -> bool:
-    return found.labels is not None and not set(map(str, found.labels().values[:100].flat)) <= {
-        "-1",
-        "",
-    }
+    first = found.labels().values[:100].flat if found.labels else ()
+    return bool(set(map(str, first)) - {"-1", ""})
 
 
 def _is_text(source: Any) -> bool:
     """True for a list of texts, or of pairs of texts."""
     first = source[0] if isinstance(source, list) and source else None
-    return isinstance(
-        first[0] if isinstance(first, (tuple, list)) and len(first) == 2 else first, str
-    )
-
-
-class _Reshaped:
-    def __init__(self, rows: Rows, sample: Sequence[int]) -> None:
-        self.rows, self.shape = rows, (rows.shape[0], *sample)
-
-    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
-        return self.rows[index].reshape(-1, *self.shape[1:])
+    is_pair = isinstance(first, (tuple, list)) and len(first) == 2
+    return isinstance(first[0] if first and is_pair else first, str)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from pathlib import PurePath
 
 _KINDS = {
-    "train": "train training",
+    "train": "train training data_batch",
     "validation": "validation valid val dev eval",
     "test": "test testing t10k",
 }
@@ -17,6 +18,11 @@ _WORD = "|".join(sorted(WORDS, key=len, reverse=True))
 def split_in(name: str) -> str:
     """The last word in `name` that names a split, or nothing."""
     return "".join(re.findall(rf"(?<![a-z])({_WORD})(?![a-z])", name.lower())[-1:])
+
+
+def kind_of(path: PurePath) -> str:
+    """The split that a file's name or its folders name: train, validation, test or nothing."""
+    return WORDS.get(split_in(path.as_posix()), "")
 
 
 def without_split(name: str) -> tuple[str, str]:

@@ -11,13 +11,15 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from na_compiler import limits
+from na_compiler.data.account import assume, counted, skip_rows
 from na_compiler.data.arrays import Spool, reading
-from na_compiler.data.columns import LABEL_NAMES, Columns, Table, plain
+from na_compiler.data.columns import LABEL_NAMES, Columns, plain
+from na_compiler.data.found import Found
 from na_compiler.data.settings import Reading
 from na_compiler.errors import DataError
 
@@ -26,22 +28,17 @@ _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2},\d{3}")
 _ERROR = re.compile(r"#(N/A|NA|[A-Z/0_]+[!?])", re.IGNORECASE)
 """What a spreadsheet shows in a cell whose formula failed."""
 _LOOK_AHEAD = 40
-_LEGACY = "na-compile-cp1252"
-
-
-def _as_legacy(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error(_LEGACY, _as_legacy)
+_LONGEST_LINE = 2**26
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_LINE))
 Lines = Iterator[tuple[int, list[str]]]
 """The cells of each line that has any, with its number."""
 
 
 @contextmanager
-def text_lines(path: Path) -> Iterator[tuple[Iterator[str], str]]:
+def text_lines(path: Path, encoding: str | None) -> Iterator[tuple[Iterator[str], str]]:
     """The file's lines, and the delimiter that they seem to have."""
-    with reading(str(path)), _open_text(path) as text:
+    with reading(str(path)), _open_text(path, encoding) as text:
         head = list(itertools.islice(_lines(path, text), _LOOK_AHEAD))
         text.seek(0)
         try:
@@ -50,37 +47,41 @@ def text_lines(path: Path) -> Iterator[tuple[Iterator[str], str]]:
             raise DataError(f"{path}: is not valid CSV ({error}); save it again") from error
 
 
-def read_table(path: Path, options: Reading) -> Table:
-    with text_lines(path) as (lines, delimiter):
-        return parse(path, split(lines, delimiter), delimiter, options)
+def read_table(path: Path, options: Reading) -> Found:
+    with text_lines(path, options.encoding) as (lines, delimiter):
+        return parse(path, counted(_cells(lines, delimiter)), delimiter, options)
 
 
-def _open_text(path: Path) -> IO[str]:
+def _open_text(path: Path, named: str | None) -> IO[str]:
     with path.open("rb") as file:
         opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
     with opener(path, "rb") as raw:
         start = raw.read(4096)
-    # Bytes that are not UTF-8 are taken for the most common legacy code page.
-    encoding = "utf-8-sig"
+    encoding = named if named and not start.startswith(codecs.BOM_UTF8) else "utf-8-sig"
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif start.count(0) > len(start) // 3:
+    elif not named and start.count(0) > len(start) // 3:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return opener(
-        path, "rt", encoding=encoding, errors=_LEGACY if encoding == "utf-8-sig" else "replace"
-    )
+    errors = "replace" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+    return opener(path, "rt", encoding=encoding, errors=errors)
 
 
 def _lines(path: Path, text: IO[str]) -> Iterator[str]:
     allowed = max(limits.FREE_ARCHIVE_BYTES, path.stat().st_size * limits.MAX_ARCHIVE_RATIO)
-    while line := text.readline(2**26):
+    while line := text.readline(_LONGEST_LINE):
         allowed -= len(line)
-        if allowed < 0 or len(line) == 2**26:
+        if allowed < 0 or len(line) == _LONGEST_LINE:
             raise DataError(f"{path}: expands past the limit for a table; save it as .npy")
         if "\0" in line:
             raise DataError(f"{path}: is in no format known here; docs/data.md lists them")
+        if not line.isascii() and _NOT_UTF8.search(line):
+            name = getattr(text, "encoding", "").removesuffix("-sig")
+            assume(path, f"what is not {name} is read as cp1252 (--encoding names another)")
+            line = _NOT_UTF8.sub(
+                lambda m: bytes([ord(m[0]) % 256]).decode("cp1252", "replace"), line
+            )
         yield line
 
 
@@ -101,13 +102,16 @@ def _delimiter(head: list[str]) -> str:
 
 
 def split(lines: Iterator[str], delimiter: str) -> Lines:
+    return ((line, cells) for line, cells in _cells(lines, delimiter) if cells)
+
+
+def _cells(lines: Iterator[str], delimiter: str) -> Lines:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip().strip("\ufeff\u200b\x1a'") for cell in row]
         while cells and not cells[-1]:
             cells.pop()
-        if cells:
-            yield reader.line_num, cells
+        yield reader.line_num, cells
 
 
 def is_number(cell: str) -> bool:
@@ -154,7 +158,7 @@ class _Numbers:
             )
 
 
-def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Table:
+def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Found:
     """Parse the rows once into a temporary file of floats, so that memory does not grow
     with them."""
     rows = unindented(rows)
@@ -164,10 +168,14 @@ def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Table:
     named = {name for name in named if not is_number(name)}
     above = next((i for i, row in enumerate(first[:-1]) if named & set(map(plain, row))), None)
     start, header = _find_start(first) if above is None else (above + 1, first[above])
-    if start is None:
+    if options.header is not None and first and options.header != bool(header):
+        start = (start or 0) + (1 if options.header else -1 if start else 0)
+        header = first[start - 1] * options.header
+    if start is None or start >= len(first):
         raise DataError(
             f"{path}: holds no rows of numbers; check the file, or name its columns with --columns"
         )
+    skip_top(start, header)
     width = max(len(header), len(first[start]))
     body = [row for row in first[start:] if len(row) == width]
     words = [i for i in range(width) if body and not any(is_number(row[i]) for row in body)]
@@ -178,6 +186,7 @@ def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Table:
         if (cells == header and not all(map(is_number, cells))) or (
             is_comment(cells) and len(cells) != width
         ):
+            skip_rows("a comment, or the header again")
             continue
         if len(cells) == columns.label == width - 1:
             cells = [*cells, ""]
@@ -193,6 +202,24 @@ def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Table:
     return columns.table(spool.rows(), np.array(labels), ids)
 
 
+def skip_top(rows: int, header: list[str]) -> None:
+    """Account for the rows above the first sample."""
+    skip_rows("above the table", rows - bool(header))
+    skip_rows("the header, unless you give --no-header", bool(header))
+
+
+def names_in(rows: list[list[str]], i: int) -> list[str]:
+    """The cells of row `i` that could name columns. One that is like the labels below it cannot."""
+    below = [row for row in rows[i + 1 : i + 200] if row != rows[i]]
+    columns = ({row[k] for row in below if k < len(row)} for k in range(len(rows[i])))
+    return [
+        cell
+        for cell, under in zip(rows[i], columns, strict=True)
+        if cell not in under
+        and not (under and all(len(x) == 1 and x.isupper() for x in (cell, *under)))
+    ]
+
+
 def _find_start(rows: list[list[str]]) -> tuple[int | None, list[str]]:
     """The first row of data and the header above it. Anything above both is a title."""
     widths = [len(row) for row in rows]
@@ -201,11 +228,11 @@ def _find_start(rows: list[list[str]]) -> tuple[int | None, list[str]]:
     )
     header: list[str] = []
     for i, row in enumerate(rows):
-        counted = [cell for cell in row if is_number(cell) or _ERROR.fullmatch(cell)]
+        numeric = [cell for cell in row if is_number(cell) or _ERROR.fullmatch(cell)]
         words = [cell for cell in row if not (is_number(cell) or _ERROR.fullmatch(cell))]
-        numbered = _is_numbered(row, counted, rows[i + 1 :])
-        named = _names_labels(words)
-        mostly_numbers = counted and len(counted) >= len(words)
+        numbered = _is_numbered(row, numeric, rows[i + 1 :])
+        named = _names_labels(names_in(rows, i))
+        mostly_numbers = numeric and len(numeric) >= len(words)
         if mostly_numbers and not named and (header or not numbered):
             if len(row) == width or header or not words or _ERROR.fullmatch(row[0]):
                 return i, header
@@ -214,16 +241,16 @@ def _find_start(rows: list[list[str]]) -> tuple[int | None, list[str]]:
     return None, header
 
 
-def _is_numbered(row: list[str], counted: list[str], below: list[list[str]]) -> bool:
+def _is_numbered(row: list[str], numeric: list[str], below: list[list[str]]) -> bool:
     """True if the row is a header of pandas, which names its columns 0, 1, 2 and so on."""
-    firsts = [n for n in (0, 1) if counted == [str(n + i) for i in range(len(counted))]]
-    if not (counted and firsts and below):
+    firsts = [n for n in (0, 1) if numeric == [str(n + i) for i in range(len(numeric))]]
+    if not (numeric and firsts and below):
         return False
     under = [
         cell for other in below for cell, top in zip(other, row, strict=False) if top.isdecimal()
     ]
     fractions = not any(cell.lstrip("-").isdecimal() for cell in under)
-    return fractions or not row[0] or (firsts == [0] and len(counted) > 2)
+    return fractions or not row[0] or (firsts == [0] and len(numeric) > 2)
 
 
 def is_comment(row: list[str]) -> bool:

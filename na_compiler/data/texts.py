@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from na_compiler.data import tables
+from na_compiler.data.account import assume, counted, skip_rows
 from na_compiler.data.columns import LABEL_NAMES, Columns, is_key, plain
 from na_compiler.data.found import Found
 from na_compiler.data.frames import Batch, batched, label_array
@@ -23,18 +24,19 @@ _TEXT = re.compile(
     r"(text|sentence|question|sent)[ _]?[12ab]?|premise|hypothesis|content|review|tweet|comment"
     r"|comment_text|document|passage|context|query|body|message|utterance|title"
 )
-_LOOK_AHEAD = 200
+_LOOK_AHEAD, _SURROGATE = 200, re.compile("[\ud800-\udfff]")
 
 
-def line_batches(path: Path) -> Iterator[Batch]:
-    with tables.text_lines(path) as (lines, _):
-        yield from batched(["text"], ([line.strip()] for line in lines if line.strip()))
+def line_batches(path: Path, options: Reading) -> Iterator[Batch]:
+    with tables.text_lines(path, options.encoding) as (lines, _):
+        texts = counted(enumerate(map(str.strip, lines)))
+        yield from batched(["text"], ([text] for _, text in texts))
 
 
-def delimited_rows(path: Path) -> tables.Lines:
+def delimited_rows(path: Path, options: Reading) -> tables.Lines:
     """The rows of a CSV or TSV of texts. In GLUE's TSV files, a quote is text and not CSV
     quoting."""
-    with tables.text_lines(path) as (lines, _):
+    with tables.text_lines(path, options.encoding) as (lines, _):
         head = list(itertools.islice(lines, _LOOK_AHEAD))
 
     def fit(delimiter: str) -> int:
@@ -45,17 +47,17 @@ def delimited_rows(path: Path) -> tables.Lines:
     delimiter = "\t" if tabs else max(",;\t|", key=fit)
     quoting: Any = csv.QUOTE_MINIMAL
     if tabs:
-        with tables.text_lines(path) as (lines, _):
+        with tables.text_lines(path, options.encoding) as (lines, _):
             widths = {line.count("\t") for line in lines if line.strip()}
-        with tables.text_lines(path) as (lines, _):
+        with tables.text_lines(path, options.encoding) as (lines, _):
             cells = (cell for line in lines for cell in line.rstrip("\n").split("\t"))
             stray = any(
                 cell[:1] == '"' and not re.fullmatch(r'"([^"]|"")*"', cell) for cell in cells
             )
         quoting = csv.QUOTE_NONE if len(widths) == 1 and stray else quoting
-    with tables.text_lines(path) as (lines, _):
+    with tables.text_lines(path, options.encoding) as (lines, _):
         reader = csv.reader(lines, delimiter=delimiter, quoting=quoting, strict=True)
-        yield from ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
+        yield from counted((reader.line_num, row * any(map(str.strip, row))) for row in reader)
 
 
 def row_batches(origin: str, rows: tables.Lines, options: Reading) -> Iterator[Batch]:
@@ -73,20 +75,22 @@ def row_batches(origin: str, rows: tables.Lines, options: Reading) -> Iterator[B
             for n in map(plain, row)
         )
 
-    start = next((i + 1 for i, (_, row) in enumerate(head[:5]) if names_columns(row)), 0)
+    # Only a title, which has fewer cells, may lie above the header.
+    first, filled = [row for _, row in head], [sum(map(bool, row)) for _, row in head[:5]]
+    tops = (i for i, count in enumerate(filled) if count > max(filled[:i], default=0))
+    start = next((i + 1 for i in tops if names_columns(tables.names_in(first, i))), 0)
     if not start and len(head) > 1:
-        start = int(
-            any(
-                tables.is_number(b) > tables.is_number(a)
-                for a, b in zip(head[0][1], head[1][1], strict=False)
-            )
-        )
-    header = (
-        head[start - 1][1] if start else [str(i) for i in range(len(head[0][1]) if head else 0)]
-    )
+        pairs = zip(first[0], first[1], strict=False)
+        start = int(any(tables.is_number(b) > tables.is_number(a) for a, b in pairs))
+    start = start if options.header is None else (start or 1) * (options.header and bool(head))
+    header = first[start - 1] if start else [str(i) for i in range(len(first[0]) if head else 0)]
+    tables.skip_top(start, header * bool(start))
 
     def checked() -> Iterator[list[str]]:
         for line, row in itertools.chain(head[start:], rows):
+            if start and row == header and len(row) > 1:
+                skip_rows("the header again")
+                continue
             if any(row[len(header) :]):
                 raise DataError(
                     f"{origin}, line {line}: has {len(row)} cells where the table has "
@@ -124,6 +128,9 @@ def read_texts(
         for row, parts in enumerate(texts, done):
             if not all(isinstance(part, str) for part in parts) or not any(parts):
                 raise DataError(f"{origin}: sample {row} has no text; correct or remove it")
+        if any(_SURROGATE.search(part) for parts in texts for part in parts):
+            assume(origin, "half a character, as from a cut emoji, is read as U+FFFD")
+            texts = [tuple(_SURROGATE.sub("\ufffd", part) for part in parts) for parts in texts]
         tokens.add([text for (text,) in texts] if len(columns.kept) == 1 else texts)
         labels += [] if columns.label is None else [label_array(arrays[columns.label])]
         ids += [] if columns.key is None else arrays[columns.key].tolist()
@@ -132,6 +139,7 @@ def read_texts(
         raise DataError(f"{origin}: holds no text; check the file")
     rows, lengths = tokens.finish()
     found = Found(rows, names=ids or None, choices=columns.choices, lengths=lengths)
+    found.pads_left = tokens.pads_left
     if labels:
         found.labels = lambda: columns.labels(np.concatenate(labels))
     return found

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.data.account import assume
 from na_compiler.data.arrays import Fetched, Rows, StoredArray
 from na_compiler.errors import DataError, brief, require, warn
 from na_compiler.files import note_input
@@ -23,11 +24,8 @@ _PADS = ("[PAD]", "<pad>", "<|endoftext|>")
 
 def takes_tokens(ports: Sequence[Port]) -> bool:
     ids = [port for port in ports if _role(port) == "ids"]
-    return (
-        len(ids) == 1
-        and ids[0].dtype.kind in "iu"
-        and all(len(p.shape or "ab") == 2 for p in ports)
-    )
+    are_rows = all(len(port.shape or "ab") == 2 for port in ports)
+    return len(ids) == 1 and ids[0].dtype.kind in "iu" and are_rows
 
 
 def _role(port: Port) -> str:
@@ -52,10 +50,14 @@ class Tokens:
         known = [n for n in (longest, config.get("model_max_length")) if n and n < 2**24]
         own = (self.tokenizer.truncation or {}).get("max_length")
         self.longest = self.fixed or (int(min(known)) if known else own)
-        pads = map(self.tokenizer.token_to_id, _PADS)
-        self.pad = (self.tokenizer.padding or {}).get(
-            "pad_id", next((i for i in pads if i is not None), 0)
+        padding, cutting = self.tokenizer.padding or {}, self.tokenizer.truncation or {}
+        self.pads_left = (config.get("padding_side") or padding.get("direction")) == "left"
+        self.cuts = config.get("truncation_side") or cutting.get("direction", "right")
+        named = config.get("pad_token") or padding.get("pad_token") or ""
+        self.pad = self.tokenizer.token_to_id(
+            named["content"] if isinstance(named, dict) else named
         )
+        self.pad = padding.get("pad_id") if self.pad is None else self.pad
         self.tokenizer.no_padding()
         self.tokenizer.no_truncation()
         self._file, self._lengths, self._cut = tempfile.TemporaryFile(), list[np.ndarray](), 0  # noqa: SIM115
@@ -63,7 +65,7 @@ class Tokens:
     def add(self, texts: Sequence[str] | Sequence[tuple[str, ...]]) -> None:
         encoded = self.tokenizer.encode_batch(texts)
         if long := [i for i, one in enumerate(encoded) if self.longest and len(one) > self.longest]:
-            self.tokenizer.enable_truncation(self.longest)
+            self.tokenizer.enable_truncation(self.longest, direction=self.cuts)
             for i, one in zip(
                 long, self.tokenizer.encode_batch([texts[i] for i in long]), strict=True
             ):
@@ -87,22 +89,26 @@ class Tokens:
             )
         self._file.seek(0)
         ends, width = np.cumsum([0, *lengths]), self.fixed or int(lengths.max())
+        if self.pad is None:
+            usual = (i for i in map(self.tokenizer.token_to_id, _PADS) if i is not None)
+            self.pad = next(usual, None)
+        if self.pad is None and lengths.min() < width and (self.fixed or has_mask(self.ports)):
+            assume(self.origin, "texts are padded with token 0, as the tokenizer has no pad_token")
         stored = StoredArray(self.origin, self._file, (int(ends[-1]), 2), np.dtype(np.int32))
 
         def rows(role: str) -> Rows:
             def fetch(cut: slice) -> np.ndarray:
                 real = np.arange(width) < lengths[cut, None]
+                real = real[:, ::-1] if self.pads_left else real
                 if role in ("mask", "position"):
-                    return real * (np.arange(width) if role == "position" else 1)
-                found = np.full(real.shape, self.pad if role == "ids" else 0)
+                    return real * (real.cumsum(1) - 1 if role == "position" else 1)
+                found = np.full(real.shape, self.pad or 0 if role == "ids" else 0)
                 found[real] = stored[ends[cut.start] : ends[cut.stop]][:, int(role == "type")]
                 return found
 
             return Fetched(self.origin, (len(lengths), width), fetch)
 
-        return {
-            port.name: rows(_role(port)) for port in self.ports
-        }, None if self.fixed else lengths
+        return {p.name: rows(_role(p)) for p in self.ports}, None if self.fixed else lengths
 
 
 def has_mask(ports: Sequence[Port]) -> bool:
@@ -114,19 +120,19 @@ def _load(given: Any) -> tuple[Any, dict[str, Any]]:
     library = require("tokenizers", "data", "--tokenizer")
     if not isinstance(given, (str, os.PathLike)):
         copy = library.Tokenizer.from_str(getattr(given, "backend_tokenizer", given).to_str())
-        return copy, {"model_max_length": getattr(given, "model_max_length", None)}
+        keys = ("model_max_length", "pad_token", "padding_side", "truncation_side")
+        return copy, {key: getattr(given, key, None) for key in keys}
     path = Path(given)
-    find = (
-        _on_hub(str(given))
-        if not path.exists()
-        else _in_folder(path if path.is_dir() else path.parent)
-    )
+    folder = path if path.is_dir() else path.parent
+    find = _in_folder(folder) if path.exists() else _on_hub(str(given))
     try:
         main = note_input(path) if path.is_file() else find("tokenizer.json") or find("vocab.txt")
         if main is None:
             raise FileNotFoundError("no tokenizer.json was found there")
         stored = find("tokenizer_config.json")
         config = dict(json.loads(stored.read_bytes())) if stored else {}
+        if "pad_token" not in config and (special := find("special_tokens_map.json")):
+            config = dict(json.loads(special.read_bytes())) | config
         if main.suffix != ".txt":
             return library.Tokenizer.from_file(str(main)), config
         # Older BERT models have only their vocabulary.

@@ -90,6 +90,8 @@ def _likely(dataset: Dataset, guesses: np.ndarray, labels: np.ndarray, reordered
         "the classes may be in another order (--classes FILE) or count from 1 (--label-offset 1)",
     ]
     causes = causes[:: -1 if reordered else 1]
+    if rate := dataset.found.sample_rate:
+        causes.insert(0, f"the model may want another rate than {rate} Hz (--sample-rate)")
     if dataset.found.is_table:
         causes.insert(0, "the columns may be in another order than the model's (--columns A,B,C)")
     return ", or ".join(causes)

@@ -140,6 +140,8 @@ class Runner:
         self.settings = replace(self.settings, sequence=data.sequence)
         if self.settings.stream and data.shuffle is not None:
             raise OptionError("--stream takes the frames in order; leave out --shuffle")
+        if self.settings.stream:  # Order is the meaning here, so frame10 follows frame9.
+            data = replace(data, order=data.order or "number")
         dataset = data.open(self.inputs, longest=self._longest_text)
         dataset = dataset.of_one_length() if self.settings.stream else dataset
         if data.sequence and self.network:

@@ -68,7 +68,7 @@ def evaluate(
     )
     spiking, source = comparable(model, ann)
     runner = Runner(spiking, settings)
-    return measure(runner, runner.open(Data.of(data, **reading)), source, progress)
+    return measure(runner, runner.open(Data.of(data, **reading)).labelled(), source, progress)
 
 
 def comparable(model: ModelLike, ann: ModelLike | None) -> tuple[ModelFile, ModelFile | None]:

@@ -101,7 +101,7 @@ class Measurements:
         self.source, self.ann, self.info = source, ann, summary(source)
         self.runner = runner = Runner(source, replace(settings, timesteps=(), stream=False))
         self.streamer = Runner(source, settings) if settings.stream else None
-        self.dataset = self.frames = (self.streamer or runner).open(data).of_one_length()
+        self.dataset = self.frames = (self.streamer or runner).open(data).labelled().of_one_length()
         if self.streamer:  # All other measurements start each sample from a fresh state.
             self.dataset, settings = self.frames.evenly(_COMPARED), replace(settings, timesteps=())
         (self.own,) = runner.timesteps
@@ -115,6 +115,8 @@ class Measurements:
 
     def run(self, sample: int, progress: bool) -> Findings:
         network, dataset, own = self.network, self.dataset, self.own
+        if progress:
+            self.frames.say_taken()
         if not 0 <= sample < len(dataset):
             raise DataError(
                 f"{dataset.label}: has no sample {sample}; choose one below {len(dataset)}"

@@ -91,7 +91,7 @@ def fine_tune(
     settings |= {"levels": max(levels, default=1), "noise": Recipe.noise}
     recipe, path = Recipe.of(settings), Path(checkpoint) if checkpoint else None
     port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
-    dataset = samples.open([port], training=True)
+    dataset = samples.open([port], training=True).labelled()
     if teacher is None and (recipe.distill or dataset.truth is None):
         raise OptionError("distillation, and data without labels, need the float model as teacher")
     if resume and path is None:

@@ -73,7 +73,9 @@ def train_onnx(
         reading_seconds = time.monotonic() - began
         dataset = samples.open(
             student.compilation.inputs, training=True, longest=student.compilation.longest_text
-        )
+        ).labelled()
+        if progress and cluster.rank == 0:
+            dataset.say_taken()
         training, held_out = split(dataset, recipe)
         values = sum(array.size for array in dataset.read(training[:1]).values())
         first = training[: min(256, max(16, _CALIBRATION_VALUES // values))]

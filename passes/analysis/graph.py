@@ -185,6 +185,8 @@ class Compilation:
         """The calibration or tuning data. It is opened once, since an iterator is then used up."""
         if id(data) not in self.request.opened:
             opened = data.open(self.inputs, training=True, longest=self.longest_text)
+            if self.request.progress:
+                opened.say_taken()
             opened = (
                 opened.evenly(_MOST_SEARCHED).for_choosing()
                 if self.request.searches_steps

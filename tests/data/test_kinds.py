@@ -151,7 +151,7 @@ def test_a_header_s_count_is_not_trusted_and_a_playlist_is_not_followed():
     content = Path("a.avi").read_bytes()
     at = content.index(b"strh") + 40
     Path("a.avi").write_bytes(content[:at] + struct.pack("<I", 40) + content[at + 4 :])
-    with pytest.warns(na.ConversionWarning, match="12 frames, though its header says 40"):
+    with pytest.warns(na.ConversionWarning, match="12 frames and 1.2 of its 4.0 s"):
         assert len(opened("a.avi", 6, 8, 3)) == 12
     Path("list.mp4").write_text("ffconcat version 1.0\nfile a.avi\n")
     with pytest.raises(na.DataError, match="not a video"):

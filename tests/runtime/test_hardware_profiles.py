@@ -31,7 +31,9 @@ def test_both_networks_are_priced_as_the_profile_says(name, bits):
     add = 0.03 + 0.07 * 8 / 24 + 2 * 16 * word
     # On the chip, each spike goes to one core, and two layers take two more steps.
     synapse, update, spike, steps = (
-        (35.5, 72.8, 69.3 + 124.1, 4 + 2 * 51.2 / 72.8) if name == "loihi" else (add + bits * word, add, 64 * word, 4)
+        (35.5, 72.8, 69.3 + 124.1, 4 + 2 * 51.2 / 72.8)
+        if name == "loihi"
+        else (add + bits * word, add, 64 * word, 4)
     )
     events = (6 * first + 3 * second) * synapse + (first + second) * spike
     first_layer = 35 * (4.6 + word * (bits + 32) / 16) + 7 * 32 * word  # It runs in floats.
