@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import numpy as np
 import torch
-from common import cifar, data_option, models_option, resnet20
+from common import cifar, cifar_file, data_option, models_option, resnet20
 from spikingjelly.activation_based import ann2snn, functional
 from torch import nn
 
@@ -95,6 +95,11 @@ def main(data: Path, models: Path, limit: int) -> None:
     show("na-compile --calibrate", [(logits.argmax(1) == labels).mean() for logits in ours])
     for mode in ("99%", "99.9%"):
         show(f"SpikingJelly, {mode}", peer_accuracy(path, mode, train, test, labels).tolist())
+    chosen = na.compile(path, "auto", calibrate=na.Data(cifar_file(data, "train"), limit=512))
+    ((steps, same),) = na.evaluate(chosen, cifar_file(data, "test"), ann=path)["agreement"].items()
+    print(
+        f"-T auto takes T = {steps}, which has the source's class for {same:.1%} of all test images"
+    )
 
 
 if __name__ == "__main__":

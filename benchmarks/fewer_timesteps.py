@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,10 @@ def main(data: Path, models: Path, only: tuple[str, ...], threads: int | None) -
     for row in only or ROWS:
         if row == "tune":
             for steps in STEPS[:3]:
-                show(row, na.evaluate(na.compile(noisy, steps, tune=train), test, threads=threads))
+                start = time.process_time()
+                tuned = na.compile(noisy, steps, tune=train, threads=threads)
+                name = f"{row}, in {time.process_time() - start:.0f} CPU seconds"
+                show(name, na.evaluate(tuned, test, threads=threads))
         elif row == "float":
             for steps in STEPS[3:]:
                 show(

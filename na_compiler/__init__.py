@@ -10,6 +10,7 @@ if not (_Path(__file__).parent / "passes").is_dir():
 
 if TYPE_CHECKING:
     from na_compiler.circuits.circuit import circuit
+    from na_compiler.comparing import compare
     from na_compiler.compiler.compile import compile
     from na_compiler.compiler.inspection import inspect
     from na_compiler.data import Data
@@ -36,6 +37,7 @@ __all__ = [
     "Stream",
     "__version__",
     "circuit",
+    "compare",
     "compare_golden",
     "compile",
     "evaluate",
@@ -51,6 +53,7 @@ __all__ = [
 
 _MODULES = {
     "circuits.circuit": ["circuit"],
+    "comparing": ["compare"],
     "compiler.compile": ["compile"],
     "compiler.inspection": ["inspect"],
     "data": ["Data"],

@@ -45,7 +45,7 @@ from na_compiler.passes.stages.graded.make_graded_integer import make_graded_int
 from na_compiler.passes.stages.graded.place_neurons import place_neurons
 from na_compiler.passes.stages.graded.reach_ranges import reach_ranges
 from na_compiler.passes.stages.writing.emit import emit
-from na_compiler.passes.tracing import trace
+from na_compiler.passes.tracing import clear_dump, trace
 
 Pass = Callable[[Any], Any]
 """A pass changes the state that it is given, or returns the next one. See analysis/states.py."""
@@ -138,6 +138,9 @@ def front(order: CompileInput, passes: Sequence[Step]) -> Compilation:
 
 def run_passes(state: Any, passes: Sequence[Step]) -> Any:
     label, request = state.source.label, state.request
+    if request.dump is not None and isinstance(state, CompileInput):
+        every = (s.run if isinstance(s, Only) else s for s in (*PIPELINE, *GRADED))
+        clear_dump(request.dump, {run.__name__ for run in every})
     wanted = (step for step in passes if not isinstance(step, Only) or step.wanted(request))
     for number, run in enumerate((s.run if isinstance(s, Only) else s for s in wanted), 1):
         start = time.perf_counter()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import onnx
 import onnx_graphsurgeon as gs
 
 from na_compiler.errors import Error
+from na_compiler.files import check_writable
 from na_compiler.graphs.modelfile import save
 from na_compiler.graphs.oplist import Op, Port, free_inputs, make_model
 from na_compiler.passes.analysis.graph import NEURONS, Compilation, FreeSize
@@ -29,6 +31,15 @@ def trace(state: Compilation | SplitByTime, number: int, name: str, seconds: flo
         except OSError as error:
             raise Error(f"{request.dump}: is no folder ({error.strerror}); give another") from error
         save(_picture(state), Path(request.dump, f"{number:02}-{name}.onnx"))
+
+
+def clear_dump(folder: Path, passes: Collection[str]) -> None:
+    """Remove the graphs of an earlier run, whose passes had other numbers. Other files stay."""
+    earlier = [path for path in folder.glob("[0-9][0-9]-*.onnx") if path.stem[3:] in passes]
+    for path in earlier:
+        check_writable(path)
+    for path in earlier:
+        path.unlink()
 
 
 def _picture(state: Compilation | SplitByTime) -> onnx.ModelProto:

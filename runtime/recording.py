@@ -9,6 +9,7 @@ import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, fixed_batch, length, padded_batches
 from na_compiler.operators import execute
+from na_compiler.spiking.layer_names import ByLayer
 from na_compiler.spiking.network import TIMESTEPS, Network
 
 
@@ -48,4 +49,5 @@ def record_single_pass(
         }
         for which in (0, 1)
     )
+    spikes, membranes = (ByLayer(x, network.renamed) for x in (spikes, membranes))
     return Recording(spikes, membranes, [np.stack([y] * steps) for y in outputs])

@@ -23,6 +23,7 @@ from na_compiler.runtime.recording import Recording, record_single_pass, stacked
 from na_compiler.runtime.sequences import Sequenced, as_given, check_frames, frame, frame_count
 from na_compiler.runtime.tiles import Result, cut, merge, run_to
 from na_compiler.runtime.window import Windowed
+from na_compiler.spiking.layer_names import ByLayer
 from na_compiler.spiking.network import TIMESTEPS
 from na_compiler.spiking.reader import read_network
 
@@ -188,9 +189,11 @@ class Simulator:
         finally:
             self._stepping, self._stepped_shapes = earlier, shapes
         outputs, spikes, membranes = zip(*frames, strict=True)
-        return Recording(
-            stacked(spikes), stacked(membranes), [np.stack(o) for o in zip(*outputs, strict=True)]
+        spikes_by_layer, membranes_by_layer = (
+            ByLayer(stacked(x), self._network.renamed) for x in (spikes, membranes)
         )
+        answers = [np.stack(each) for each in zip(*outputs, strict=True)]
+        return Recording(spikes_by_layer, membranes_by_layer, answers)
 
     def describe(self, inputs: Inputs, work: int = 0) -> list[str]:
         """How the engine runs each layer. `auto` plans for `work`, in samples times steps."""
@@ -239,4 +242,5 @@ class Simulator:
 
         parts = [[rows(x, count) for x in run.observe()[which]] for run, count in self._stepping]
         layers = zip(self._network.layers, zip(*parts, strict=True), strict=False)
-        return {layer.name: np.concatenate(arrays) for layer, arrays in layers}
+        found = {layer.name: np.concatenate(arrays) for layer, arrays in layers}
+        return ByLayer(found, self._network.renamed)

@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 
+from na_compiler.commands.compare import compare_command
 from na_compiler.commands.compiling import compile_command, export_command, inspect_command
 from na_compiler.commands.running import demo_command, eval_command, report_command, run_command
 from na_compiler.commands.train import train_command
@@ -87,13 +88,15 @@ def program() -> None:
 
     With no command named, it compiles: na-compile MODEL.onnx -o SNN.onnx
 
-    To see it work, try `na-compile demo`. `na-compile help COMMAND` gives examples, and says what
-    DATA may be.
+    To see it work, try `na-compile demo`. To learn which kind of spikes suits your model, and
+    whether any beats int8, try `na-compile compare MODEL.onnx DATA`. `na-compile help COMMAND`
+    gives examples, and says what DATA may be.
     """
 
 
 for _command in (
     compile_command,
+    compare_command,
     run_command,
     eval_command,
     inspect_command,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from typing import Any
 
 import click
@@ -12,18 +13,22 @@ from na_compiler.commands.printing import (
     describe_snn,
     keeping_stdout,
     show,
+    show_changes,
     show_chip,
+    show_codings,
     show_json,
     show_layers,
     show_resources,
+    wrapped,
 )
 from na_compiler.compiler.compile import WITHIN, compile
 from na_compiler.compiler.inspection import inspect, summary
 from na_compiler.errors import Error, ModelError
+from na_compiler.evaluation.quantities import size
 from na_compiler.exports.golden import compare_golden
 from na_compiler.exports.table import EXPORTS, find_export
 from na_compiler.files import check_ending, check_writable
-from na_compiler.graphs.modelfile import graph_alone, read_model, save
+from na_compiler.graphs.modelfile import graph_alone, read_model, save, stored_bytes
 from na_compiler.runtime.chips.chip import CHIPS
 from na_compiler.spiking.neurons import CORRECTIONS
 from na_compiler.spiking.options import (
@@ -113,7 +118,7 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 )
 @flags.sequence
 @flags.threads
-@click.option("-v", "--verbose", is_flag=True, help="Name and time each pass of the compiler.")
+@click.option("-v", "--verbose", is_flag=True, help="Name and time each pass, and list the layers.")
 @click.option(
     "--dump-passes", metavar="FOLDER", help="Write the graph after each pass there, as ONNX."
 )
@@ -129,8 +134,14 @@ def compile_command(model: str, output: str, external_data: bool, **options: Any
     snn = compile(model, progress=True, **options)
     save(snn, output, external_data=external_data or None)
     info = summary(graph_alone(snn))
-    show_layers(info)
-    show(f"wrote {output}: {describe_snn(info)}", *describe_fidelity(info))
+    (show_layers if options["verbose"] else show_changes)(info)
+    show(
+        "checked on probe inputs: each rewrite against the source, and the file in ONNX Runtime",
+        *describe_fidelity(info) or ["not checked: the accuracy of the spikes, which takes data"],
+        f"wrote {output} ({size(stored_bytes(output))}): {describe_snn(info)}",
+        f"next: {shlex.join(['na-compile', 'eval', output, 'DATA', '--ann', model])}"
+        + " --sequence" * options["sequence"],
+    )
 
 
 @click.command("inspect")
@@ -179,7 +190,12 @@ def inspect_command(
         verdict = info.get("verdict")
         show(f"verdict: {verdict}" if verdict else describe_snn(info), *describe_fidelity(info))
         if verdict == "needs calibration":
-            show(info["reason"])
+            show(*wrapped(info["reason"]))
+        if verdict:
+            show_codings(info)
+            show(
+                f"to try each on your data: {shlex.join(['na-compile', 'compare', model, 'DATA'])}"
+            )
         if "chip" in info:
             show_chip(info["chip"], info["timesteps"])
     if "chip" in info and not info["chip"]["fits"]:

@@ -71,6 +71,10 @@ def show_layers(info: dict[str, Any]) -> None:
     if rows:
         graded = info.get("options", {}).get("coding") == "graded"
         show(*table(("layer", "neurons", "largest spike" if graded else "p", "threshold"), rows))
+    show_changes(info)
+
+
+def show_changes(info: dict[str, Any]) -> None:
     show(*info["changes"])
     if info.get("spiking_share"):
         verb = "drive" if info["kind"] == "snn" else "would drive"
@@ -110,27 +114,42 @@ def show_chip(chip: dict[str, Any], timesteps: int) -> None:
     show(*_bullets(["Whatever the chip's file does not list."]))
 
 
-def _bullets(sentences: Sequence[str]) -> Iterator[str]:
-    for text in map(printable, sentences):
-        yield from textwrap.wrap(
-            text, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
-        )
+def _bullets(sentences: Sequence[str]) -> list[str]:
+    return [line for text in sentences for line in wrapped(f"- {text}", "  ")]
+
+
+def wrapped(text: str, indent: str = "") -> list[str]:
+    """Lines that fit a terminal. Flags and paths are not broken."""
+    keep = {"break_on_hyphens": False, "break_long_words": False}
+    return textwrap.wrap(printable(text), WIDTH, subsequent_indent=indent, **keep)  # type: ignore[arg-type]
 
 
 def _short(name: str) -> str:
     return name if len(name) <= _NAME_WIDTH else f"{name[:30]}...{name[-15:]}"
 
 
+def show_codings(info: dict[str, Any]) -> None:
+    words = {"compiles": "open", "needs calibration": "open, with --calibrate DATA"}
+    for name, found in info.get("codings", {}).items():
+        if found["verdict"] in words:
+            share = f"spikes would drive {found['spiking_share']:.0%} of the work"
+            show(f"--coding {name}: {words[found['verdict']]}; {share}")
+        else:
+            show(*wrapped(f"--coding {name}: closed; {found['reason']}", "  "))
+
+
 def describe_fidelity(info: dict[str, Any]) -> list[str]:
     if "fidelity" not in info:
         return []
-    return [f"fidelity to the source at T = {info['timesteps']}: {Fidelity(**info['fidelity'])}"]
+    fidelity = Fidelity(**info["fidelity"])
+    return wrapped(f"fidelity to the source at T = {info['timesteps']}: {fidelity}", "  ")
 
 
 def describe_snn(info: dict[str, Any]) -> str:
     options = info["options"]
     steps = "T as an input" if options["timesteps"] == "input" else f"T = {options['timesteps']}"
-    text = f"{len(info['spiking_layers'])} spiking layers, {options['form']} form, {steps}"
+    text = f"{len(info['spiking_layers'])} spiking layers, {steps}"
+    text += f", {options['form']} form" * (options["form"] != "loop")
     if options.get("coding") == "graded":
         text += f", graded spikes of {options['spike_sizes']} size(s)"
     text += ", phase coding" * (options.get("coding") == "phase")
@@ -146,16 +165,15 @@ def describe_snn(info: dict[str, Any]) -> str:
 
 def show_evaluation(result: dict[str, Any]) -> None:
     if names := result.get("classes"):
-        show(describe_classes({i: name for name, i in names.items()}))
-    columns = _score_columns(result) | _cost_columns(result)
-    keys = list(dict.fromkeys(key for column in columns.values() for key in column))
-    keys.sort(key=lambda key: not key.isdecimal())
-    rows = [[key, *(column.get(key, "") for column in columns.values())] for key in keys]
-    show(*table(["T", *columns], rows))
+        show(*wrapped(describe_classes({i: name for name, i in names.items()})))
+    scores, costs = _score_columns(result), _cost_columns(result)
+    if max(map(len, lines := _by_steps(scores | costs))) > WIDTH:
+        lines = [*_by_steps(scores), *["", *_by_steps(costs)] * bool(costs)]
+    show(*lines)
     if "cost" not in result:
         show(f"{result['samples']} samples.")
         return
-    show(*_on_energy(result))
+    show("", *(line for text in _on_energy(result) for line in wrapped(text)))
     if counts := result.get("neurobench"):
         titles = [key.replace("_", " ") for key in next(iter(counts.values()))]
         rows = [
@@ -164,13 +182,26 @@ def show_evaluation(result: dict[str, Any]) -> None:
         show("", "As NeuroBench counts:", *table(["T", *titles], rows))
 
 
+def _by_steps(columns: dict[str, dict[str, str]]) -> list[str]:
+    """A table with a row for each T. Columns that do not fit go on in another."""
+    keys = list(dict.fromkeys(key for column in columns.values() for key in column))
+    keys.sort(key=lambda key: not key.isdecimal())
+    rows = [[key, *(column.get(key, "") for column in columns.values())] for key in keys]
+    lines, items = table(["T", *columns], rows), list(columns.items())
+    if max(map(len, lines)) <= WIDTH or len(items) < 2:
+        return lines
+    half = len(items) // 2
+    return [*_by_steps(dict(items[:half])), "", *_by_steps(dict(items[half:]))]
+
+
 def _on_energy(result: dict[str, Any]) -> Iterator[str]:
     ann, int8, constants, hardware = (
         result[key] for key in ("ann_cost", "int8_ann_cost", "energy_constants", "hardware")
     )
     unit, usual = "frame" if "frames" in result else "sample", hardware["name"] == BUILT_IN[0]
+    yield f"{result['samples']} {unit}s; costs are per {unit}."
     yield (
-        f"{result['samples']} {unit}s; costs are per {unit}. As an ANN: "
+        f"As an ANN: "
         f"{quantity(ann['multiply_accumulates'])} multiply-accumulates, {energy(ann['energy_pj'])}"
         + f" in float32, or {energy(int8['energy_pj'])} at 8 bits" * usual
         + "."

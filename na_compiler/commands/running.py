@@ -13,10 +13,8 @@ from na_compiler.commands.printing import (
     show,
     show_evaluation,
     show_json,
-    show_layers,
 )
 from na_compiler.compiler.compile import compile
-from na_compiler.compiler.inspection import inspect
 from na_compiler.data import Dataset
 from na_compiler.errors import printable
 from na_compiler.evaluation.outputs import write_outputs
@@ -157,7 +155,6 @@ def demo_command(folder: str | None) -> None:
         "",
     )
     snn = compile(demo.MODEL)
-    show_layers(inspect(snn))
-    show("")
     show_evaluation(evaluate(snn, demo.DATA, (1, 2, 4, 8, 16), progress=True))
     show(f"Top-1 of the quantized ANN: {evaluate(demo.MODEL, demo.DATA)['accuracy'][ANN]:.2%}.")
+    show("", "To get this model and its data as files, run: na-compile demo --save demo")

@@ -50,7 +50,7 @@ _FINER = (1, 0.5, 0.25, 0.125)
 
 @guarding_inputs()
 def compile(
-    model: ModelLike,
+    model: ModelLike | ModelFile,
     timesteps: int | str | None = None,
     *,
     form: str = "loop",

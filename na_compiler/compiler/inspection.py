@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from na_compiler.circuits.circuit import Circuit
@@ -25,8 +26,9 @@ from na_compiler.runtime.costs.model import CostModel, latency
 from na_compiler.runtime.costs.resources import resources
 from na_compiler.runtime.engines.event.plan import Plan
 from na_compiler.runtime.engines.graded.plan import dense_ops, plan
+from na_compiler.spiking.layer_names import meaningful_names
 from na_compiler.spiking.network import METADATA, Layer, Network, is_compiled
-from na_compiler.spiking.options import Options
+from na_compiler.spiking.options import CODINGS, Options
 from na_compiler.spiking.reader import read_network
 
 
@@ -41,7 +43,8 @@ def inspect(
     """What `na-compile inspect --json` prints.
 
     An ANN's `verdict` is "compiles", "needs calibration" or "refused"; for the last two, `reason`
-    is the error that compiling gives. Its `spiking_share` is what compiling would reach.
+    is the error that compiling gives. Its `spiking_share` is what compiling would reach, and
+    `codings` has those three for each coding.
     """
     source, limits = read_model(model), None if chip is None else Chip.of(chip)
     if is_compiled(source):
@@ -50,6 +53,32 @@ def inspect(
         raise ModelError(
             f"{source.label}: does not spike, so it fits no chip; compile it with --weight-bits 8"
         )
+    judged = partial(judge, source, maxpool=maxpool, input_shape=input_shape)
+    found = judged(coding=coding)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        each = {name: found if name == coding else _or_refused(judged, name) for name in CODINGS}
+    keys = ("verdict", "reason", "spiking_share")
+    return found | {
+        "codings": {name: {k: x[k] for k in keys if k in x} for name, x in each.items()}
+    }
+
+
+def _or_refused(judged: Callable[..., dict[str, Any]], coding: str) -> dict[str, Any]:
+    try:
+        return judged(coding=coding)
+    except ModelError as error:
+        return {"verdict": "refused", "reason": str(error), "spiking_share": 0}
+
+
+def judge(
+    source: ModelFile,
+    *,
+    coding: str,
+    maxpool: str = "avg",
+    input_shape: Mapping[str, Sequence[int]] | None = None,
+) -> dict[str, Any]:
+    """Whether an ANN compiles in one coding, and into which layers."""
     options = Options(
         maxpool="max" if coding == "phase" else maxpool,
         input_shapes=input_shape or None,
@@ -75,11 +104,13 @@ def inspect(
                 0,
                 {"verdict": "refused", "reason": str(error if c.neurons() else also)},
             )
+    layers = [describe_layer(shown, node) for node in shown.neurons()]
+    names = meaningful_names(shown.snapshot().ops, [layer.name for layer in layers])
     return {
         "kind": "ann",
         **verdict,
         **_ports(c.inputs, c.outputs),
-        "spiking_layers": [_listed(describe_layer(shown, node)) for node in shown.neurons()],
+        "spiking_layers": [_listed(layer, names) for layer in layers],
         "spiking_share": share,
         "changes": c.changes,
     }
@@ -98,7 +129,7 @@ def summary(source: ModelFile) -> dict[str, Any]:
         "timesteps": network.timesteps,
         "latency": latency(network, network.timesteps),
         **_ports(network.inputs, network.outputs),
-        "spiking_layers": [_listed(layer) for layer in network.layers],
+        "spiking_layers": [_listed(layer, network.renamed) for layer in network.layers],
         "changes": json.loads(stored.get("changes", "[]")),
         **{key: json.loads(stored[key]) for key in ("spiking_share", "fidelity") if key in stored},
     }
@@ -127,9 +158,14 @@ def _of_network(source: ModelFile, network: Network, chip: Chip | None) -> dict[
     return result
 
 
-def _listed(layer: Layer) -> dict[str, Any]:
+def _listed(layer: Layer, renamed: Mapping[str, str]) -> dict[str, Any]:
+    names = [
+        {"name": new, "source_name": old}
+        for old, new in renamed.items()
+        if layer.name in (old, new)
+    ]
     keys = ["name", "levels", "threshold", "shape", *["membrane_bits"] * bool(layer.membrane_bits)]
-    return {key: getattr(layer, key) for key in keys}
+    return {key: getattr(layer, key) for key in keys} | (names[0] if names else {})
 
 
 def _ports(inputs: Sequence[Port], outputs: Sequence[Port]) -> dict[str, Any]:

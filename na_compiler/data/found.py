@@ -46,6 +46,7 @@ class Found:
     pads_left: bool = False
     read: Sequence[Path] = ()
     """If DATA is a folder: the files that were read. All others are reported as passed over."""
+    split: str = ""
     sample_rate: int | None = None
     unlabelled: np.ndarray | None = None
     """True for each sample that the file marks as having no label."""

@@ -38,7 +38,7 @@ def pick_arrays(label: str, arrays: Openers, ports: Sequence[Port], training: bo
         {k.lower(): x for k, x in each.items() if k not in chosen.values()} for each in offered
     ]
     opener = next((each[name] for each in named for name in LABEL_ARRAYS if name in each), None)  # type: ignore[assignment]
-    found = Found({name: own[key]() for name, key in chosen.items()}, choices=splits.said(split))
+    found = Found({name: own[key]() for name, key in chosen.items()}, split=split)
     found.labels = None if opener is None else lambda: Labels(label, opener())
     if len(own) > len(chosen) + (opener is not None) and set(chosen.values()) != names:
         found.choices.append(f"the array '{chosen[ports[0].name]}'")

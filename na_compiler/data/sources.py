@@ -49,6 +49,7 @@ class SampleFinder:
             else:
                 found = self._file(path) if path else self._object(source)
         account.close(found)
+        found.choices[:0] = [f"the split '{found.split}'"] * bool(found.split)
         if options.sample_rate and not found.sample_rate:
             raise OptionError(f"--sample-rate applies to sound, and {path or ORIGIN} holds none")
         return str(source) if path else ORIGIN, found
@@ -75,8 +76,7 @@ class SampleFinder:
     def _folder(self, path: Path, files: list[Path]) -> Found:
         if batches := containers.cifar_batches(path, self.training):
             found = self._arrays(str(path), containers.open_cifar(batches))
-            found.choices = splits.said("test" if batches[0].name.startswith("test") else "train")
-            return replace(found, read=batches)
+            return replace(found, read=batches, split=splits.kind_of(Path(batches[0].name)))
         if arrays := shards.idx_arrays(path, files, read := list[Path]()):
             return replace(self._arrays(str(path), arrays), read=read)
         by_split = shards.tables_by_split(path, files)
@@ -91,7 +91,7 @@ class SampleFinder:
                 parquet = format_of(chosen[0]) == "parquet"
                 found = self._arrow(Arrow(str(path), chosen)) if parquet else self._file(chosen[0])
             account.close(found)
-            found.choices, found.read = [*splits.said(split), *found.choices], chosen
+            found.split, found.read = split, chosen
             opened.append(found)
             # A benchmark withholds its test labels, or sets them to -1.
             if self.training or self.options.labels is not None or _is_labelled(found):

@@ -43,7 +43,3 @@ def in_order(splits: Iterable[str], training: bool) -> list[str]:
         return order.index(kind) if kind in order else len(order), name
 
     return sorted(set(splits), key=rank)
-
-
-def said(split: str) -> list[str]:
-    return [f"the split '{split}'"] if split else []

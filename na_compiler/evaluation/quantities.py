@@ -13,6 +13,14 @@ def energy(picojoules: float) -> str:
     return _scaled(picojoules, (" pJ", " nJ", " uJ", " mJ", " J"))
 
 
+def size(count: float) -> str:
+    return _scaled(count, (" B", " kB", " MB", " GB"))
+
+
+def duration(seconds: float) -> str:
+    return _scaled(seconds * 1e6, (" us", " ms", " s"))
+
+
 def _scaled(number: float, units: Sequence[str]) -> str:
     power = 0
     while number >= 999.5 and power < len(units) - 1:

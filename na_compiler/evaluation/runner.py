@@ -135,14 +135,14 @@ class Runner:
     def outputs(self) -> list[Port]:
         return (self.network or self.ann).outputs
 
-    def open(self, data: Data) -> Dataset:
+    def open(self, data: Data, training: bool = False) -> Dataset:
         """Open the data for this model. With a sequence, T defaults to its number of frames."""
         self.settings = replace(self.settings, sequence=data.sequence)
         if self.settings.stream and data.shuffle is not None:
             raise OptionError("--stream takes the frames in order; leave out --shuffle")
         if self.settings.stream:  # Order is the meaning here, so frame10 follows frame9.
             data = replace(data, order=data.order or "number")
-        dataset = data.open(self.inputs, longest=self._longest_text)
+        dataset = data.open(self.inputs, training=training, longest=self._longest_text)
         dataset = dataset.of_one_length() if self.settings.stream else dataset
         if data.sequence and self.network:
             asked = self.settings.timesteps

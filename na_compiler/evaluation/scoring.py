@@ -71,7 +71,9 @@ def evaluate(
     return measure(runner, runner.open(Data.of(data, **reading)).labelled(), source, progress)
 
 
-def comparable(model: ModelLike, ann: ModelLike | None) -> tuple[ModelFile, ModelFile | None]:
+def comparable(
+    model: ModelLike | ModelFile, ann: ModelLike | ModelFile | None
+) -> tuple[ModelFile, ModelFile | None]:
     """Both models, with extra outputs in place of those whose length depends on the data."""
     ours = read_model(model)
     if ann is None:

@@ -217,6 +217,11 @@ def dense(sparse: onnx.SparseTensorProto) -> np.ndarray:
     return array
 
 
+def stored_bytes(path: PathLike) -> int:
+    """The size of a model that `save` wrote, with its file of weights if it has one."""
+    return sum(file.stat().st_size for file in (Path(path), *_own_data_files(Path(path))))
+
+
 def _own_data_files(target: Path) -> set[Path]:
     """The data files that `save` wrote for the model now at `target`."""
     pattern = re.compile(re.escape(target.name) + r"\.[0-9a-f]{8}\.data")

@@ -12,6 +12,7 @@ import numpy as np
 from na_compiler.compiler.inspection import summary
 from na_compiler.data import Data
 from na_compiler.errors import DataError, warn
+from na_compiler.evaluation.chance import is_worse
 from na_compiler.evaluation.parts import SOURCE
 from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.evaluation.scoring import measure, source_runner
@@ -85,6 +86,8 @@ class Findings:
     """The energy of an 8-bit ANN, if the hardware profile prices floats."""
     enough: Point | None
     """The first point within one percentage point of the ANN or, without one, of the best."""
+    level: Point | None
+    """The first point whose gap to the ANN could be chance."""
     layers: list[LayerFindings]
     sample: int
     traces: list[Trace]
@@ -164,6 +167,7 @@ class Measurements:
             self.runner.sparse_ann_cost(dataset, cost.ann_multiply_accumulates)["energy_pj"],
             None if hardware.integers else cost.ann_multiply_accumulates * int8_mac_pj(),
             next((point for point in points if point.score >= target - 0.01 - 1e-9), None),
+            next((p for p in points if self.ann and _could_be_chance(tally, p, target)), None),
             layers,
             sample,
             self._traces(sample),
@@ -229,6 +233,16 @@ def _score(tally: Tally, key: int | str) -> tuple[float, list[float] | None]:
     if not _by_class(tally):
         return max(1 - fidelity.error, 0), None
     return 1 - fidelity.distance, interval((1 - fidelity.distance) * tally.done, tally.done)
+
+
+def _could_be_chance(tally: Tally, point: Point, ann_score: float) -> bool:
+    assert tally.task is not None
+    if (labels := tally.task.labels) is None:
+        return point.interval is not None and point.interval[1] >= ann_score - 0.01
+    ours, theirs = (
+        np.concatenate(tally.guesses[key]) == labels.indices for key in (point.timesteps, SOURCE)
+    )
+    return not is_worse(ours, theirs)
 
 
 def _by_class(tally: Tally) -> bool:

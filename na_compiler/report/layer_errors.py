@@ -37,13 +37,14 @@ def layer_errors(
     graph = c.snapshot()
     nodes, sums = c.neurons(), np.zeros((len(network.layers), 2))
     segments = Segments(c, []) if graded else None
+    names = [network.renamed.get(node.name, node.name) for node in nodes]
     for feeds in samples:
         if segments:
             activations = [x for _, x in segments.walk(dict(feeds))]
         else:
             wanted = [node.outputs[0].name for node in nodes]
             activations = run_ops(c, graph.ops, graph.constants | feeds, wanted)
-        source = {node.name: x for node, x in zip(nodes, activations, strict=True)}
+        source = dict(zip(names, activations, strict=True))
         spikes = simulator.record(feeds).spikes
         for total, layer, op in zip(sums, network.layers, network.neurons, strict=True):
             x, train = source[layer.name], spikes[layer.name]

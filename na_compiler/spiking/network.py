@@ -92,6 +92,8 @@ class Network:
     follows_frames: bool = False
     """True if graded neurons get each frame and not the mean so far, as in version 2."""
     input_codes: list[InputCodes] = field(default_factory=list)
+    renamed: dict[str, str] = field(default_factory=dict)
+    """For each layer that the source only numbers: its name here, by that number."""
 
     @property
     def ops(self) -> list[Op]:

@@ -132,4 +132,7 @@ def _read(model: ModelFile) -> Network:
         raise ValueError(f"tensor '{min(missing)}' is missing")
     if [op.name for op in network.neurons] != [layer.name for layer in network.layers]:
         raise ValueError("its neurons are not those in its metadata")
+    network.renamed = names = dict(json.loads(metadata.get(METADATA + "layer_names", "{}")))
+    network.step = [replace(op, name=names.get(op.name, op.name)) for op in network.step]
+    network.layers = [replace(x, name=names.get(x.name, x.name)) for x in network.layers]
     return network

@@ -113,18 +113,13 @@ def tune(c: Compilation) -> None:
         node.inputs, node.attrs = inputs, attrs
     if not best:
         c.skipped = window
-        warn(
-            f"tuning did not lower the held-out error of {errors[0]:.3g}, "
-            "so the untuned network is kept"
-        )
+        warn("tuning gained nothing on held-out samples, so the untuned network is kept")
         return
     if window:
         c.changes.remove(describe_window(window))
     count = sum(length(chunk) for chunk in chunks)
-    c.changes.append(
-        f"tuned for T = {steps} on {count} samples: held-out error {errors[0]:.3g} -> "
-        f"{errors[best]:.3g}"
-    )
+    # The loss is in a unit of its own, so the only error that is printed is the fidelity's.
+    c.changes.append(f"tuned for T = {steps} on {count} samples")
 
 
 def _constants_of(c: Compilation) -> list[tuple[list[gs.Tensor], dict[str, Any]]]:

@@ -16,6 +16,7 @@ from na_compiler.graphs.unroll import prefixed
 from na_compiler.passes.analysis.graph import Compilation
 from na_compiler.passes.analysis.states import Emitted, WithExpectedOutputs
 from na_compiler.passes.stages.writing.forms import Form
+from na_compiler.spiking.layer_names import meaningful_names
 from na_compiler.spiking.network import (
     METADATA,
     ONCE,
@@ -67,6 +68,8 @@ def emit(timed: WithExpectedOutputs) -> Emitted:
         "changes": json.dumps(c.changes),
         "spiking_share": f"{c.spiking_share:.6g}",
     }
+    if names := meaningful_names(network.ops, [layer.name for layer in network.layers]):
+        ours["layer_names"] = json.dumps(names)
     if c.input_codes:
         ours["input_codes"] = json.dumps(list(map(asdict, c.input_codes)))
     if form.frames:

@@ -1,0 +1,158 @@
+"""What to take for a CPU, a microcontroller and a chip, from the rows of `compare`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+from na_compiler.comparing.commands import Commands, line
+from na_compiler.comparing.int8 import ALREADY
+from na_compiler.evaluation.quantities import quantity, size
+from na_compiler.spiking.options import CODINGS
+
+Rows = Mapping[str, dict[str, Any]]
+_TITLES = {
+    "source": "the source",
+    "int8": "int8",
+    "rate": "rate coding",
+    "phase": "phase coding",
+    "graded": "graded spikes",
+}
+_CLEARLY = 0.8
+"""A way must take less than this share of the usual one's time or work to be worth a change."""
+_INT8_INSTRUCTIONS, _PER_ADDITION, _PER_UPDATE = 2.2, 1.3, 4
+"""Instructions on a Cortex-M4: for a multiply-accumulate in CMSIS-NN, and for a synaptic operation
+and a neuron's step in our C. They are fitted to the table in docs/mcu.md, which they give within
+a quarter."""
+_M0_GAIN = 1.7
+"""How much better our C compares on a Cortex-M0+, by the same table."""
+_MOST_FLASH, _FEW_STEPS = 2**21, 4
+
+
+class Advice(TypedDict):
+    text: str
+    take: str | None
+    """The name of the row to take, if there is one."""
+    commands: list[str]
+
+
+def advise(rows: Rows, commands: Commands) -> dict[str, Advice]:
+    close = {name: row for name, row in rows.items() if row.get("close")}
+    advice = {
+        "cpu": _for_cpu(rows, close, commands),
+        "microcontroller": _for_microcontroller(close, commands),
+        "chip": _for_chip(rows, close, commands),
+    }
+    return advice | _on_training(rows, commands)
+
+
+def _for_cpu(rows: Rows, close: Rows, commands: Commands) -> Advice:
+    int8, made = rows["int8"], []
+    if int8.get("method") == ALREADY:
+        take, text = "int8", "On a CPU, keep the source, which is int8 already."
+    elif "int8" in close and int8["seconds"] < rows["source"]["seconds"]:
+        take, text = "int8", "On a CPU, take int8."
+        text += f" The model is {commands.file('int8.onnx')}." if commands.folder else ""
+        made = [] if commands.folder else [int8["command"]]
+    else:
+        why = "is no faster here" if "int8" in close else _why_not(int8)
+        take, text = "source", f"On a CPU, keep the source, since int8 {why}."
+    name = min(close.keys() & CODINGS, key=lambda name: close[name]["seconds"], default=None)
+    if name is None:
+        return _advice(f"{text} No spiking network comes close enough to it.", take, made)
+    share = close[name]["seconds"] / close[take]["seconds"]
+    if share >= _CLEARLY:
+        text += (
+            f" The fastest spiking network, with {_TITLES[name]}, takes {share:.1f} times as long."
+        )
+        return _advice(text, take, made)
+    made = [close[name]["command"]]
+    if "library" in close[name]["runs_as"]:
+        file = commands.file(f"{name}.onnx")
+        made.append(line("export", file, "-o", "fast.onnx", "--library", "snn.so"))
+    text = f"On a CPU, take {_TITLES[name]}. It needs {share:.2f} of the time of {_TITLES[take]}."
+    if "calibrate" not in close[name]["options"] and int8.get("method") != ALREADY:
+        text += " An int8 model that was trained without quantizers of its own may be faster still."
+    return _advice(text, name, made)
+
+
+def _instructions(row: Mapping[str, Any]) -> float:
+    """An estimate of a network's instructions on a Cortex-M4, as a share of int8's."""
+    cost, products = row["cost"], row["ann_cost"]["multiply_accumulates"]
+    spikes = _PER_ADDITION * cost["synaptic_operations"] + _PER_UPDATE * cost["neuron_updates"]
+    return (spikes / _INT8_INSTRUCTIONS + cost["multiply_accumulates"]) / products
+
+
+def _for_microcontroller(close: Rows, commands: Commands) -> Advice:
+    in_c = [name for name, row in close.items() if "C" in row["runs_as"]]
+    if not in_c:
+        why = "No spiking network is both close enough to the source and can be written as C."
+        return _advice(f"On a microcontroller, take int8, with another tool. {why}", "int8", [])
+    name = min(in_c, key=lambda name: _instructions(close[name]))
+    row, title, share = close[name], _TITLES[name], _instructions(close[name])
+    work = f"an estimated {share:.1f} times int8's instructions on a Cortex-M4"
+    if share >= _M0_GAIN * _CLEARLY:
+        text = f"On a microcontroller, take int8. The best spikes, with {title}, need {work}."
+        return _advice(text, "int8", [])
+    text = f"On a microcontroller, take {title}, which needs {work}."
+    if share >= _CLEARLY:
+        text = (
+            f"On a microcontroller with DSP instructions, take int8, since {title} needs {work}. "
+            f"On one without, such as a Cortex-M0+, take {title}."
+        )
+    text += f" Its C code needs {size(row['flash'])} of flash and {size(row['arena'])} of RAM"
+    text += (
+        ", and few microcontrollers have that much flash." if row["flash"] > _MOST_FLASH else "."
+    )
+    made = [row["command"], line("export", commands.file(f"{name}.onnx"), "-o", "network.c")]
+    return _advice(text, name if share < _CLEARLY else "int8", made)
+
+
+def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:
+    rate, made = rows["rate"], []
+    text = f"A chip with plain neurons cannot take this model, since rate coding {_why_not(rate)}."
+    if "rate" in close:
+        # A chip that takes currents has no use for an integer input.
+        reasons = [text for text in rate["loihi"]["reasons"] if "--integer-input" not in text]
+        options = {key: x for key, x in rate["options"].items() if key != "integer_input"}
+        text = f"On a chip with plain neurons, take rate coding at T = {rate['timesteps']}. "
+        fits = f"It takes {rate['loihi']['cores']} of a Loihi's cores."
+        text += f"It does not fit Loihi as it is. {reasons[0]}" if reasons else fits
+        made.append(commands.compile("chip.onnx", rate["timesteps"], options))
+        made.append(line("inspect", commands.file("chip.onnx"), "--chip", "loihi"))
+
+    def operations(name: str) -> float:
+        return close[name]["cost"]["synaptic_operations"]
+
+    best = min((name for name in CODINGS if name in close), key=operations, default=None)
+    if best and best != "rate" and ("rate" not in close or rate["timesteps"] > _FEW_STEPS):
+        text += (
+            " On a chip with programmable neurons, such as Loihi 2 or SpiNNaker2, take "
+            f"{_TITLES[best]}, with {quantity(operations(best))} synaptic operations and a "
+            f"latency of {close[best]['latency']} steps."
+        )
+        made.append(close[best]["command"])
+    return _advice(text, "rate" if "rate" in close else best, made)
+
+
+def _on_training(rows: Rows, commands: Commands) -> dict[str, Advice]:
+    rate = rows["rate"]
+    swaps = ["--swap-activations"] * ("--swap-activations" in rate.get("refused", ""))
+    is_slow = "refused" not in rate and (rate["timesteps"] > _FEW_STEPS or not rate["close"])
+    if not (is_slow or swaps):
+        return {}
+    text = (
+        "Training would help. It usually brings rate coding down to 2 to 4 steps, which is where "
+        "spikes beat int8, for a few points of accuracy. Run it on all your training samples, "
+        "and compare its result on others."
+    )
+    train = commands.on_data("train", "-o", "qat.onnx", "-T", 2, "--weight-bits", 8, *swaps)
+    return {"training": _advice(text, None, [train])}
+
+
+def _why_not(row: Mapping[str, Any]) -> str:
+    return "is closed" if "refused" in row else "is too far from the source"
+
+
+def _advice(text: str, take: str | None, commands: list[str]) -> Advice:
+    return {"text": text, "take": take, "commands": commands}

@@ -1,0 +1,72 @@
+"""The command lines that `compare` suggests, with the user's own files and flags in them."""
+
+from __future__ import annotations
+
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from na_compiler.data import READING, Data
+
+
+@dataclass(frozen=True)
+class Commands:
+    model: str
+    data: Data
+    folder: Path | None
+    input_shape: Mapping[str, Sequence[int]]
+
+    def file(self, name: str) -> str:
+        return str((self.folder or Path()) / name)
+
+    def on_data(self, command: str, *more: object) -> str:
+        return line(command, self.model, self._source, *more, *self._reading)
+
+    def compile(self, name: str, steps: int, options: Mapping[str, Any]) -> str:
+        """`options` are those of `compile`, with True in place of the samples to fit on.
+
+        If those samples were kept, the command gives the very file that was scored.
+        """
+        flags: list[object] = ["-T", steps]
+        fitted = self.file("fit.npz") if self.folder else self._source
+        for key, value in options.items():
+            flags += [_flag(key), fitted if value is True else value]
+        for port, sizes in self.input_shape.items():
+            flags += ["--input-shape", f"{port}={_text(sizes)}"]
+        reads = self.folder is None and any(value is True for value in options.values())
+        return line(self.model, "-o", self.file(name), *flags, *self._reading * reads)
+
+    @property
+    def _source(self) -> str:
+        source = self.data.source
+        return str(source) if isinstance(source, (str, os.PathLike)) else "DATA"
+
+    @property
+    def _reading(self) -> list[str]:
+        flags = []
+        for key in READING:
+            value = getattr(self.data, key)
+            if key == "header" and value is not None:
+                flags.append("--header" if value else "--no-header")
+            elif key in ("mean", "std", "columns") and value is not None:
+                flags.append(f"{_flag(key)}={_text(value)}")
+            elif isinstance(value, (str, int, float, os.PathLike)) and value is not False:
+                flags += [_flag(key), _text(value)]
+        return flags
+
+
+def line(*words: object) -> str:
+    return shlex.join(["na-compile", *map(str, words)])
+
+
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    return ",".join(map(_text, value)) if isinstance(value, (list, tuple)) else str(value)

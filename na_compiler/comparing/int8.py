@@ -1,0 +1,94 @@
+"""The 8-bit model that a user of ONNX Runtime would deploy, by that library's own quantizer."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+import onnx
+import onnxruntime
+
+from na_compiler.errors import ModelError, brief, check_memory
+from na_compiler.graphs.evaluation_mode import without_noise
+from na_compiler.graphs.modelfile import ModelFile, read_model, store_weights
+from na_compiler.graphs.oplist import Arrays, Op, needed
+
+STATIC, DYNAMIC, ALREADY = "quantize_static", "quantize_dynamic", "the source itself"
+_INTEGER_OPS = ("QLinear", "Integer", "DequantizeLinear")
+
+
+def is_quantized(source: ModelFile) -> bool:
+    """True if the model's weights are integers already."""
+    integers = {
+        name
+        for name, array in source.weights.items()
+        if array.dtype.itemsize == 1 and array.ndim > 1
+    }
+    readers = (node for node in source.proto.graph.node if integers.intersection(node.input))
+    return any(word in node.op_type for node in readers for word in _INTEGER_OPS)
+
+
+def methods_for(source: ModelFile) -> list[str]:
+    """ONNX Runtime advises its static method for CNNs, and its dynamic one for other models."""
+    has_conv = any(node.op_type == "Conv" for node in source.proto.graph.node)
+    return [STATIC, DYNAMIC] if has_conv else [DYNAMIC, STATIC]
+
+
+def quantize(source: ModelFile, method: str, calibration: Iterable[Arrays], path: Path) -> None:
+    """Fold BatchNorm, and quantize with a scale for each channel.
+
+    All before a logarithm stays in floating point, since 8 bits cannot hold a spectrogram's powers.
+    """
+    from onnxruntime import quantization
+
+    model, feeds, folded = (
+        without_noise(source.proto),
+        iter(calibration),
+        path.with_suffix(".folded.onnx"),
+    )
+    store_weights(model, source.weights)
+    for i, node in enumerate(model.graph.node):
+        node.name = node.name or f"{node.op_type}_{i}_unnamed"
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.log_severity_level, options.optimized_model_filepath = 4, str(folded)
+    with _in_onnx_runtime():
+        onnxruntime.InferenceSession(model.SerializeToString(), options)
+        model = onnx.load(folded)
+        ops = [Op(n.op_type, n.input, n.output, name=n.name) for n in model.graph.node]
+        front = needed(ops, [op.output for op in ops if op.type == "Log"])
+        opset = next(entry.version for entry in model.opset_import if not entry.domain)
+        shared = {"per_channel": opset >= 13, "nodes_to_exclude": [op.name for op in front]}
+        if method == DYNAMIC:
+            kinds = ["MatMul", "Gemm", "Attention", "Gather", "LSTM"]
+            quantization.quantize_dynamic(folded, path, kinds, **shared)
+        else:
+            quantization.quantize_static(
+                folded,
+                path,
+                SimpleNamespace(get_next=lambda: next(feeds, None)),
+                quant_format=quantization.QuantFormat.QOperator,
+                activation_type=quantization.QuantType.QUInt8,
+                **shared,
+            )
+    if not is_quantized(read_model(path)):
+        raise ModelError("ONNX Runtime's quantizer finds no weights that it can quantize")
+
+
+@contextmanager
+def _in_onnx_runtime() -> Iterator[None]:
+    """The quantizer logs advice to the root logger, and its errors share no base class."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    except Exception as error:
+        check_memory(error)
+        raise ModelError(
+            f"ONNX Runtime's quantizer fails on this model ({brief(error)})"
+        ) from error
+    finally:
+        logging.disable(before)

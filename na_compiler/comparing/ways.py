@@ -1,0 +1,257 @@
+"""The rows of `compare`. Each is made by `compile` or ONNX Runtime, and scored as `eval`
+does it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+from onnxruntime import InferenceSession
+
+from na_compiler.comparing import int8
+from na_compiler.comparing.commands import Commands
+from na_compiler.comparing.samples import Samples
+from na_compiler.comparing.timing import with_library
+from na_compiler.compiler.auto_steps import is_hopeless, smallest_steps
+from na_compiler.compiler.compile import compile
+from na_compiler.compiler.inspection import inspect, judge
+from na_compiler.compiler.stock import StockSession
+from na_compiler.errors import Error, ModelError
+from na_compiler.evaluation.ann import Ann
+from na_compiler.evaluation.comparison import Fidelity
+from na_compiler.evaluation.parts import ANN
+from na_compiler.evaluation.runner import Runner, Settings
+from na_compiler.evaluation.scoring import comparable, measure
+from na_compiler.evaluation.shards import shards
+from na_compiler.evaluation.tally import Tally
+from na_compiler.evaluation.tasks import Task
+from na_compiler.exports.library import export_library
+from na_compiler.exports.nir import export_nir
+from na_compiler.exports.plain_c import export_c
+from na_compiler.graphs.modelfile import ModelFile, read_model, save
+from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
+from na_compiler.passes.analysis.graph import FINE_LEVELS
+from na_compiler.runtime.costs.hardware import MAC_PJ, Hardware, int8_mac_pj
+from na_compiler.spiking.network import trained_for
+
+Row = dict[str, Any]
+_MOST_STEPS = {"rate": 64, "phase": 16, "graded": 8}
+_LEAST_SHARE = 0.25
+"""A coding counts as closed if spikes would drive less than this share of the work."""
+_ACCURACY_LOST = 0.01
+"""A way is also close enough if it loses no more than this much accuracy."""
+
+
+class Ways:
+    def __init__(
+        self,
+        source: ModelFile,
+        samples: Samples,
+        scratch: Path,
+        folder: Path | None,
+        within: float,
+        input_shape: Mapping[str, Sequence[int]] | None,
+        threads: int | None,
+        progress: bool,
+    ) -> None:
+        self.model, self.samples, self.scratch, self.within = source, samples, scratch, within
+        self.input_shape, self.threads, self.progress = input_shape or {}, threads, progress
+        self.commands = Commands(source.label, samples.score.data, folder, self.input_shape)
+        self.fit = samples.fit.read(slice(None))
+        self.runs: dict[str, InferenceSession] = {}
+        """For each open way, the session that a user would deploy."""
+        self.task_labels: np.ndarray | None = None
+        self._accuracy: float | None = None
+
+    def say(self, text: str) -> None:
+        if self.progress:
+            print(text, file=sys.stderr, flush=True)
+
+    def source(self) -> Row:
+        counts = [len(part) for part in (self.samples.fit, self.samples.choose, self.samples.score)]
+        self.say(
+            "fitting on {} samples, choosing T on {} others, and scoring on {} more".format(*counts)
+        )
+        ann, score = Ann(self.model, 1), self.samples.score
+        figures = self._scored(self.model)
+        self.runs["source"], self._accuracy = ann.session, figures.get("accuracy")
+        if score.truth is not None:
+            task = Task.of(self.model, np.atleast_1d(ann.run(next(score.batches(8)))[0]), score)
+            self.task_labels = task.labels.indices if task.labels else score.targets(slice(None))
+        size = self.model.proto.ByteSize() + sum(x.nbytes for x in self.model.weights.values())
+        row = {"name": "source", "bytes": size, "command": self.commands.on_data("eval")}
+        return row | figures | {"close": True, "runs_as": ["ONNX"]}
+
+    def int8(self, source: Row) -> Row:
+        path, tried = self.scratch / "int8.onnx", dict[str, float]()
+        if int8.is_quantized(self.model):
+            return source | {"name": "int8", "method": int8.ALREADY}
+        for method in int8.methods_for(self.model):
+            self.say(f"int8: trying ONNX Runtime's {method}")
+            try:
+                int8.quantize(self.model, method, self._batches(), self.scratch / f"{method}.onnx")
+                tried[method] = self._fidelity(read_model(self.scratch / f"{method}.onnx")).distance
+            except Error as error:
+                refusal = self._reason(error)
+            if tried.get(method, 1) <= self.within / 2:
+                break
+        if not tried:
+            return {"name": "int8", "refused": refusal}
+        (self.scratch / f"{(method := min(tried, key=tried.__getitem__))}.onnx").rename(path)
+        self.runs["int8"] = Ann(model := read_model(path), 1).session
+        command = self.commands.on_data("compare", "-o", self.commands.folder or ".")
+        row = {"name": "int8", "method": method, "bytes": path.stat().st_size, "command": command}
+        return row | self._scored(model) | {"runs_as": ["ONNX"]}
+
+    def spiking(self, coding: str) -> Row:
+        try:
+            return self._spiking(coding)
+        except Error as error:
+            self.say(f"{coding}: closed")
+            return {"name": coding, "refused": self._reason(error)}
+
+    def _spiking(self, coding: str) -> Row:
+        found = judge(self.model, coding=coding, input_shape=self.input_shape)
+        if found["verdict"] == "refused":
+            raise ModelError(found["reason"])
+        if (share := found["spiking_share"]) < _LEAST_SHARE:
+            raise ModelError(f"spikes would drive only {share:.0%} of the multiply-accumulates")
+        options: dict[str, Any] = {} if coding == "rate" else {"coding": coding}
+        levels = [layer["levels"] for layer in found["spiking_layers"]]
+        if found["verdict"] != "compiles" or (coding == "rate" and max(levels) >= FINE_LEVELS):
+            options["calibrate"] = True
+        options = self._most_integer(options)
+        steps, snn = self._smallest_steps(coding, options)
+        save(snn, path := self.scratch / f"{coding}.onnx")
+        self.say(f"{coding}: scoring and exporting T = {steps}")
+        row = {
+            "name": coding,
+            "timesteps": steps,
+            "bytes": path.stat().st_size,
+            "options": options,
+            "command": self.commands.compile(path.name, steps, options),
+        }
+        hardware = "int45" if "weight_bits" in options else "float45"
+        return row | self._scored(read_model(path), hardware) | self._exported(coding, path, steps)
+
+    def _most_integer(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options with all of the network in integers, or as much of it as compiles."""
+        bits = {"weight_bits": trained_for(self.model).get("weight_bits", 8)}
+        few = {name: x[:16] for name, x in self.fit.items()}
+        for more in (bits | {"integer_input": True}, bits):
+            with suppress(Error):
+                self._compiled(2, options | more, few)
+                return options | more
+        return options
+
+    def _compiled(self, steps: int, options: Mapping[str, Any], fit: Any) -> onnx.ModelProto:
+        given = {key: fit if value is True else value for key, value in options.items()}
+        return compile(
+            self.model, steps, input_shape=self.input_shape, threads=self.threads, **given
+        )
+
+    def _smallest_steps(self, coding: str, options: dict[str, Any]) -> tuple[int, onnx.ModelProto]:
+        """The search of `-T auto`. A model that was trained for a T keeps it, with rate coding."""
+        made: dict[int, onnx.ModelProto] = {}
+
+        def attempt(steps: int) -> Fidelity:
+            self.say(f"{coding}: trying T = {steps}")
+            made[steps] = self._compiled(steps, options, self.fit)
+            return self._fidelity(read_model(made[steps]))
+
+        if coding == "rate" and (steps := trained_for(self.model).get("timesteps")):
+            return steps, self._compiled(steps, options, self.fit)
+        most = _MOST_STEPS[coding] // (2 if self.samples.is_large else 1)
+        steps, _ = smallest_steps(attempt, self.within, most)
+        return steps, made[steps]
+
+    def _fidelity(self, model: ModelFile) -> Fidelity:
+        """On the samples that choose. It stops as soon as they rule the model out."""
+        ours, source = comparable(model, self.model)
+        assert source is not None
+        runner, tally = (
+            Runner(ours, Settings(threads=self.threads)),
+            Tally(source, self.samples.choose),
+        )
+        for feeds, parts in shards(runner, self.samples.choose, False, Ann(source, self.threads)):
+            tally.add(feeds, parts)
+            (comparison,) = tally.comparisons.values()
+            if is_hopeless(fidelity := comparison.result(), 2 * self.within):
+                break
+        return fidelity
+
+    def _scored(self, model: ModelFile, hardware: str = "float45") -> Row:
+        ours, source = comparable(model, self.model)
+        settings = Settings(threads=self.threads, count_spikes=True, hardware=Hardware.of(hardware))
+        result = measure(Runner(ours, settings), self.samples.score, source, self.progress)
+        key = next(iter(result.get("cost", [ANN])))
+        fidelity = Fidelity(result["samples"], None, None, result["outputs"][key])
+        errors = [figures["error"] for figures in fidelity.outputs.values() if "error" in figures]
+        row = {
+            "same_class": result.get("agreement", {}).get(key),
+            "error": max(errors, default=None),
+        }
+        row["close"] = fidelity.distance <= self.within
+        if key in result["accuracy"]:
+            row |= {"accuracy": result["accuracy"][key], "interval": result["interval"][key]}
+            row["close"] |= row["accuracy"] >= (self._accuracy or 0) - _ACCURACY_LOST > 0.5
+        if key != ANN:
+            row |= {
+                "latency": result["latency"][key],
+                "energy_pj": result["cost"][key]["energy_pj"],
+            }
+            row |= {"hardware": hardware, "cost": result["cost"][key]}
+            row |= {name: result[name] for name in ("ann_cost", "sparse_ann_cost")}
+        return row
+
+    def _exported(self, coding: str, path: Path, steps: int) -> Row:
+        """Where the network runs. Each export is tried, since only it knows what it refuses."""
+        fast, library = (path.with_name(f"{coding}-fast.{end}") for end in ("onnx", "so"))
+        sizes = {name: x[:1].shape for name, x in self.fit.items()}
+        # A library is built for one size, so it cannot serve texts of many lengths.
+        fixed = None if self.samples.score.found.lengths is not None else sizes
+        exports: dict[str, Callable[[], dict[str, Any]]] = {
+            "library": lambda: export_library(path, fast, library, input_shape=fixed),
+            "C": lambda: export_c(path, path.with_suffix(".c"), input_shape=sizes),
+            "NIR": lambda: export_nir(path, path.with_suffix(".nir"), input_shape=sizes),
+        }
+        row: Row = {"runs_as": ["ONNX"], "not_as": {}}
+        for name, export in exports.items():
+            try:
+                row |= {key: x for key, x in export().items() if key in ("flash", "arena")}
+                row["runs_as"].append(name)
+            except Error as error:
+                row["not_as"][name] = self._reason(error).removeprefix(f"{path}: ")
+        if "library" in row["runs_as"]:
+            self.runs[coding] = with_library(fast, library)
+        else:
+            self.runs[coding] = StockSession(read_model(path), steps).session
+        chip = inspect(path, chip="loihi", input_shape=sizes)["chip"]
+        return row | {"loihi": {key: chip[key] for key in ("fits", "cores", "latency", "reasons")}}
+
+    def price_the_anns(self, rows: list[Row]) -> None:
+        """Their multiply-accumulates were counted beside a spiking network's, if any is open."""
+        for counted in [row["ann_cost"] for row in rows if "ann_cost" in row][:1]:
+            float_pj = int8_mac_pj() if int8.is_quantized(self.model) else MAC_PJ
+            for row, price in zip(rows, (float_pj, int8_mac_pj()), strict=False):
+                row |= (
+                    {}
+                    if "refused" in row
+                    else {"energy_pj": counted["multiply_accumulates"] * price}
+                )
+
+    def _batches(self) -> Iterator[Arrays]:
+        fixed = fixed_batch(self.samples.fit.ports)
+        return (
+            batch
+            for feeds in self.samples.fit.batches(8)
+            for batch, _ in padded_batches(feeds, 8, fixed)
+        )
+
+    def _reason(self, error: Error) -> str:
+        return str(error).removeprefix(f"{self.model.label}: ")
