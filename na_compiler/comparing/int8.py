@@ -37,6 +37,12 @@ def methods_for(source: ModelFile) -> list[str]:
     return [STATIC, DYNAMIC] if has_conv else [DYNAMIC, STATIC]
 
 
+def plain(source: ModelFile) -> onnx.ModelProto:
+    """The source with its weights, and without its training noise."""
+    store_weights(model := without_noise(source.proto), source.weights)
+    return model
+
+
 def quantize(source: ModelFile, method: str, calibration: Iterable[Arrays], path: Path) -> None:
     """Fold BatchNorm, and quantize with a scale for each channel.
 
@@ -44,12 +50,7 @@ def quantize(source: ModelFile, method: str, calibration: Iterable[Arrays], path
     """
     from onnxruntime import quantization
 
-    model, feeds, folded = (
-        without_noise(source.proto),
-        iter(calibration),
-        path.with_suffix(".folded.onnx"),
-    )
-    store_weights(model, source.weights)
+    model, feeds, folded = plain(source), iter(calibration), path.with_suffix(".folded.onnx")
     for i, node in enumerate(model.graph.node):
         node.name = node.name or f"{node.op_type}_{i}_unnamed"
     options = onnxruntime.SessionOptions()

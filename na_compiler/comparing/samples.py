@@ -11,7 +11,7 @@ from na_compiler.data import Data, Dataset
 from na_compiler.errors import DataError
 from na_compiler.evaluation.runner import Runner
 
-_COUNTS, _FEWER = (160, 400, 1000), (48, 128, 256)
+_COUNTS, _FEWER = (128, 400, 1000), (48, 128, 256)
 """The most samples in each set, and the same for a large model. So the time does not grow with
 DATA."""
 _MANY_WEIGHTS, _MANY_VALUES = 5 * 10**6, 50_000

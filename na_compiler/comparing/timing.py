@@ -15,10 +15,12 @@ from na_compiler.graphs.oplist import fixed_batch, length, padded_batches
 _BATCH, _ROUNDS, _SECONDS = 8, range(3, 40), 3
 
 
-def with_library(model: Path, library: Path) -> InferenceSession:
+def deployed(model: Path, library: Path | None = None) -> InferenceSession:
+    """A session as a user makes it. Our own guard against overflow would halve int8's speed."""
     options = SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 4
-    options.register_custom_ops_library(str(library))
+    if library:
+        options.register_custom_ops_library(str(library))
     return InferenceSession(model, options)
 
 

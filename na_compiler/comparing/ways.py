@@ -16,12 +16,12 @@ from onnxruntime import InferenceSession
 from na_compiler.comparing import int8
 from na_compiler.comparing.commands import Commands
 from na_compiler.comparing.samples import Samples
-from na_compiler.comparing.timing import with_library
-from na_compiler.compiler.auto_steps import is_hopeless, smallest_steps
+from na_compiler.comparing.timing import deployed
+from na_compiler.compiler.auto_steps import MEMORISED, is_hopeless, smallest_steps
 from na_compiler.compiler.compile import compile
+from na_compiler.compiler.fidelity import seems_memorised
 from na_compiler.compiler.inspection import inspect, judge
-from na_compiler.compiler.stock import StockSession
-from na_compiler.errors import Error, ModelError
+from na_compiler.errors import Error, ModelError, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.evaluation.parts import ANN
@@ -41,6 +41,8 @@ from na_compiler.spiking.network import trained_for
 
 Row = dict[str, Any]
 _MOST_STEPS = {"rate": 64, "phase": 16, "graded": 8}
+_COARSE = 1 / 8
+"""A large T is found only to this share of itself, since each trial takes long."""
 _LEAST_SHARE = 0.25
 """A coding counts as closed if spikes would drive less than this share of the work."""
 _ACCURACY_LOST = 0.01
@@ -67,6 +69,7 @@ class Ways:
         """For each open way, the session that a user would deploy."""
         self.task_labels: np.ndarray | None = None
         self._accuracy: float | None = None
+        self._caution = 1
 
     def say(self, text: str) -> None:
         if self.progress:
@@ -83,6 +86,12 @@ class Ways:
         if score.truth is not None:
             task = Task.of(self.model, np.atleast_1d(ann.run(next(score.batches(8)))[0]), score)
             self.task_labels = task.labels.indices if task.labels else score.targets(slice(None))
+        if seems_memorised(self.model, self.samples.choose, self.threads):
+            self._caution = MEMORISED
+            warn(
+                "the source is right on nearly all of these samples; if it was trained on them, "
+                "every row looks better than it is, so give others"
+            )
         size = self.model.proto.ByteSize() + sum(x.nbytes for x in self.model.weights.values())
         row = {"name": "source", "bytes": size, "command": self.commands.on_data("eval")}
         return row | figures | {"close": True, "runs_as": ["ONNX"]}
@@ -90,6 +99,9 @@ class Ways:
     def int8(self, source: Row) -> Row:
         path, tried = self.scratch / "int8.onnx", dict[str, float]()
         if int8.is_quantized(self.model):
+            save(int8.plain(self.model), path)
+            with suppress(Exception):  # Only our compiler reads QONNX, for example.
+                self.runs["source"] = deployed(path)
             return source | {"name": "int8", "method": int8.ALREADY}
         for method in int8.methods_for(self.model):
             self.say(f"int8: trying ONNX Runtime's {method}")
@@ -103,10 +115,10 @@ class Ways:
         if not tried:
             return {"name": "int8", "refused": refusal}
         (self.scratch / f"{(method := min(tried, key=tried.__getitem__))}.onnx").rename(path)
-        self.runs["int8"] = Ann(model := read_model(path), 1).session
+        self.runs["int8"] = deployed(path)
         command = self.commands.on_data("compare", "-o", self.commands.folder or ".")
         row = {"name": "int8", "method": method, "bytes": path.stat().st_size, "command": command}
-        return row | self._scored(model) | {"runs_as": ["ONNX"]}
+        return row | self._scored(read_model(path)) | {"runs_as": ["ONNX"]}
 
     def spiking(self, coding: str) -> Row:
         try:
@@ -137,7 +149,7 @@ class Ways:
             "command": self.commands.compile(path.name, steps, options),
         }
         hardware = "int45" if "weight_bits" in options else "float45"
-        return row | self._scored(read_model(path), hardware) | self._exported(coding, path, steps)
+        return row | self._scored(read_model(path), hardware) | self._exported(coding, path)
 
     def _most_integer(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options with all of the network in integers, or as much of it as compiles."""
@@ -167,7 +179,7 @@ class Ways:
         if coding == "rate" and (steps := trained_for(self.model).get("timesteps")):
             return steps, self._compiled(steps, options, self.fit)
         most = _MOST_STEPS[coding] // (2 if self.samples.is_large else 1)
-        steps, _ = smallest_steps(attempt, self.within, most)
+        steps, _ = smallest_steps(attempt, self.within, most, self._caution, _COARSE)
         return steps, made[steps]
 
     def _fidelity(self, model: ModelFile) -> Fidelity:
@@ -209,7 +221,7 @@ class Ways:
             row |= {name: result[name] for name in ("ann_cost", "sparse_ann_cost")}
         return row
 
-    def _exported(self, coding: str, path: Path, steps: int) -> Row:
+    def _exported(self, coding: str, path: Path) -> Row:
         """Where the network runs. Each export is tried, since only it knows what it refuses."""
         fast, library = (path.with_name(f"{coding}-fast.{end}") for end in ("onnx", "so"))
         sizes = {name: x[:1].shape for name, x in self.fit.items()}
@@ -228,9 +240,9 @@ class Ways:
             except Error as error:
                 row["not_as"][name] = self._reason(error).removeprefix(f"{path}: ")
         if "library" in row["runs_as"]:
-            self.runs[coding] = with_library(fast, library)
+            self.runs[coding] = deployed(fast, library)
         else:
-            self.runs[coding] = StockSession(read_model(path), steps).session
+            self.runs[coding] = deployed(path)
         chip = inspect(path, chip="loihi", input_shape=sizes)["chip"]
         return row | {"loihi": {key: chip[key] for key in ("fits", "cores", "latency", "reasons")}}
 

@@ -39,12 +39,17 @@ def is_hopeless(so_far: Fidelity, within: float) -> bool:
 
 
 def smallest_steps(
-    fidelity_at: Callable[[int], Fidelity], within: float, most: int, caution: float = 1
+    fidelity_at: Callable[[int], Fidelity],
+    within: float,
+    most: int,
+    caution: float = 1,
+    coarse: float = 0,
 ) -> tuple[int, bool]:
     """Double T until it is enough, and then bisect. Also says whether any T was enough.
 
     If none is, the search ends once two doublings have gained little, and gives the best T.
-    `caution` multiplies a share of other classes, if there are samples enough for that.
+    `caution` multiplies a share of other classes, if there are samples enough for that. The
+    bisection ends at a `coarse` share of T.
     """
     tried: dict[int, Fidelity] = {}
 
@@ -61,7 +66,7 @@ def smallest_steps(
             return min(tried, key=lambda steps: (tried[steps].distance, steps)), False
         high *= 2
     low = high // 2
-    while high - low > 1:
+    while high - low > max(1, coarse * 2 ** (high - 1).bit_length()):
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
     return high, True
