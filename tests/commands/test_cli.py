@@ -20,7 +20,7 @@ def files(cli):
     onnx.save(net.model(y), "model.onnx")
     feeds = net.feeds(150)
     np.savez("data.npz", **feeds, labels=run_bare(net.model(y), feeds)[0].argmax(1))
-    assert "threshold" in cli("model.onnx", "-o", "snn.onnx", "-T", 4).stdout
+    assert "threshold" in cli("model.onnx", "-o", "snn.onnx", "-T", 4, "-v").stdout
     return net, y
 
 
@@ -98,7 +98,7 @@ def test_options_may_come_first_and_debug_shows_the_traceback(cli, files):
 
 def test_names_cannot_drive_the_terminal(cli):
     onnx.save(small_model(lambda n, x: n.quant(x, name="\x1b[2Jevil\nname")), "model.onnx")
-    assert "\\x1b[2Jevil\\nname" in cli("model.onnx", "-o", "snn.onnx").stdout
+    assert "\\x1b[2Jevil\\nname" in cli("model.onnx", "-o", "snn.onnx", "-v").stdout
 
 
 def without(modules, *args):

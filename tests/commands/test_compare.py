@@ -88,11 +88,11 @@ def test_a_training_split_is_fitted_and_the_reading_flags_reach_the_commands(cli
     (y,) = run_bare(model, {"x": x})
     onnx.save(model, "my model.onnx")
     np.savez("x.npz", x_train=x[:300] * 2 - 1, x_test=x[300:] * 2 - 1, y_test=y[300:])
-    flags = "--mean=-1", "--std", 2, "--within", 0.2
+    flags = "--mean=-1", "--std", 2
     result = json.loads(cli("compare", "my model.onnx", "x.npz", *flags, "--json").stdout)
     rows = rows_of(result)
     assert result["samples"] == {"fit": 100, "choose": 200, "score": 100}
-    assert rows["phase"]["same_class"] is None and rows["phase"]["error"] < 0.25
+    assert rows["phase"]["same_class"] is None and rows["phase"]["error"] < 0.06
     assert "far" not in cli(*shlex.split(rows["phase"]["command"])[1:]).stderr
 
 

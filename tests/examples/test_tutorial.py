@@ -1,15 +1,20 @@
 """The manual runs as it is written, and the tutorial prints what it shows, figures aside."""
 
+import ctypes
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
-import pytest
-from conftest import ROOT
+import numpy as np
+from conftest import ROOT, need
+
+import na_compiler as na
 
 
 def shape(text):
-    return re.sub(r"\d[\d.]*(%|k|M| [nu]J)?", "N", text).split()
+    return re.sub(r"\d[\d.,]*(%|k|M| [nu]J)?", "N", text).split()
 
 
 def blocks_of(page):
@@ -31,9 +36,15 @@ def run_page(page, cli):
     return variables
 
 
-@pytest.mark.parametrize("page, batch", [("README.md", 1), ("docs/deployment.md", 8)])
-def test_the_commands_and_the_code_of_a_page(page, batch, cli):
-    assert run_page(page, cli)["logits"].shape == (batch, 10)
+def test_the_readme_runs_and_prints_the_right_classes(cli, capsys):
+    variables = run_page("README.md", cli)
+    assert f"# {capsys.readouterr().out}" in (ROOT / "README.md").read_text()
+    assert (variables["logits"].argmax(1) == np.load("demo/test.npz")["labels"][:3]).all()
+    assert Path("cifar.c").exists()
+
+
+def test_the_page_on_deployment(cli):
+    assert run_page("docs/deployment.md", cli)["logits"].shape == (8, 10)
     assert Path("snn.so").exists()
 
 
@@ -51,9 +62,18 @@ def test_every_block_of_the_tutorial(cli, capsys):
             exec(block, {})
             assert f"`{capsys.readouterr().out.strip()}`" in text
             continue
+        if language == "c":
+            continue
         command, _, shown = block.partition("\n")
         assert command.startswith("$ na-compile ")
         assert shape(cli(*shlex.split(command)[2:]).output) == shape(shown), command
+    language, block = blocks[-1]
+    Path("main.c").write_text(block)
+    compiler = need(shutil.which("cc"), "a C compiler")
+    subprocess.run([compiler, "-shared", "-fPIC", "main.c", "fashion.c", "-o", "c.so"], check=True)
+    classify, images = ctypes.CDLL("./c.so").classify, np.load("test.npz")["images"][:50]
+    (logits,) = na.Simulator("integer.onnx").run(images)
+    assert [classify(x.astype(np.uint8).tobytes()) for x in images] == logits.argmax(1).tolist()
 
 
 def test_the_docs_link_only_to_pages_and_headings_that_exist():

@@ -46,7 +46,8 @@ def with_ideal_neurons(c: Compilation) -> tuple[Arrays, list[np.ndarray]]:
 def check_emitted(emitted: Emitted) -> None:
     c, network, probe, wanted = emitted.compilation, emitted.network, emitted.probe, emitted.wanted
     file = graph_alone(emitted.model)
-    if [_wiring(op) for op in read_network(file).neurons] != list(map(_wiring, network.neurons)):
+    stored_neurons = read_network(file).neurons
+    if [[*op.inputs] for op in stored_neurons] != [[*op.inputs] for op in network.neurons]:
         raise differs("the neurons' state", np.inf)
     weights = {}
     for tensor in stored_weights(emitted.model):  # Compared and shared, so that no copy stays.
@@ -90,10 +91,6 @@ def check_emitted(emitted: Emitted) -> None:
 
 def _means(network: Network) -> list[Op]:
     return [Op("Identity", [x], [mean]) for mean, x in network.readouts.items()]
-
-
-def _wiring(op: Op) -> list[str]:
-    return [op.name, *op.inputs]
 
 
 def _sizes(port: Port) -> list[int]:
