@@ -94,6 +94,11 @@ def _notes(result: dict[str, Any]) -> list[str]:
     lines = wrapped(text + ".")
     if not all(row.get("close", True) for row in rows):
         lines.append(f"* Further from the source than --within {result['within']:g} allows.")
+    if any("lacks_extra" in row for row in rows):
+        lines += wrapped(
+            "The library or NIR could not be tried, so the times may be too long; install them "
+            'with: pip install "na-compile[library,nir]"'
+        )
     closed: dict[str, list[str]] = {}
     for row in (row for row in rows if "refused" in row):
         closed.setdefault(row["refused"], []).append(row["name"])

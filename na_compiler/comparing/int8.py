@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,7 @@ from na_compiler.graphs.modelfile import ModelFile, read_model, store_weights
 from na_compiler.graphs.oplist import Arrays, Op, needed
 
 STATIC, DYNAMIC, ALREADY = "quantize_static", "quantize_dynamic", "the source itself"
+_WARNINGS, _ERRORS = 2, 3
 _INTEGER_OPS = ("QLinear", "Integer", "DequantizeLinear")
 
 
@@ -32,9 +34,11 @@ def is_quantized(source: ModelFile) -> bool:
 
 
 def methods_for(source: ModelFile) -> list[str]:
-    """ONNX Runtime advises its static method for CNNs, and its dynamic one for other models."""
-    has_conv = any(node.op_type == "Conv" for node in source.proto.graph.node)
-    return [STATIC, DYNAMIC] if has_conv else [DYNAMIC, STATIC]
+    """ONNX Runtime advises its static method for CNNs, and its dynamic one for transformers. The
+    dynamic one would leave a CNN's convolutions in floating point."""
+    kinds = Counter(node.op_type for node in source.proto.graph.node)
+    is_cnn = 4 * kinds["Conv"] >= kinds["MatMul"] + kinds["Gemm"]
+    return [STATIC] if is_cnn else [DYNAMIC, STATIC]
 
 
 def plain(source: ModelFile) -> onnx.ModelProto:
@@ -65,7 +69,8 @@ def quantize(source: ModelFile, method: str, calibration: Iterable[Arrays], path
         shared = {"per_channel": opset >= 13, "nodes_to_exclude": [op.name for op in front]}
         if method == DYNAMIC:
             kinds = ["MatMul", "Gemm", "Attention", "Gather", "LSTM"]
-            quantization.quantize_dynamic(folded, path, kinds, **shared)
+            untyped = {"DefaultTensorType": onnx.TensorProto.FLOAT}  # As scikit-learn leaves them.
+            quantization.quantize_dynamic(folded, path, kinds, extra_options=untyped, **shared)
         else:
             quantization.quantize_static(
                 folded,
@@ -81,9 +86,10 @@ def quantize(source: ModelFile, method: str, calibration: Iterable[Arrays], path
 
 @contextmanager
 def _in_onnx_runtime() -> Iterator[None]:
-    """The quantizer logs advice to the root logger, and its errors share no base class."""
+    """The quantizer logs advice on two loggers, and its errors share no base class."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)
+    onnxruntime.set_default_logger_severity(_ERRORS)
     try:
         yield
     except Exception as error:
@@ -93,3 +99,4 @@ def _in_onnx_runtime() -> Iterator[None]:
         ) from error
     finally:
         logging.disable(before)
+        onnxruntime.set_default_logger_severity(_WARNINGS)

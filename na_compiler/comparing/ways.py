@@ -4,7 +4,7 @@ does it."""
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,23 +16,21 @@ from onnxruntime import InferenceSession
 from na_compiler.comparing import int8
 from na_compiler.comparing.commands import Commands
 from na_compiler.comparing.samples import Samples
+from na_compiler.comparing.targets import targets
 from na_compiler.comparing.timing import deployed
 from na_compiler.compiler.auto_steps import MEMORISED, is_hopeless, smallest_steps
 from na_compiler.compiler.compile import compile
 from na_compiler.compiler.fidelity import seems_memorised
-from na_compiler.compiler.inspection import inspect, judge
+from na_compiler.compiler.inspection import judge
 from na_compiler.errors import Error, ModelError, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.comparison import Fidelity
-from na_compiler.evaluation.parts import ANN
+from na_compiler.evaluation.parts import ANN, SOURCE
 from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.evaluation.scoring import comparable, measure
 from na_compiler.evaluation.shards import shards
 from na_compiler.evaluation.tally import Tally
 from na_compiler.evaluation.tasks import Task
-from na_compiler.exports.library import export_library
-from na_compiler.exports.nir import export_nir
-from na_compiler.exports.plain_c import export_c
 from na_compiler.graphs.modelfile import ModelFile, read_model, save
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
 from na_compiler.passes.analysis.graph import FINE_LEVELS
@@ -40,10 +38,10 @@ from na_compiler.runtime.costs.hardware import MAC_PJ, Hardware, int8_mac_pj
 from na_compiler.spiking.network import trained_for
 
 Row = dict[str, Any]
-_MOST_STEPS = {"rate": 64, "phase": 16, "graded": 8}
+_MOST_STEPS = {"rate": 64, "phase": 8, "graded": 8}
 _COARSE = 1 / 8
 """A large T is found only to this share of itself, since each trial takes long."""
-_LEAST_SHARE = 0.25
+_LEAST_SHARE = 0.1
 """A coding counts as closed if spikes would drive less than this share of the work."""
 _ACCURACY_LOST = 0.01
 """A way is also close enough if it loses no more than this much accuracy."""
@@ -107,7 +105,7 @@ class Ways:
             self.say(f"int8: trying ONNX Runtime's {method}")
             try:
                 int8.quantize(self.model, method, self._batches(), self.scratch / f"{method}.onnx")
-                tried[method] = self._fidelity(read_model(self.scratch / f"{method}.onnx")).distance
+                tried[method] = self._tried(read_model(self.scratch / f"{method}.onnx"))[0].distance
             except Error as error:
                 refusal = self._reason(error)
             if tried.get(method, 1) <= self.within / 2:
@@ -137,8 +135,12 @@ class Ways:
         levels = [layer["levels"] for layer in found["spiking_layers"]]
         if found["verdict"] != "compiles" or (coding == "rate" and max(levels) >= FINE_LEVELS):
             options["calibrate"] = True
-        options = self._most_integer(options)
-        steps, snn = self._smallest_steps(coding, options)
+        floats, options = options, self._most_integer(options)
+        steps, snn, is_enough = self._smallest_steps(coding, options)
+        # Rounded weights flip a coarse quantizer's levels, which float weights may not.
+        may_gain = not is_enough and coding != "rate" and "calibrate" not in options
+        if may_gain and floats != options and (other := self._smallest_steps(coding, floats))[2]:
+            (steps, snn, _), options = other, floats
         save(snn, path := self.scratch / f"{coding}.onnx")
         self.say(f"{coding}: scoring and exporting T = {steps}")
         row = {
@@ -149,7 +151,8 @@ class Ways:
             "command": self.commands.compile(path.name, steps, options),
         }
         hardware = "int45" if "weight_bits" in options else "float45"
-        return row | self._scored(read_model(path), hardware) | self._exported(coding, path)
+        where, self.runs[coding] = targets(path, self.samples.score)
+        return row | self._scored(read_model(path), hardware) | where
 
     def _most_integer(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options with all of the network in integers, or as much of it as compiles."""
@@ -167,35 +170,44 @@ class Ways:
             self.model, steps, input_shape=self.input_shape, threads=self.threads, **given
         )
 
-    def _smallest_steps(self, coding: str, options: dict[str, Any]) -> tuple[int, onnx.ModelProto]:
-        """The search of `-T auto`. A model that was trained for a T keeps it, with rate coding."""
-        made: dict[int, onnx.ModelProto] = {}
+    def _smallest_steps(
+        self, coding: str, options: dict[str, Any]
+    ) -> tuple[int, onnx.ModelProto, bool]:
+        """The search of `-T auto`, and whether any T was enough.
+
+        A model that was trained for a T keeps it, with rate coding. Spikes seldom follow a model's
+        own coarse quantizers, and often beat them, so there the source's accuracy is enough too.
+        """
+        made, accurate, has_quantizers = {}, set(), "calibrate" not in options
 
         def attempt(steps: int) -> Fidelity:
             self.say(f"{coding}: trying T = {steps}")
             made[steps] = self._compiled(steps, options, self.fit)
-            return self._fidelity(read_model(made[steps]))
+            fidelity, as_accurate = self._tried(read_model(made[steps]), has_quantizers)
+            accurate.update([steps] * (as_accurate and has_quantizers))
+            return fidelity
 
         if coding == "rate" and (steps := trained_for(self.model).get("timesteps")):
-            return steps, self._compiled(steps, options, self.fit)
+            return steps, self._compiled(steps, options, self.fit), True
         most = _MOST_STEPS[coding] // (2 if self.samples.is_large else 1)
-        steps, _ = smallest_steps(attempt, self.within, most, self._caution, _COARSE)
-        return steps, made[steps]
-
-    def _fidelity(self, model: ModelFile) -> Fidelity:
-        """On the samples that choose. It stops as soon as they rule the model out."""
-        ours, source = comparable(model, self.model)
-        assert source is not None
-        runner, tally = (
-            Runner(ours, Settings(threads=self.threads)),
-            Tally(source, self.samples.choose),
+        steps, is_enough = smallest_steps(
+            attempt, self.within, most, self._caution, _COARSE, accurate.__contains__
         )
-        for feeds, parts in shards(runner, self.samples.choose, False, Ann(source, self.threads)):
+        return steps, made[steps], is_enough
+
+    def _tried(self, model: ModelFile, in_full: bool = False) -> tuple[Fidelity, bool]:
+        """On the samples that choose: a model's fidelity, and whether it is as accurate as the
+        source. Unless `in_full`, it stops as soon as they rule the model out."""
+        (ours, source), choose = comparable(model, self.model), self.samples.choose
+        assert source is not None
+        runner, tally = Runner(ours, Settings(threads=self.threads)), Tally(source, choose)
+        for feeds, parts in shards(runner, choose, False, Ann(source, self.threads)):
             tally.add(feeds, parts)
-            (comparison,) = tally.comparisons.values()
-            if is_hopeless(fidelity := comparison.result(), 2 * self.within):
+            ((key, comparison),) = tally.comparisons.items()
+            if is_hopeless(fidelity := comparison.result(), 2 * self.within) and not in_full:
                 break
-        return fidelity
+        theirs = tally.sums[SOURCE]
+        return fidelity, tally.sums[key]["right"] >= theirs["right"] > theirs["count"] / 2
 
     def _scored(self, model: ModelFile, hardware: str = "float45") -> Row:
         ours, source = comparable(model, self.model)
@@ -220,31 +232,6 @@ class Ways:
             row |= {"hardware": hardware, "cost": result["cost"][key]}
             row |= {name: result[name] for name in ("ann_cost", "sparse_ann_cost")}
         return row
-
-    def _exported(self, coding: str, path: Path) -> Row:
-        """Where the network runs. Each export is tried, since only it knows what it refuses."""
-        fast, library = (path.with_name(f"{coding}-fast.{end}") for end in ("onnx", "so"))
-        sizes = {name: x[:1].shape for name, x in self.fit.items()}
-        # A library is built for one size, so it cannot serve texts of many lengths.
-        fixed = None if self.samples.score.found.lengths is not None else sizes
-        exports: dict[str, Callable[[], dict[str, Any]]] = {
-            "library": lambda: export_library(path, fast, library, input_shape=fixed),
-            "C": lambda: export_c(path, path.with_suffix(".c"), input_shape=sizes),
-            "NIR": lambda: export_nir(path, path.with_suffix(".nir"), input_shape=sizes),
-        }
-        row: Row = {"runs_as": ["ONNX"], "not_as": {}}
-        for name, export in exports.items():
-            try:
-                row |= {key: x for key, x in export().items() if key in ("flash", "arena")}
-                row["runs_as"].append(name)
-            except Error as error:
-                row["not_as"][name] = self._reason(error).removeprefix(f"{path}: ")
-        if "library" in row["runs_as"]:
-            self.runs[coding] = deployed(fast, library)
-        else:
-            self.runs[coding] = deployed(path)
-        chip = inspect(path, chip="loihi", input_shape=sizes)["chip"]
-        return row | {"loihi": {key: chip[key] for key in ("fits", "cores", "latency", "reasons")}}
 
     def price_the_anns(self, rows: list[Row]) -> None:
         """Their multiply-accumulates were counted beside a spiking network's, if any is open."""

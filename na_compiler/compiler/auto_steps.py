@@ -44,12 +44,13 @@ def smallest_steps(
     most: int,
     caution: float = 1,
     coarse: float = 0,
+    is_accurate: Callable[[int], bool] = lambda _: False,
 ) -> tuple[int, bool]:
     """Double T until it is enough, and then bisect. Also says whether any T was enough.
 
     If none is, the search ends once two doublings have gained little, and gives the best T.
     `caution` multiplies a share of other classes, if there are samples enough for that. The
-    bisection ends at a `coarse` share of T.
+    bisection ends at a `coarse` share of T. A T that `is_accurate` is enough whatever its fidelity.
     """
     tried: dict[int, Fidelity] = {}
 
@@ -57,7 +58,7 @@ def smallest_steps(
         tried[steps] = fidelity = fidelity_at(steps)
         factors = (k for k in (caution, 1) if can_show(fidelity.samples, within / k))
         distance = upper_bound(fidelity, next(factors, 0))
-        return distance <= within and not (fidelity.is_far and within < 0.2)
+        return is_accurate(steps) or (distance <= within and not (fidelity.is_far and within < 0.2))
 
     high = 1
     while not enough(high):

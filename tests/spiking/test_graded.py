@@ -217,7 +217,7 @@ def test_the_command_line_from_compile_to_report(cli, refuses):
     refuses("model.onnx", "-o", "out", "--coding", "graded", saying="--calibrate")
     cli("model.onnx", "-o", "out", "--spike-sizes", 2, status=2)
     compiled = cli("model.onnx", "-o", "snn.onnx", "--coding", "graded", "--calibrate", "data.npz")
-    assert compiled.stdout.splitlines()[-1].startswith("fidelity to the source at T = 8")
+    assert "\nfidelity to the source at T = 8" in compiled.stdout
     said = cli("eval", "snn.onnx", "data.npz").stdout
     assert "perplexity" in said and "at 8 bits" in said and "Loihi 2" in said
     info = json.loads(cli("inspect", "model.onnx", "--coding", "graded", "--json").stdout)
