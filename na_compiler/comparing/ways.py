@@ -1,5 +1,4 @@
-"""The rows of `compare`. Each is made by `compile` or ONNX Runtime, and scored as `eval`
-does it."""
+"""The rows of `compare`: made by `compile` or ONNX Runtime, and scored as `eval` does it."""
 
 from __future__ import annotations
 
@@ -48,6 +47,8 @@ _ACCURACY_LOST = 0.01
 
 
 class Ways:
+    """Makes and scores each way to deploy a source. Its files go to the folder `scratch`."""
+
     def __init__(
         self,
         source: ModelFile,
@@ -114,7 +115,7 @@ class Ways:
             return {"name": "int8", "refused": refusal}
         (self.scratch / f"{(method := min(tried, key=tried.__getitem__))}.onnx").rename(path)
         self.runs["int8"] = deployed(path)
-        command = self.commands.on_data("compare", "-o", self.commands.folder or ".")
+        command = self.commands.on_data("compare", "-o", self.commands.folder or "compared")
         row = {"name": "int8", "method": method, "bytes": path.stat().st_size, "command": command}
         return row | self._scored(read_model(path)) | {"runs_as": ["ONNX"]}
 
@@ -238,11 +239,8 @@ class Ways:
         for counted in [row["ann_cost"] for row in rows if "ann_cost" in row][:1]:
             float_pj = int8_mac_pj() if int8.is_quantized(self.model) else MAC_PJ
             for row, price in zip(rows, (float_pj, int8_mac_pj()), strict=False):
-                row |= (
-                    {}
-                    if "refused" in row
-                    else {"energy_pj": counted["multiply_accumulates"] * price}
-                )
+                if "refused" not in row:
+                    row["energy_pj"] = counted["multiply_accumulates"] * price
 
     def _batches(self) -> Iterator[Arrays]:
         fixed = fixed_batch(self.samples.fit.ports)
