@@ -129,7 +129,7 @@ def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:
         text += (
             " On a chip with programmable neurons, such as Loihi 2 or SpiNNaker2, take "
             f"{_TITLES[best]}, with {quantity(operations(best))} synaptic operations and a "
-            f"latency of {close[best]['latency']} steps."
+            f"latency of {close[best]['latency']} step{'s' * (close[best]['latency'] > 1)}."
         )
         made.append(close[best]["command"])
     return _advice(text, "rate" if "rate" in close else best, made)
