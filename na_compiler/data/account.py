@@ -97,13 +97,13 @@ def of_files(
             reason = "hidden"
         elif suffix == ".gz" and path.with_suffix("") in taken:
             reason = "a packed copy"
-        elif split and split not in own:
+        elif split and split not in own and any(own):
             reason = f"the {split} split"
         else:
             is_notes = _NOTES.fullmatch(suffix) or (suffix in (".csv", ".tsv") and len(read) > 2)
             reason = "notes, or labels for --labels" if is_notes else ""
         left[reason].append(path.relative_to(folder))
-    said = [f"read {_some(len(read), 'file')}"]
+    said = [f"read {read[0].relative_to(folder) if len(read) == 1 else _some(len(read), 'file')}"]
     for reason, paths in left.items():
         what = f"passed over {_some(len(paths), 'file')}, {'such as ' * (len(paths) > 1)}{paths[0]}"
         if reason:

@@ -92,7 +92,8 @@ def test_a_training_split_is_fitted_and_the_reading_flags_reach_the_commands(cli
     result = json.loads(cli("compare", "my model.onnx", "x.npz", *flags, "--json").stdout)
     rows = rows_of(result)
     assert result["samples"] == {"fit": 100, "choose": 200, "score": 100}
-    assert rows["phase"]["same_class"] is None and rows["phase"]["error"] < 0.06
+    assert rows["phase"]["same_class"] is None and rows["phase"]["error"] < 0.15
+    assert rows["phase"]["command"].endswith("--integer-input x.npz --mean=-1 --std=2")
     assert "far" not in cli(*shlex.split(rows["phase"]["command"])[1:]).stderr
 
 

@@ -148,6 +148,13 @@ def test_a_root_with_two_data_sets_is_refused():
     assert "(the train split)" in line and "(a packed copy)" in line and not told
 
 
+def test_a_table_of_no_split_does_not_hide_the_splits_in_silence():
+    for name in ("train", "test", "sample_submission"):
+        write(f"set/{name}.csv", TABLE.to_csv(index=False).encode())
+    _, line, told = opened("set")
+    assert "read sample_submission.csv" in line and "passed over 2 files" in told[0]
+
+
 def test_linked_folders_are_read_once_and_other_kinds_are_told():
     write("set/cat/a.png", picture(1)), write("elsewhere/b.png", picture(2))
     Path("set/cat/more").symlink_to(Path("elsewhere").resolve())
