@@ -19,8 +19,8 @@ QONNX = "qonnx.custom_op.general"
 
 
 def error(snn, model, feeds):
-    """Against the spread."""
-    (got,), (wanted,) = run_bare(snn, feeds), run_bare(model, feeds)
+    """Against the spread. The source runs as written, since fused 8-bit layers overflow on AVX2."""
+    (got,), (wanted,) = run_bare(snn, feeds), session(model, optimise=False).run(None, feeds)
     return np.linalg.norm(got - wanted) / np.linalg.norm(wanted - wanted.mean(0))
 
 
