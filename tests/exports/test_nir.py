@@ -115,6 +115,8 @@ def test_what_keras_and_8_bit_exporters_write(name, tmp_path):
     (entry,) = nir.read(tmp_path / "snn.nir").inputs.values()
     x = next(iter(np.load(folder / "inputs.npz").values()))[:40].astype(np.float32)
     planar = np.moveaxis(x, -1, 1) if name.startswith("keras") else x
+    if (front := tmp_path / "snn-front.onnx").exists():  # The 8-bit model rounds its input.
+        (planar,) = run_bare(onnx.load(front), {snn.graph.input[0].name: x})
     theirs = simulate(tmp_path / "snn.nir", planar.reshape(40, *entry.input_type["input"]), 16)
     assert (theirs.argmax(1) == na.Simulator(snn).run(x)[0].argmax(1)).mean() >= 0.9
 

@@ -231,3 +231,12 @@ def test_negative_neurons_get_higher_thresholds_above_all_before_an_average(pool
         (spikes,) = na.Simulator(snn).record(feeds).spikes.values()
         counts.append(spikes.sum())
     assert counts[0] / counts[1] == pytest.approx(headroom, rel=0.03)
+
+
+def test_a_value_that_recurs_is_no_tie_for_the_neuron_that_resets():
+    """Such a value, as of silence or a background, is the best threshold itself."""
+    net = Net((8,))
+    model = net.model(net.dense(relu(net, net.op("MatMul", "x", 3 * np.eye(8))), 8, 4))
+    feeds = {"x": np.float32(net.feeds(64)["x"] > 0)}
+    snn = na.compile(model, 4, calibrate=feeds, reset="zero")
+    np.testing.assert_allclose(run_bare(snn, feeds), run_bare(model, feeds), atol=0.02)

@@ -28,6 +28,9 @@ class ResetIF(Neuron):
     title = "the neuron that resets to zero"
     order_matters = in_nir = resets = True
     start = 0.0
+    # A value that recurs, as of silence, is often the best threshold itself. Rounding would then
+    # decide whether its neurons fire at every step or at every other.
+    headroom = 0.999
     format_version = 2
 
     def masks(self, lanes: Lanes, charged: Any, threshold: Any, count: Any) -> list[Any]:

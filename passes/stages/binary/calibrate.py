@@ -67,7 +67,7 @@ def _headroom(sweep: Sweep, node: gs.Node) -> float:
     headroom, spikes = sweep.neuron.headroom, node.outputs[0]
     readers = [reader for reader in spikes.outputs if kind(reader) is not Kind.SHAPE]
     pools = [r for r in readers if kind(r) is Kind.MIX and r.name not in sweep.feeds_neurons]
-    if headroom == 1 or not pools or len(pools) < len(readers):
+    if headroom <= 1 or not pools or len(pools) < len(readers):
         return headroom
     means = max(math.prod(example_shape(pool.outputs[0])) for pool in pools)
     return max(headroom, float((math.prod(example_shape(spikes)) / means) ** 0.25))
