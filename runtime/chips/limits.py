@@ -78,7 +78,8 @@ def of_synapses(layer: ChipLayer, network: Network, chip: Chip) -> Iterator[str]
     sums = [layer.part, *(x for path in layer.paths for x in path.sums)]
     if not layer.is_readout and any(not x.is_linear and not x.static for x in sums):
         yield (
-            "its input is rounded or clipped on the way, which no synapse can do; put a ReLU "
+            "its input is rounded or clipped on the way, which no synapse can do; --thresholds "
+            "layer mends that after a wide pool or a Conv1D of Keras, and otherwise put a ReLU "
             "after each layer and each sum of layers, and leave its pools unpadded"
         )
     widest = max(chip.synapses.weight_bits)

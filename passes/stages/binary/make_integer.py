@@ -7,6 +7,9 @@ each readout has its scale in the tail.
 
 Weights that the source quantized keep their codes, which fixes S. If that is too coarse for the
 threshold or for a second layer, the layer's sum is multiplied by an integer gain.
+
+`--thresholds layer` is for chips, which cannot round between a synapse and its neuron. So there S
+also passes a change of axes on its way to the weights, and a large gain becomes an integer.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ from na_compiler.passes.analysis.affine import (
     scale_input,
     set_input,
 )
+from na_compiler.passes.analysis.axes import after_axes, before_axes, changes_axes
 from na_compiler.passes.analysis.graph import (
     Compilation,
     Reference,
@@ -68,6 +72,8 @@ _LEAST_THRESHOLD, _LEAST_LEVEL, _SHARING_GAIN = 32, 2048, 256
 gain of narrow layers that feed the same neurons."""
 _READOUT_GAIN = 64
 """The gain of source-quantized weights that feed no neurons, which keeps their bias precise."""
+_LARGE_GAIN = 64
+"""From here on, rounding a gain to an integer changes it by less than 1%."""
 _GAIN_ERROR = 0.1
 """If an integer gain moves the largest weight by more codes than this, it is rounded again instead.
 """
@@ -131,7 +137,7 @@ class _Quantizer:
         self.c, self.bits, self.spiking = c, bits, spiking
         self.static = downstream(c.graph.nodes, lambda n: n.outputs[0].name in codes) - spiking
         """The tensors that are computed from the input's codes, and not from spikes."""
-        self.codes = codes
+        self.codes, self.for_chips = codes, c.options.thresholds == "layer"
         self.forked = {t.name for n in c.graph.nodes for t in n.outputs if c.only_reader(t) is None}
         self.phase, layers = c.options.coding == "phase", [n.attrs["layer"] for n in c.neurons()]
         for layer in layers if self.phase else ():
@@ -160,7 +166,7 @@ class _Quantizer:
         shared = keeps and len(feeding) > 1
         layer.membrane_bits = 16 if inputs <= 4 and not (self.phase or shared) else 24
         most = 2.0 ** (layer.membrane_bits - 1 - _HEADROOM)
-        if self.c.options.thresholds == "layer":
+        if self.for_chips:
             weight_range = np.asarray(weight_range.max())
         scale = largest_code(self.bits) / np.maximum(weight_range, 1e-30)
         if keeps:
@@ -198,8 +204,8 @@ class _Quantizer:
         return keeps and (self.phase or self.bits < HARMLESS_BITS)
 
     def _owned(self, x: gs.Tensor, root: bool) -> gs.Node | None:
-        """The layer, sum, gain or first max-pool that makes `x`, if a scale can be folded
-        into it."""
+        """The layer, sum, gain, change of axes or first max-pool that makes `x`, if a scale can be
+        folded into it."""
         node = producer(x)
         if node is None or not self._is_quantized(x) or (x.name in self.forked and not root):
             return None
@@ -207,6 +213,8 @@ class _Quantizer:
             return None
         if x.name in self.static and node.op == "MaxPool" and not root:
             return node
+        if self.for_chips and not root and changes_axes(node):
+            return node if self._owned(node.inputs[0], False) else None
         sums = node.op in ("Add", "Sub", "Sum") and all(t.shape == x.shape for t in variables(node))
         return node if has_weights(node) or sums or _is_gain(node) else None
 
@@ -224,6 +232,9 @@ class _Quantizer:
                 return best_clip_range(rows, self.bits).reshape(()), given.bound
             weight_range = best_clip_range(sharing_scales(self.c, rows_of(layer)), self.bits)
             return along(weight_range, channel_axis(layer), len(x.shape)), given.bound
+        if changes_axes(node):
+            weight_range, bound = self._weight_range(node.inputs[0])
+            return after_axes(node, weight_range), bound
         parts = [self._weight_range(tensor) for tensor in variables(node)]
         weight_range = np.max(np.broadcast_arrays(*(part for part, _ in parts)), 0)
         gain = np.abs(node.inputs[1].values) if _is_gain(node) else _ONE
@@ -315,6 +326,9 @@ class _Quantizer:
                 return self._round(node, scale)
         elif node is not None and _is_gain(node):
             return self._scaled(node.inputs[0], scale * node.inputs[1].values)
+        elif node is not None and changes_axes(node):
+            y, bound, typical = self._scaled(node.inputs[0], before_axes(node, scale))
+            return self._copy(node, [y, *node.inputs[1:]]), bound, typical
         elif node is not None and node.op == "MaxPool":
             if per_channel(scale, x, 1) is not None:  # Only a positive scale passes a maximum.
                 y, bound, typical = self._scaled(node.inputs[0], np.abs(scale))
@@ -328,9 +342,8 @@ class _Quantizer:
         integer = self.integer(x)
         gain = integer.unit * scale
         size = float(np.abs(gain).max())
-        if (
-            integer.bound <= self.count_bound
-        ):  # A skip connection: one synapse, whose weight is the gain.
+        is_large = self.for_chips and np.abs(gain).min() >= _LARGE_GAIN
+        if integer.bound <= self.count_bound or is_large:  # A shortcut's weight is the gain.
             y = self.add("Mul", integer.tensor, np.rint(gain))
         else:
             y = self.add("Round", self.add("Mul", integer.tensor, gain))
