@@ -65,7 +65,7 @@ class Network:
     def samples(self, data: str, limit: int) -> Iterator[dict[str, np.ndarray]]:
         ports = na.inspect(self.snn)["inputs"]
         arrays = (
-            {ports[0]["name"]: na.Data(data, limit=limit).arrays(ports[0]["shape"][1:])[0]}
+            {ports[0]["name"]: na.Data(data).batch(ports[0]["shape"][1:], limit)}
             if len(ports) == 1
             else np.load(data)
         )

@@ -107,6 +107,8 @@ def show_chip(chip: dict[str, Any], timesteps: int) -> None:
         show(
             f"It takes {chip['cores']:,} cores, and a chip has {chip['cores_per_chip']}.",
             f"It answers after {chip['latency']} steps at T = {timesteps}: each layer adds one.",
+            f"A host must do {chip['host_share']:.1%} of the multiply-accumulates, before and "
+            "after the chip's part.",
         )
     show("", "It fits, as far as was checked." if chip["fits"] else "It does not fit:")
     show(*_bullets(chip["reasons"]))

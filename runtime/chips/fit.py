@@ -12,9 +12,9 @@ from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
 from na_compiler.runtime.chips import limits
 from na_compiler.runtime.chips.chip import Chip
-from na_compiler.runtime.chips.layers import chip_layers
+from na_compiler.runtime.chips.layers import ChipLayer, chip_layers, name_in_source
 from na_compiler.runtime.chips.placement import place
-from na_compiler.runtime.costs.model import latency
+from na_compiler.runtime.costs.model import CostModel, latency, multiply_accumulates
 from na_compiler.spiking.neurons.neuron import is_our_function
 
 
@@ -29,7 +29,7 @@ def verdict(circuit: Circuit, chip: Chip) -> dict[str, Any]:
         broken[fault]["Every layer"] = None
     for part in circuit.parts if layers else ():
         if isinstance(part, Opaque) and not all(map(is_our_function, part.ops)):
-            broken[_no_synapses(part)][f"'{part.name}'"] = None
+            broken[_no_synapses(part)][f"'{name_in_source(part.name)}'"] = None
     for layer, where in zip(layers, placed, strict=True):
         faults = [where.fault] if where.fault else []
         if not layer.is_relay:
@@ -57,6 +57,7 @@ def verdict(circuit: Circuit, chip: Chip) -> dict[str, Any]:
         "cores_per_chip": chip.cores.count,
         "chips": chips,
         "latency": latency(network, network.timesteps) + circuit.depth,
+        "host_share": _host_share(circuit, layers),
         "layers": [
             {
                 "name": layer.name,
@@ -73,8 +74,19 @@ def verdict(circuit: Circuit, chip: Chip) -> dict[str, Any]:
     }
 
 
+def _host_share(circuit: Circuit, layers: list[ChipLayer]) -> float:
+    """The share of the source's multiply-accumulates that no synapse on the chip stands for."""
+    paths = (path for layer in layers for path in layer.paths)
+    on_chip = {p.layer for path in paths for p in path.projections if p.layer}
+    ours, every = (
+        multiply_accumulates(ops, circuit.probe) for ops in ([*on_chip], CostModel(circuit).ann_ops)
+    )
+    return 1 - ours / max(every, 1)
+
+
 def _no_synapses(part: Opaque) -> str:
     op = next(op for op in part.ops if not is_our_function(op))
-    is_max = operator(op.type).kind is Kind.MAX
-    remedy = "compile with --maxpool avg" if is_max else "use 2-D convolutions and pools instead"
+    remedy = "use 2-D convolutions and pools instead"
+    if operator(op.type).kind is Kind.MAX:
+        remedy = "compile with --maxpool avg, and win the accuracy back with `na-compile train`"
     return f"this {op.type} cannot be written as synapses; {remedy}"

@@ -87,6 +87,11 @@ def chip_layers(circuit: Circuit, chip: Chip) -> list[ChipLayer]:
     return layers
 
 
+def name_in_source(name: str) -> str:
+    """An operator's name without the ending that its integer form has."""
+    return name.removesuffix("/whole")
+
+
 def _paths(part: Sum, with_input: bool, later: tuple[Projection, ...] = ()) -> Iterator[Path]:
     """The paths from populations into a part and, `with_input`, those from the first layer."""
     for projection in part.projections:

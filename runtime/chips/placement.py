@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from na_compiler.circuits.projections import Projection
 from na_compiler.runtime.chips.chip import Chip
-from na_compiler.runtime.chips.layers import ChipLayer, Path
+from na_compiler.runtime.chips.layers import ChipLayer, Path, name_in_source
 
 
 class Placed(NamedTuple):
@@ -110,4 +110,4 @@ def _title(projection: Projection) -> str:
     if (op := projection.layer) is None:
         return "its shortcut"
     kind = "convolution" if op.type == "Conv" else "dense layer"
-    return f"its {kind} '{op.name.removesuffix('/whole')}'"
+    return f"its {kind} '{name_in_source(op.name)}'"

@@ -61,6 +61,15 @@ def test_the_demo_fits_loihi_and_not_speck(cli):
     cli("inspect", "snn.onnx", "--chip", "akida", status=2)
 
 
+def test_the_verdict_says_how_much_is_left_to_a_host(cli):
+    net = Net((6,))
+    analog = net.op("Tanh", net.dense(net.quant(net.dense("x", 6, 10)), 10, 20))
+    onnx.save(na.compile(net.model(net.dense(analog, 20, 37)), weight_bits=8), "snn.onnx")
+    # Of 6 x 10, 10 x 20 and 20 x 37 products, only the second are synapses.
+    assert "A host must do 80.0%" in cli("inspect", "snn.onnx", "--chip", "loihi").stdout
+    assert verdict(unbiased((8, 3, {}, 1)), "speck", **FOR_SPECK)["host_share"] == 0
+
+
 def test_the_large_network_needs_two_loihis():
     chip = verdict(ROOT / "examples/cifar10-qat.onnx")
     assert not chip["fits"] and chip["chips"] == 2 and "needs 2 chips" in chip["reasons"][0]
