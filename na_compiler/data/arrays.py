@@ -24,6 +24,8 @@ from na_compiler import limits
 from na_compiler.errors import DataError, Error, brief
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+DAMAGE = (OSError, EOFError, ValueError, zlib.error, struct.error)
+"""What any library may raise for a file that is cut short or damaged."""
 
 
 class Rows(Protocol):
@@ -56,15 +58,7 @@ def reading(label: str) -> Iterator[None]:
             yield
     except DataError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-        struct.error,
-    ) as error:
+    except (*DAMAGE, RuntimeError, zipfile.BadZipFile) as error:
         raise DataError(
             f"{label}: is cut short or damaged ({brief(error)}); save or copy it again"
         ) from error

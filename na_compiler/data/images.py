@@ -14,6 +14,7 @@ from PIL import Image, ImageOps, ImageSequence
 
 from na_compiler import limits
 from na_compiler.data import videos
+from na_compiler.data.arrays import DAMAGE
 from na_compiler.data.settings import Reading
 from na_compiler.errors import DataError, brief
 from na_compiler.graphs.oplist import Port
@@ -22,6 +23,7 @@ _PAGED = {".png", ".apng", ".gif", ".tif", ".tiff", ".webp", ".avif"}
 _SUFFIXES = {*_PAGED, *".jpg .jpeg .jpe .jfif .bmp .ppm .pgm .pbm .pnm .heic".split()}
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM")
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+_PILLOW_ERRORS = (SyntaxError, TypeError, IndexError, Warning, Image.DecompressionBombError)
 _SUBFILE_TYPE = 254
 """A TIFF's tag that marks thumbnails, the smaller levels of a pyramid, and masks."""
 
@@ -35,24 +37,13 @@ def _blaming(name: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            if name.lower().endswith(
-                (".tif", ".tiff")
-            ):  # Pillow only warns of pages that are cut off.
+            if name.lower().endswith((".tif", ".tiff")):  # Pillow only warns of a cut page.
                 warnings.filterwarnings("error", "Corrupt EXIF|Truncated File")
             warnings.simplefilter("error", Image.DecompressionBombWarning)
             yield
     except DataError:
         raise
-    except (
-        OSError,
-        ValueError,
-        SyntaxError,
-        EOFError,
-        TypeError,
-        IndexError,
-        Warning,
-        Image.DecompressionBombError,
-    ) as error:
+    except (*DAMAGE, *_PILLOW_ERRORS) as error:
         raise DataError(
             f"{name}: cannot be read as an image ({brief(error)}); replace or remove it"
         ) from error

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from na_compiler import limits
+from na_compiler.data.account import assume
 from na_compiler.data.arrays import reading
 from na_compiler.data.found import Found
 from na_compiler.errors import DataError, require, warn
@@ -47,6 +48,8 @@ class Sounds:
                 raise DataError(
                     f"{name}: is cut short, at {cut[2]} of {cut[1]} bytes; copy it again"
                 )
+            if "lacks an end-of-stream" in info.extra_info:
+                assume(name, "an Ogg file has no mark at its end, so it may be cut short")
             kinds.setdefault((rate or info.samplerate, 1 if self.mono else info.channels), name)
             frames = -(-info.frames * (rate or info.samplerate) // info.samplerate)
             lengths.append((min(frames, crop or frames), name))
@@ -89,6 +92,8 @@ class Sounds:
             sound = opened.read(needed, always_2d=True)
             if opened.format == "FLAC" and len(sound) < min(needed, opened.frames):
                 raise EOFError(f"it has {len(sound)} of {opened.frames} frames")
+            if len(sound) < 0.9 * min(needed, opened.frames):  # An MP3's length may be an estimate.
+                warn(f"{name}: has {len(sound)} of {opened.frames} frames, so it may be cut short")
         for kept, wave in zip(row, [sound.mean(1)] if self.mono else sound.T, strict=True):
             wave = _resampled(wave, rate, self.rate)[: self.kept] if rate != self.rate else wave
             kept[: len(wave)] = wave

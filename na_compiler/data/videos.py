@@ -86,6 +86,8 @@ def count_frames(path: Path, most: int | None = None) -> tuple[int, int]:
                 end = max(end, float(last * packet.time_base))
             hidden += packet.stream == stream and packet.is_discard
             for frame in packet.decode() if packet.stream == stream else ():
+                if frame.is_corrupt or packet.is_corrupt:
+                    assume(path, f"the video '{path.name}' is damaged, so it may be cut short")
                 if not count and frame.color_trc in (_PQ, _HLG):
                     assume(path, "HDR video is brought to ordinary colours, and clipped at white")
                 if (count := count + 1) == most:
