@@ -21,7 +21,10 @@ from na_compiler.data.found import Found
 from na_compiler.errors import warn
 
 _HIDDEN = ("__MACOSX", "__pycache__", "@eaDir")
-_NOTES = re.compile(r"|\.(txt|md|rst|json|ya?ml|toml|xml|html|pdf|log|py|sh|db|ini|lock|names|crc)")
+_NOTES = re.compile(
+    r"[A-Z_]+|.*\.(?i:txt|md|rst|json|ya?ml|toml|xml|html|pdf|log|py|sh|db|ini|lock|names|crc)"
+)
+TABLES = (".parquet", ".jsonl", ".tsv", ".csv")
 _Row = TypeVar("_Row")
 
 
@@ -33,13 +36,13 @@ class Account:
     """Of those, the ones that are no samples, by reason."""
     assumed: dict[str, None] = field(default_factory=dict)
 
-    def close(self, found: Found) -> None:
+    def close(self, found: Found, row: str = "row") -> None:
         """Add the rows that were passed over, and the guesses, to what `found` says was taken."""
         samples = sum(next(iter(found.rows.values())).shape[:1])
-        if self.rows and (lost := self.rows - samples - self.skipped.total()):
+        if row == "row" and self.rows and (lost := self.rows - samples - self.skipped.total()):
             self.skipped["for no known reason"] = lost
-        skipped = (f"passed over {_some(n, 'row')} ({why})" for why, n in self.skipped.items() if n)
-        found.choices = [*found.choices, *skipped, *self.assumed]
+        skipped = (f"passed over {_some(n, row)} ({why})" for why, n in self.skipped.items() if n)
+        found.choices = list(dict.fromkeys([*found.choices, *skipped, *self.assumed]))
 
 
 _OPEN: ContextVar[Account | None] = ContextVar("account", default=None)
@@ -91,6 +94,7 @@ def of_files(
     taken, left = set(read), defaultdict[str, list[Path]](list)
     taken |= {folder / os.path.relpath(x, folder) for x in given if isinstance(x, (str, Path))}
     own = {splits.kind_of(path.relative_to(folder)) for path in read}
+    are_tables = any(path.suffix.lower() in TABLES for path in read)
     for path in (path for path in files if path not in taken):
         split, suffix = splits.kind_of(path.relative_to(folder)), path.suffix.lower()
         if is_hidden(path.name):
@@ -99,8 +103,8 @@ def of_files(
             reason = "a packed copy"
         elif split and split not in own and any(own):
             reason = f"the {split} split"
-        else:
-            is_notes = _NOTES.fullmatch(suffix) or (suffix in (".csv", ".tsv") and len(read) > 2)
+        else:  # A table beside images or sounds holds their labels. Beside tables, it is samples.
+            is_notes = _NOTES.fullmatch(path.name) or (suffix in TABLES and not are_tables)
             reason = "notes, or labels for --labels" if is_notes else ""
         left[reason].append(path.relative_to(folder))
     said = [f"read {read[0].relative_to(folder) if len(read) == 1 else _some(len(read), 'file')}"]

@@ -42,10 +42,9 @@ class Arrow:
             for path in source:
                 with reading(str(path)), self._parquet.ParquetFile(note_input(path)) as file:
                     self.schema = file.schema_arrow if path == source[0] else self.schema
-                    if file.schema_arrow.names != self.schema.names:
-                        raise DataError(
-                            f"{path}: has other columns than {source[0].name}; move it away"
-                        )
+                    if not _are_alike(file.schema_arrow, self.schema):
+                        unlike = f"other columns or classes than {source[0].name}"
+                        raise DataError(f"{path}: has {unlike}; move it away")
                     for i in range(file.num_row_groups):
                         group = file.metadata.row_group(i)
                         values = sum(group.column(k).num_values for k in range(group.num_columns))
@@ -54,11 +53,10 @@ class Arrow:
         if not sum(self.counts):
             raise DataError(f"{origin}: holds no samples; give at least one")
         self.header = list[str](self.schema.names)
-        self.index = [
-            name for name in self._note("pandas").get("index_columns", []) if name in self.header
-        ]
+        indices = _note(self.schema, "pandas").get("index_columns", [])
+        self.index = [name for name in indices if name in self.header]
         """The columns in which pandas stored its index."""
-        self._features = self._note("huggingface").get("info", {}).get("features") or {}
+        self._features = _features(self.schema)
         self.has_class_names = any(self._feature(name, "names") for name in self.header)
         self._keys = [_partition(path) for path, *_ in self._groups]
 
@@ -72,11 +70,6 @@ class Arrow:
                     self.origin,
                     f"the folders' key '{key}' is left out (--label-column or --columns takes it)",
                 )
-
-    def _note(self, key: str) -> dict[str, Any]:
-        with contextlib.suppress(ValueError, TypeError):
-            return dict(json.loads((self.schema.metadata or {}).get(key.encode(), "{}")))
-        return {}
 
     def _feature(self, column: str, key: str) -> Any:
         feature = self._features.get(column)
@@ -176,6 +169,20 @@ class Arrow:
             for name in options.columns or ()
         ]
         return next((name for name in self.media_columns() if not named or named == [name]), None)
+
+
+def _note(schema: Any, key: str) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, TypeError):
+        return dict(json.loads((schema.metadata or {}).get(key.encode(), "{}")))
+    return {}
+
+
+def _features(schema: Any) -> dict[str, Any]:
+    return _note(schema, "huggingface").get("info", {}).get("features") or {}
+
+
+def _are_alike(shard: Any, first: Any) -> bool:
+    return shard.names == first.names and _features(shard) in ({}, _features(first))
 
 
 def _partition(path: Path) -> dict[str, str]:

@@ -95,7 +95,7 @@ def cifar_batches(path: Path, training: bool) -> list[Path]:
     """The CIFAR batch files at `path`: the file itself, or a folder's files of the wanted split."""
     if path.is_dir():
         splits = (["data_batch_*.bin", "train.bin"], ["test_batch.bin", "test.bin"])
-        groups = [[p for pattern in split for p in sorted(path.glob(pattern))] for split in splits]
+        groups = [sorted(path.glob(ten)) or [*path.glob(hundred)] for ten, hundred in splits]
         return groups[not training] or groups[training]
     return [path] if path.suffix.lower() == ".bin" else []
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.data.account import accounting
 from na_compiler.data.arrays import Rows
 from na_compiler.data.classes import Classes, numbers, to_classes
 from na_compiler.data.found import Found, Labels, by_number
@@ -186,7 +187,10 @@ class Dataset:
     def truth(self) -> Labels | None:
         """The labels or targets of all stored samples, as they are stored."""
         if self.data.labels is not None:
-            return given_labels(self.data, self.found, self.stored)
+            with accounting() as account:
+                labels = given_labels(self.data, self.found, self.stored)
+            account.close(self.found, "label row")
+            return labels
         lacking = self.found.unlabelled
         none = lacking is not None and lacking[self._stored_at(slice(None))].all()
         return self.found.labels() if self.found.labels and not none else None

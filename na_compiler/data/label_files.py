@@ -14,6 +14,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from na_compiler.data import sheets, tables
+from na_compiler.data.account import assume, skip_rows
 from na_compiler.data.arrays import open_array, reading
 from na_compiler.data.arrow import Arrow
 from na_compiler.data.columns import LABEL_NAMES, find_column, is_key, plain
@@ -24,7 +25,7 @@ from na_compiler.data.named import LABEL_ARRAYS
 from na_compiler.data.objects import as_array
 from na_compiler.data.settings import Reading
 from na_compiler.data.tables import is_number
-from na_compiler.errors import DataError, warn
+from na_compiler.errors import DataError
 
 Cells = list[list[str]]
 
@@ -83,11 +84,12 @@ def _from_cells(origin: str, rows: Cells, options: Reading, found: Found, count:
     if len(rows) == 1 and len(rows[0]) == count:
         rows = [[cell] for cell in rows[0]]
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    rows = [row for row in rows if len(row) == width or not tables.is_comment(row)]
+    given, rows = rows, [row for row in rows if len(row) == width or not tables.is_comment(row)]
     rows = rows[next(i for i, row in enumerate(rows) if len(row) == width) :]  # Past any title.
     if odd := next((row for row in rows if len(row) != width), None):
         raise DataError(f"{origin}: the row '{' '.join(odd)[:60]}' is not whole; correct it")
-    header = rows.pop(0) if _is_header(rows, options, count) else []
+    header = rows.pop(0) if _is_header(origin, rows, options, count) else []
+    skip_rows("a header, title or comment", len(given) - len(rows))
     columns = [[row[i] for row in rows] for i in range(width)]
     key = next((i for i, name in enumerate(header) if is_key(name) and width > 1), None)
     if key is None and width > 1 and _are_keys(columns[0], found, count):
@@ -111,20 +113,24 @@ def _from_cells(origin: str, rows: Cells, options: Reading, found: Found, count:
     if found.files and not any("#" in name for name in columns[key]):  # A label for each file.
         files, counts = found.files
         places = _joined(origin, columns[key], replace(found, names=files), len(files))
-        return Labels(blamed, np.repeat(values[places], counts, 0))
-    return Labels(blamed, values[_joined(origin, columns[key], found, count)])
+        places = np.repeat(places, counts)
+    else:
+        places = _joined(origin, columns[key], found, count)
+    skip_rows("no sample has that name", len(rows) - len(set(places)))
+    return Labels(blamed, values[places])
 
 
-def _is_header(rows: Cells, options: Reading, count: int) -> bool:
+def _is_header(origin: str, rows: Cells, options: Reading, count: int) -> bool:
     first, names = rows[0], {*LABEL_NAMES, plain(options.label_column)}
     if len(rows) < 2 or (len(first) == 1 and len(rows) == count):
         return False
-    if any(not is_number(c) and (plain(c) in names or is_key(c)) for c in tables.names_in(rows, 0)):
+    unlike = [cell for cell in tables.names_in(rows, 0) if not is_number(cell)]
+    if any(plain(cell) in names or is_key(cell) for cell in unlike) or tables.heads_numbers(rows):
         return True
-    if first == ["0"] and len(rows) == count + 1:  # What pandas calls a column without a name.
-        return True
-    over_numbers = any(is_number(b) > is_number(a) for a, b in zip(first, rows[1], strict=True))
-    return over_numbers or (len(rows) == count + 1 and not any(map(is_number, first)))
+    # pandas calls a column without a name 0.
+    if is_spare := len(rows) == count + 1 and first in (unlike, ["0"]):
+        assume(origin, f"'{first[0]}' is taken for a header, since there is one row too many")
+    return is_spare
 
 
 def _are_keys(cells: list[str], found: Found, count: int) -> bool:
@@ -159,9 +165,7 @@ def _joined(origin: str, keys: list[str], found: Found, count: int) -> np.ndarra
         numbers = [int(key) for key in keys if key.isdecimal()]
         if len(keys) == count and (len(numbers) < count or numbers == sorted(numbers)):
             if len(numbers) < count:
-                warn(
-                    f"{origin}: names its rows, but the samples have no names; taking them in order"
-                )
+                assume(origin, "its rows are taken in order, since the samples have no names")
             return np.arange(count)
         if sorted(numbers) in (list(range(count)), list(range(1, count + 1))):
             return np.argsort(numbers)

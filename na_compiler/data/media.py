@@ -11,7 +11,7 @@ import numpy as np
 from na_compiler.data import images, videos
 from na_compiler.data.decoding import DecodedRows, EncodedFiles
 from na_compiler.data.folders import folder_labels
-from na_compiler.data.found import Found, by_number
+from na_compiler.data.found import Found, ordered
 from na_compiler.data.settings import Reading
 from na_compiler.data.sounds import Sounds, is_sound
 from na_compiler.errors import DataError, warn
@@ -49,14 +49,8 @@ def open_media(path: Path, paths: list[Path], options: Reading, port: Port) -> F
     found = Found({port.name: DecodedRows(str(path), pieces, decode)}, names=files, are_files=True)
     found.read, found.remedy = paths, "use --resize and --crop"
     found.choices = [f"passed over {sum(hidden)} frames (hidden by an edit list)"] * any(hidden)
-    if (
-        options.order is None
-        and paths != sorted(paths, key=lambda p: by_number(str(p)))
-        and not labels
-    ):
-        found.choices.append(
-            "the files in order as text, 10 before 2 (--order number changes that)"
-        )
+    if not (options.order or labels) and files != ordered(files, "number"):
+        found.choices.append("files in order as text, 10 before 2 (--order number changes that)")
     if isinstance(decode, Sounds):
         decode.describe(found)
     if sum(pieces.counts) > len(paths):

@@ -38,10 +38,12 @@ def pick_arrays(label: str, arrays: Openers, ports: Sequence[Port], training: bo
         {k.lower(): x for k, x in each.items() if k not in chosen.values()} for each in offered
     ]
     opener = next((each[name] for each in named for name in LABEL_ARRAYS if name in each), None)  # type: ignore[assignment]
+    left = [f"'{key}'" for key, x in own.items() if key not in chosen.values() and x is not opener]
     found = Found({name: own[key]() for name, key in chosen.items()}, split=split)
     found.labels = None if opener is None else lambda: Labels(label, opener())
-    if len(own) > len(chosen) + (opener is not None) and set(chosen.values()) != names:
+    if left and set(chosen.values()) != names:
         found.choices.append(f"the array '{chosen[ports[0].name]}'")
+    found.choices += [f"passed over {', '.join(left[:8])} (no input has that name)"] * bool(left)
     return found
 
 

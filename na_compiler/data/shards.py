@@ -8,16 +8,15 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from na_compiler.data import splits
-from na_compiler.data.account import assume
+from na_compiler.data.account import TABLES, assume
 from na_compiler.data.arrays import Rows, open_array
 from na_compiler.data.containers import Openers
 from na_compiler.data.found import by_number
 from na_compiler.errors import DataError
 from na_compiler.files import note_input
 
-_SHARD = re.compile(r"[-_.]\d+[-_]of[-_](\d+).*")
+_SHARD = re.compile(r"[-_.](\d+)[-_]of[-_](\d+).*")
 _NUMBERING = r"([-_. ]*(part|shard|chunk)?[-_. ]*\d|\.).*"
-_TABLES = (".parquet", ".jsonl", ".tsv", ".csv")
 _IDX = re.compile(r"(.*?)(train|t10k|test)[-_](images|labels)[-._]idx\d[-._]\w+(\.gz)?")
 
 
@@ -47,7 +46,7 @@ def idx_arrays(folder: Path, files: Sequence[Path], read: list[Path]) -> Openers
 def tables_by_split(folder: Path, files: Sequence[Path]) -> dict[str, list[Path]]:
     """A folder's tables by split, of the first file type found. Several files are shards of one
     table."""
-    tables = next(filter(None, ([p for p in files if p.suffix.lower() == s] for s in _TABLES)), [])
+    tables = next(filter(None, ([p for p in files if p.suffix.lower() == s] for s in TABLES)), [])
     found: dict[str, list[Path]] = {}
     for path in sorted(tables, key=lambda path: by_number(str(path))):
         name, word = _SHARD.sub("", path.stem), splits.split_in(path.stem)
@@ -68,8 +67,10 @@ def check_shards(folder: Path, shards: Sequence[Path], others: Sequence[Path]) -
     _check_one_set(folder, {Path(*(x for x in home if "=" not in x)) for home in homes}, "one")
     if len(shards) > 1 and shards[0].suffix.lower() != ".parquet":
         raise DataError(f"{folder}: holds several tables; give one, such as {shards[0]}")
-    if (match := _SHARD.search(shards[0].stem)) and int(match[1]) != len(shards):
-        assume(folder, f"has {len(shards)} of the split's {int(match[1])} shards")
+    named = [(int(m[1]), int(m[2])) for path in shards if (m := _SHARD.search(path.stem))]
+    if any(not total == len(shards) == len(set(named)) for _, total in named):
+        held = f"{len(dict(named))} of the split's {named[0][1]} shards"
+        assume(folder, f"has {held}, in {len(shards)} files, and all are read")
 
 
 def _check_one_set(folder: Path, homes: Collection[Path], remedy: str) -> None:

@@ -38,7 +38,8 @@ def choose_sheet(path: Path, training: bool) -> tuple[str, list[str]]:
     if not names:
         raise DataError(f"{path}: has no visible sheet with cells; fill or unhide one")
     name, *_ = splits.in_order(filter(splits.split_in, names), training) or names
-    return name, [f"the sheet '{name}'"] * (len(filled) > 1)
+    said = [f"the sheet '{name}'", f"passed over {len(filled) - 1} other sheet(s)"]
+    return name, said * (len(filled) > 1)
 
 
 def sheet_lines(path: Path, name: str) -> Lines:

@@ -75,10 +75,12 @@ def _lines(path: Path, text: IO[str]) -> Iterator[str]:
         if allowed < 0 or len(line) == _LONGEST_LINE:
             raise DataError(f"{path}: expands past the limit for a table; save it as .npy")
         if "\0" in line:
-            raise DataError(f"{path}: is in no format known here; docs/data.md lists them")
+            known = "docs/data.md lists them, and --encoding names that of a text"
+            raise DataError(f"{path}: is in no format known here; {known}")
         if not line.isascii() and _NOT_UTF8.search(line):
-            name = getattr(text, "encoding", "").removesuffix("-sig")
-            assume(path, f"what is not {name} is read as cp1252 (--encoding names another)")
+            if (name := getattr(text, "encoding", "")) != "utf-8-sig":
+                raise DataError(f"{path}: is not all in {name}; name another --encoding")
+            assume(path, "what is not UTF-8 is read as cp1252 (--encoding names another)")
             line = _NOT_UTF8.sub(
                 lambda m: bytes([ord(m[0]) % 256]).decode("cp1252", "replace"), line
             )
@@ -175,7 +177,9 @@ def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Found:
         raise DataError(
             f"{path}: holds no rows of numbers; check the file, or name its columns with --columns"
         )
-    skip_top(start, header)
+    # Numbers in a header may be pandas' own, from 0, or the values of a first sample.
+    is_clear = not any(map(is_number, header)) or header[0] in ("", "0")
+    skip_top(path, start, header, options, is_clear or heads_numbers(first[start - 1 :]))
     width = max(len(header), len(first[start]))
     body = [row for row in first[start:] if len(row) == width]
     words = [i for i in range(width) if body and not any(is_number(row[i]) for row in body)]
@@ -202,10 +206,18 @@ def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Found:
     return columns.table(spool.rows(), np.array(labels), ids)
 
 
-def skip_top(rows: int, header: list[str]) -> None:
-    """Account for the rows above the first sample."""
+def skip_top(origin: object, rows: int, header: list[str], options: Reading, sure: bool) -> None:
+    """Account for the rows above the first sample, and warn unless we are `sure` of the header."""
     skip_rows("above the table", rows - bool(header))
     skip_rows("the header, unless you give --no-header", bool(header))
+    if not sure and options.header is None:
+        taken = "the header (--no-header" if header else "a sample (--header"
+        assume(origin, f"the first row is taken for {taken} changes that)")
+
+
+def heads_numbers(rows: list[list[str]]) -> bool:
+    """True if the first row has a word where the second has a number."""
+    return len(rows) > 1 and any(map(lambda a, b: is_number(b) > is_number(a), *rows[:2]))
 
 
 def names_in(rows: list[list[str]], i: int) -> list[str]:
@@ -216,7 +228,7 @@ def names_in(rows: list[list[str]], i: int) -> list[str]:
         cell
         for cell, under in zip(rows[i], columns, strict=True)
         if cell not in under
-        and not (under and all(len(x) == 1 and x.isupper() for x in (cell, *under)))
+        and not (under and all(len(x) == 1 and x.isalpha() for x in (cell, *under)))
     ]
 
 

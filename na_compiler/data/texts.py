@@ -75,16 +75,21 @@ def row_batches(origin: str, rows: tables.Lines, options: Reading) -> Iterator[B
             for n in map(plain, row)
         )
 
-    # Only a title, which has fewer cells, may lie above the header.
+    # Only a title, which has fewer cells, may lie above the header, unless numbers follow that.
     first, filled = [row for _, row in head], [sum(map(bool, row)) for _, row in head[:5]]
-    tops = (i for i, count in enumerate(filled) if count > max(filled[:i], default=0))
+    tops = [i for i, count in enumerate(filled) if count > max(filled[:i], default=0)]
+    tops += (i for i in range(len(filled)) if tables.heads_numbers(first[i:]))
     start = next((i + 1 for i in tops if names_columns(tables.names_in(first, i))), 0)
-    if not start and len(head) > 1:
-        pairs = zip(first[0], first[1], strict=False)
-        start = int(any(tables.is_number(b) > tables.is_number(a) for a, b in pairs))
+    start = start or int(tables.heads_numbers(first))
     start = start if options.header is None else (start or 1) * (options.header and bool(head))
     header = first[start - 1] if start else [str(i) for i in range(len(first[0]) if head else 0)]
-    tables.skip_top(start, header * bool(start))
+    if start:
+        sure = all(names_columns([cell]) for cell in header if cell)
+        sure |= tables.heads_numbers(first[start - 1 :])
+    else:  # A header has a word or two in each cell, and none that comes again below.
+        names = [x for x in tables.names_in(first, 0) if x.count(" ") < 2] if len(head) > 1 else []
+        sure = len(names) < len(header) or any(map(tables.is_number, names))
+    tables.skip_top(origin, start, header * bool(start), options, sure or not head)
 
     def checked() -> Iterator[list[str]]:
         for line, row in itertools.chain(head[start:], rows):

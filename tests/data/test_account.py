@@ -230,3 +230,85 @@ def test_a_full_disk_is_not_blamed_on_the_data(source, monkeypatch):
     with pytest.raises(na.Error, match="set TMPDIR") as caught:
         opened(iter([X]) if source == "iterator" else source)
     assert not isinstance(caught.value, na.DataError)
+
+
+@pytest.mark.parametrize(
+    ("content", "passed", "warns"),
+    [
+        ("0\n1\n1\n0\n", 0, False),
+        ("A title\nid,label\n0,0\n1,1\n2,1\n3,0\n", 2, False),
+        ("0\n0\n1\n1\n0\n", 1, True),
+        ("animal\ncat\ndog\ndog\ncat\n", 1, True),
+    ],
+)
+def test_the_rows_of_a_file_of_labels_are_counted_too(content, passed, warns):
+    write("labels.csv", content.encode())
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always", na.ConversionWarning)
+        dataset = opened(X[:4], labels="labels.csv")[0]
+        assert dataset.labels.tolist() == [0, 1, 1, 0]
+    assert passed_over(str(dataset.found.choices), "label row") == passed
+    assert any("one row too many" in str(w.message) for w in told) == warns
+
+
+def test_a_label_too_many_shifts_no_others_and_one_without_a_sample_is_counted():
+    write("labels.txt", b"Y\nN\nN\nY\nN\n")
+    with pytest.raises(na.DataError, match=r"\[5\] for 4 samples"):
+        na.Data(X[:4], labels="labels.txt").arrays([3])
+    write("set/a.png", picture()), write("labels.csv", b"a.png,0\nb.png,1\nc.png,1\n")
+    dataset = opened("set", 1, 2, 2, labels="labels.csv")[0].labelled()
+    assert "passed over 2 label rows (no sample has that name)" in dataset.found.choices
+
+
+def test_a_header_that_could_be_a_sample_gets_a_warning():
+    write("a.csv", b"1.5,2,3,target\n4,5,6,clutter\n7,8,9,clutter\n")
+    write("b.csv", b"1.5,2,3,y\n4,5,6,n\n7,8,9,n\n")
+    write("c.csv", b"400,500,600,label\n4,5,6,0\n7,8,9,1\n")
+    found = [opened(f"{name}.csv") for name in "abc"] + [opened("a.csv", header=False)]
+    assert [len(dataset) for dataset, _, _ in found] == [2, 3, 2, 3]
+    assert ["--no-header" in str(told) for _, _, told in found] == [True, False, False, False]
+
+
+def test_shards_that_do_not_belong_together():
+    for name in ("0-of-3", "0-of-3 copy", "2-of-3"):
+        write(f"set/test-{name}.parquet", TABLE.to_parquet())
+    assert "has 2 of the split's 3 shards, in 3 files" in opened("set")[2][0]
+    for names in ("xyz", "zyx"):
+        note = json.dumps({"info": {"features": {"label": {"names": list(names)}}}})
+        table = pa.Table.from_pandas(TABLE).replace_schema_metadata({"huggingface": note})
+        write(f"hub/{names}.parquet"), pq.write_table(table, f"hub/{names}.parquet")
+    with pytest.raises(na.DataError, match="other columns or classes"):
+        opened("hub")
+
+
+@pytest.mark.parametrize(
+    ("sample", "other", "warns"),
+    [
+        ("0.parquet", "more.csv", True),
+        ("0.parquet", "000000_0", True),
+        ("0.parquet", "LICENSE", False),
+        ("0.png", "labels.csv", False),
+    ],
+)
+def test_only_a_file_that_may_hold_samples_gets_a_warning(sample, other, warns):
+    is_image = sample.endswith("png")
+    for name in (sample, f"1{sample}", f"2{sample}"):
+        write(f"set/{name}", picture() if is_image else TABLE.to_parquet())
+    write(f"set/{other}")
+    _, line, told = opened("set", *[1, 2, 2] * is_image)
+    assert other in line and bool(told) == warns
+
+
+def test_other_arrays_and_sheets_are_named_or_counted():
+    np.savez("a.npz", x=X, x2=X, labels=X.argmax(1), y=X.argmin(1))
+    assert "passed over 'x2', 'y'" in opened("a.npz")[1]
+    with pd.ExcelWriter("a.xlsx") as book:
+        for month in ("May", "June", "July"):
+            TABLE.to_excel(book, sheet_name=month, index=False)
+    assert passed_over(opened("a.xlsx")[1], "other sheet") == 2
+
+
+def test_cifar_10_and_100_in_one_folder_are_not_joined():
+    write("set/test_batch.bin", bytes(2 * 3073)), write("set/test.bin", bytes(3 * 3074))
+    dataset, _, told = opened("set", 3, 32, 32)
+    assert len(dataset.labels) == 2 and "test.bin" in told[0]

@@ -234,3 +234,47 @@ def test_a_score_near_chance_names_the_rate(cli):
     )
     np.save("x.npy", np.zeros((2, 2)))
     cli("run", "m.onnx", "x.npy", "-o", "out.npz", "--sample-rate", 8000, status=2)
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.ts", "libx264"), ("a.mkv", "mpeg4")])
+def test_a_video_that_is_damaged_in_its_middle(name, codec):
+    noise = np.random.default_rng(0).integers(256, size=(40, 64, 64), dtype=np.uint8)
+    write_video(name, [grey(1, picture)[0] for picture in noise], codec)
+    assert len(opened(name, 1, 64, 64)) == 40
+    whole = Path(name).read_bytes()
+    third = len(whole) // 3
+    Path(name).write_bytes(whole[:third] + bytes(third // 2) + whole[third + third // 2 :])
+    with pytest.warns(na.ConversionWarning, match="cut short"):
+        assert len(opened(name, 1, 64, 64)) < 40
+
+
+@pytest.mark.parametrize("name", ["a.ogg", "a.mp3"])
+def test_a_compressed_sound_that_is_cut_short(name):
+    soundfile.write(name, np.random.default_rng(0).uniform(-0.5, 0.5, 80000), 8000)
+    assert read(name, 80000)[0, -100:].any()
+    Path(name).write_bytes(Path(name).read_bytes()[: Path(name).stat().st_size * 2 // 3])
+    with pytest.warns(na.ConversionWarning) as told:
+        read(name, 80000)
+    assert any("cut short" in str(w.message) for w in told)
+
+
+@pytest.mark.parametrize(
+    ("content", "flag", "count"),
+    [
+        (b"Phrase,Sentiment\nbad film,neg\nso so,pos\ngreat one,pos\n", "--header", 4),
+        (b"good film,label\nbad film,other\nso so,other\n", "--no-header", 2),
+    ],
+)
+def test_a_first_row_of_text_that_could_be_either(content, flag, count):
+    with pytest.warns(na.ConversionWarning, match=rf"\({flag} changes that"):
+        assert len(texts_in("a.csv", content)) == count
+    assert len(texts_in("a.csv", content, header=flag == "--header")) == 3
+
+
+def test_a_header_of_two_rows():
+    assert texts_in("a.csv", b"Details,Values\ntext,label\nbad film,0\n") == ["bad film"]
+
+
+def test_text_that_is_not_in_the_encoding_that_was_named():
+    with pytest.raises(na.DataError, match="is not all in utf-8"):
+        texts_in("a.txt", "非常好的电影\n".encode("gbk"), encoding="utf-8")
