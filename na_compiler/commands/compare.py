@@ -93,7 +93,9 @@ def _notes(result: dict[str, Any]) -> list[str]:
         text += f"; an integer ANN that skips its zeros would take {least}"
     lines = wrapped(text + ".")
     if not all(row.get("close", True) for row in rows):
-        lines.append(f"* Further from the source than --within {result['within']:g} allows.")
+        lines.append(
+            f"* Not shown to be as close to the source as --within {result['within']:g} asks."
+        )
     if any("lacks_extra" in row for row in rows):
         lines += wrapped(
             "The library or NIR could not be tried, so the times may be too long; install them "

@@ -40,7 +40,7 @@ def advise(rows: Rows, commands: Commands) -> dict[str, Advice]:
     close = {name: row for name, row in rows.items() if row.get("close")}
     advice = {
         "cpu": _for_cpu(rows, close, commands),
-        "microcontroller": _for_microcontroller(close, commands),
+        "microcontroller": _for_microcontroller(rows, close, commands),
         "chip": _for_chip(rows, close, commands),
     }
     return advice | _on_training(rows, commands)
@@ -83,19 +83,25 @@ def _instructions(row: Mapping[str, Any]) -> float:
     return (spikes / _INT8_INSTRUCTIONS + cost["multiply_accumulates"]) / products
 
 
-def _for_microcontroller(close: Rows, commands: Commands) -> Advice:
+def _for_microcontroller(rows: Rows, close: Rows, commands: Commands) -> Advice:
     in_c = [name for name, row in close.items() if "C" in row["runs_as"]]
-    if not in_c:
-        why = "No spiking network is both close enough to the source and can be written as C."
+    has_int8, why = (
+        "int8" in close,
+        "No spiking network is both close enough and can be written as C.",
+    )
+    if not in_c and has_int8:
         return _advice(f"On a microcontroller, take int8, with another tool. {why}", "int8", [])
+    if not in_c:
+        why += f" And int8 {_why_not(rows['int8'])}, so check any other tool's int8 on your data."
+        return _advice(f"For a microcontroller, none of these will do. {why}", None, [])
     name = min(in_c, key=lambda name: _instructions(close[name]))
     row, title, share = close[name], _TITLES[name], _instructions(close[name])
     work = f"an estimated {share:.1f} times int8's instructions on a Cortex-M4"
-    if share >= _M0_GAIN * _CLEARLY:
+    if has_int8 and share >= _M0_GAIN * _CLEARLY:
         text = f"On a microcontroller, take int8. The best spikes, with {title}, need {work}."
         return _advice(text, "int8", [])
     text = f"On a microcontroller, take {title}, which needs {work}."
-    if share >= _CLEARLY:
+    if prefers_int8 := has_int8 and share >= _CLEARLY:
         text = (
             f"On a microcontroller with DSP instructions, take int8, since {title} needs {work}. "
             f"On one without, such as a Cortex-M0+, take {title}."
@@ -104,8 +110,10 @@ def _for_microcontroller(close: Rows, commands: Commands) -> Advice:
     text += (
         ", and few microcontrollers have that much flash." if row["flash"] > _MOST_FLASH else "."
     )
+    if row["has_front"]:
+        text += " That leaves out the model's front end, which you must write yourself."
     made = [row["command"], line("export", commands.file(f"{name}.onnx"), "-o", "network.c")]
-    return _advice(text, name if share < _CLEARLY else "int8", made)
+    return _advice(text, "int8" if prefers_int8 else name, made)
 
 
 def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:
@@ -146,12 +154,19 @@ def _on_training(rows: Rows, commands: Commands) -> dict[str, Advice]:
         "spikes beat int8, for a few points of accuracy. Run it on all your training samples, "
         "and compare its result on others."
     )
-    train = commands.on_data("train", "-o", "qat.onnx", "-T", 2, "--weight-bits", 8, *swaps)
+    train = commands.train("-o", "qat.onnx", "-T", 2, "--weight-bits", 8, *swaps)
     return {"training": _advice(text, None, [train])}
 
 
 def _why_not(row: Mapping[str, Any]) -> str:
-    return "is closed" if "refused" in row else "is too far from the source"
+    if "refused" in row:
+        return "is closed"
+    return "is too far from the source" if was_compared(row) else "could not be checked"
+
+
+def was_compared(row: Mapping[str, Any]) -> bool:
+    """False if no output could be held against the source's, as where their lengths vary."""
+    return any(row.get(key) is not None for key in ("same_class", "error", "accuracy"))
 
 
 def _advice(text: str, take: str | None, commands: list[str]) -> Advice:

@@ -18,12 +18,18 @@ class Commands:
     data: Data
     folder: Path | None
     input_shape: Mapping[str, Sequence[int]]
+    has_training_split: bool
 
     def file(self, name: str) -> str:
         return str((self.folder or Path()) / name)
 
     def on_data(self, command: str, *more: object) -> str:
         return line(command, self.model, self._source, *more, *self._reading)
+
+    def train(self, *more: object) -> str:
+        """DATA is for scoring, so it is named only if it has a split to train on."""
+        source = self._source if self.has_training_split else "TRAINING_DATA"
+        return line("train", self.model, source, *more, *self._reading)
 
     def compile(self, name: str, steps: int, options: Mapping[str, Any]) -> str:
         """`options` are those of `compile`, with True in place of the samples to fit on.

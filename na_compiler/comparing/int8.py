@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import onnx
 import onnxruntime
 
@@ -91,7 +92,8 @@ def _in_onnx_runtime() -> Iterator[None]:
     logging.disable(logging.WARNING)
     onnxruntime.set_default_logger_severity(_ERRORS)
     try:
-        yield
+        with np.errstate(all="ignore"):  # It divides by a mask's infinite range.
+            yield
     except Exception as error:
         check_memory(error)
         raise ModelError(

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from na_compiler.compiler.auto_steps import FEW_SAMPLES
 from na_compiler.data import Data, Dataset
-from na_compiler.errors import DataError
+from na_compiler.errors import DataError, warn
 from na_compiler.evaluation.runner import Runner
 
 _COUNTS, _FEWER = (128, 400, 1000), (48, 128, 256)
@@ -47,6 +48,11 @@ class Samples:
         ends = np.cumsum([min(most[0], shared // 6), min(most[1], shared // 3)])
         fit, choose, rest = np.split(rng.permutation(len(fitted)), ends)
         score = (rest if fitted is scored else rng.permutation(len(scored)))[: most[2]]
+        if len(score) < FEW_SAMPLES:
+            warn(
+                f"{scored.label}: leaves {len(score)} samples to score, so chance may decide "
+                "which ways are close enough; give a thousand or so"
+            )
         parts = (fitted.subset(np.sort(index)) for index in (fit, choose))
         return Samples(next(parts), next(parts), scored.subset(np.sort(score)), is_large)
 

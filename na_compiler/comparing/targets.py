@@ -12,6 +12,7 @@ from na_compiler.comparing.timing import deployed
 from na_compiler.compiler.inspection import inspect
 from na_compiler.data import Dataset
 from na_compiler.errors import Error, MissingExtraError
+from na_compiler.exports.front import front_path
 from na_compiler.exports.library import export_library
 from na_compiler.exports.nir import export_nir
 from na_compiler.exports.plain_c import export_c
@@ -34,7 +35,10 @@ def targets(path: Path, samples: Dataset) -> tuple[dict[str, Any], InferenceSess
     row: dict[str, Any] = {"runs_as": ["ONNX"], "not_as": {}}
     for name, export in exports.items():
         try:
-            row |= {key: x for key, x in export().items() if key in ("flash", "arena")}
+            built = export()
+            if name == "C":
+                row |= {key: built[key] for key in ("flash", "arena")}
+                row["has_front"] = str(front_path(path.with_suffix(".c"))) in built["files"]
             row["runs_as"].append(name)
         except Error as error:
             row["not_as"][name] = str(error).removeprefix(f"{path}: ")

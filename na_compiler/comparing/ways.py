@@ -13,6 +13,7 @@ import onnx
 from onnxruntime import InferenceSession
 
 from na_compiler.comparing import int8
+from na_compiler.comparing.advice import was_compared
 from na_compiler.comparing.commands import Commands
 from na_compiler.comparing.samples import Samples
 from na_compiler.comparing.targets import targets
@@ -21,6 +22,7 @@ from na_compiler.compiler.auto_steps import MEMORISED, is_hopeless, smallest_ste
 from na_compiler.compiler.compile import compile
 from na_compiler.compiler.fidelity import seems_memorised
 from na_compiler.compiler.inspection import judge
+from na_compiler.data import splits
 from na_compiler.errors import Error, ModelError, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.comparison import Fidelity
@@ -42,6 +44,10 @@ _COARSE = 1 / 8
 """A large T is found only to this share of itself, since each trial takes long."""
 _LEAST_SHARE = 0.1
 """A coding counts as closed if spikes would drive less than this share of the work."""
+_NEEDS_RELUS = (
+    ", since binary spikes need ReLUs; `na-compile train --swap-activations` puts quantizers in "
+    "place of other activations"
+)
 _ACCURACY_LOST = 0.01
 """A way is also close enough if it loses no more than this much accuracy."""
 
@@ -62,7 +68,8 @@ class Ways:
     ) -> None:
         self.model, self.samples, self.scratch, self.within = source, samples, scratch, within
         self.input_shape, self.threads, self.progress = input_shape or {}, threads, progress
-        self.commands = Commands(source.label, samples.score.data, folder, self.input_shape)
+        trains = splits.WORDS.get(splits.split_in(samples.fit.found.split)) == "train"
+        self.commands = Commands(source.label, samples.score.data, folder, self.input_shape, trains)
         self.fit = samples.fit.read(slice(None))
         self.runs: dict[str, InferenceSession] = {}
         """For each open way, the session that a user would deploy."""
@@ -131,7 +138,8 @@ class Ways:
         if found["verdict"] == "refused":
             raise ModelError(found["reason"])
         if (share := found["spiking_share"]) < _LEAST_SHARE:
-            raise ModelError(f"spikes would drive only {share:.0%} of the multiply-accumulates")
+            cause = f"spikes would drive only {share:.0%} of the multiply-accumulates"
+            raise ModelError(cause if coding == "graded" else f"{cause}{_NEEDS_RELUS}")
         options: dict[str, Any] = {} if coding == "rate" else {"coding": coding}
         levels = [layer["levels"] for layer in found["spiking_layers"]]
         if found["verdict"] != "compiles" or (coding == "rate" and max(levels) >= FINE_LEVELS):
@@ -221,7 +229,7 @@ class Ways:
             "same_class": result.get("agreement", {}).get(key),
             "error": max(errors, default=None),
         }
-        row["close"] = fidelity.distance <= self.within
+        row["close"] = was_compared(row) and fidelity.distance <= self.within
         if key in result["accuracy"]:
             row |= {"accuracy": result["accuracy"][key], "interval": result["interval"][key]}
             row["close"] |= row["accuracy"] >= (self._accuracy or 0) - _ACCURACY_LOST > 0.5

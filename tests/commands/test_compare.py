@@ -67,7 +67,8 @@ def test_its_figures_are_eval_s_and_its_commands_give_its_files(cli):
         c for key in ("microcontroller", "chip") for c in result["advice"][key]["commands"]
     ):
         cli(*shlex.split(command)[1:])
-    assert result["advice"]["training"]["commands"][0].startswith("na-compile train float.onnx")
+    (training,) = result["advice"]["training"]["commands"]
+    assert training.startswith("na-compile train float.onnx TRAINING_DATA")
 
 
 def test_a_transformer_is_closed_to_binary_spikes_and_the_table_fits(cli):
@@ -94,6 +95,7 @@ def test_a_training_split_is_fitted_and_the_reading_flags_reach_the_commands(cli
     assert result["samples"] == {"fit": 100, "choose": 200, "score": 100}
     assert rows["phase"]["same_class"] is None and rows["phase"]["error"] < 0.15
     assert rows["phase"]["command"].endswith("--integer-input x.npz --mean=-1 --std=2")
+    assert " x.npz " in result["advice"]["training"]["commands"][0]
     assert "far" not in cli(*shlex.split(rows["phase"]["command"])[1:]).stderr
 
 
@@ -103,6 +105,33 @@ def test_a_model_that_was_trained_for_a_t_keeps_it_and_needs_no_training():
     result = na.compare(source, demo.DATA, limit=200)
     assert rows_of(result)["rate"]["timesteps"] == 4 and "training" not in result["advice"]
     assert result["advice"]["chip"]["take"] == "rate"
+
+
+def test_int8_is_not_advised_where_it_is_far_and_few_samples_get_a_warning():
+    net = Net((6,))
+    # One huge input leaves 8 bits nothing for the others, which alone decide the output.
+    weight = net.random(6, 32) * (np.arange(6) > 0)[:, None]
+    model = net.model(net.dense(net.op("Tanh", net.op("MatMul", "x", weight)), 32, 1))
+    with pytest.warns(na.ConversionWarning, match="leaves 51 samples to score"):
+        result = na.compare(model, np.float32(net.feeds(100)["x"] * [1e4, 1, 1, 1, 1, 1]))
+    assert not rows_of(result)["int8"]["close"]
+    assert [result["advice"][key]["take"] for key in ("cpu", "microcontroller")] == ["source", None]
+
+
+@needs_shared
+def test_a_row_whose_outputs_cannot_be_compared_does_not_count_as_close():
+    folder = SHARED / "faults/models/nms-batch1"
+    result = na.compare(folder / "model.onnx", folder / "test.npz", limit=48)
+    assert not rows_of(result)["int8"]["close"]
+    assert "int8 could not be checked" in result["advice"]["cpu"]["text"]
+
+
+def test_a_model_with_hardly_any_relu_is_sent_to_training():
+    net = Net((6,))
+    x = net.op("Tanh", net.dense(relu(net, net.dense("x", 6, 2)), 2, 64))
+    result = na.compare(net.model(net.dense(x, 64, 64)), net.feeds(64))
+    assert "binary spikes need ReLUs" in rows_of(result)["rate"]["refused"]
+    assert "--swap-activations" in result["advice"]["training"]["commands"][0]
 
 
 def test_what_is_refused(cli, refuses):
@@ -125,4 +154,5 @@ def test_a_keyword_spotter_keeps_its_spectrogram_in_floats_and_goes_to_a_microco
     )
     assert all(row["accuracy"] > 0.95 for row in rows_of(result).values())
     assert result["advice"]["microcontroller"]["take"] in ("phase", "rate")
+    assert "front end" in result["advice"]["microcontroller"]["text"]
     assert "--maxpool avg" in result["advice"]["chip"]["text"]
