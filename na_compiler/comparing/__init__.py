@@ -58,6 +58,7 @@ def compare(
         with warnings.catch_warnings():  # The table says how far each attempt is from the source.
             warnings.simplefilter("ignore", ConversionWarning)
             rows += [ways.int8(rows[0]), *map(ways.spiking, ("rate", "phase", "graded"))]
+            swaps = "refused" in rows[2] and ways.opens_by_training()
             ways.say("timing each on one thread")
             seconds = seconds_per_sample(ways.runs, samples.score)
         files = [] if folder is None else _keep(samples, ways.task_labels, Path(name), folder)
@@ -73,7 +74,7 @@ def compare(
         },
         "within": within,
         "rows": rows,
-        "advice": advise({row["name"]: row for row in rows}, ways.commands),
+        "advice": advise({row["name"]: row for row in rows}, ways.commands, swaps),
         "files": files,
     }
 

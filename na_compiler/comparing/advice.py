@@ -36,14 +36,15 @@ class Advice(TypedDict):
     commands: list[str]
 
 
-def advise(rows: Rows, commands: Commands) -> dict[str, Advice]:
+def advise(rows: Rows, commands: Commands, swaps: bool) -> dict[str, Advice]:
+    """`swaps` is True if rate coding is closed, and `train --swap-activations` would open it."""
     close = {name: row for name, row in rows.items() if row.get("close")}
     advice = {
         "cpu": _for_cpu(rows, close, commands),
         "microcontroller": _for_microcontroller(rows, close, commands),
         "chip": _for_chip(rows, close, commands),
     }
-    return advice | _on_training(rows, commands)
+    return advice | _on_training(rows, commands, swaps)
 
 
 def _for_cpu(rows: Rows, close: Rows, commands: Commands) -> Advice:
@@ -90,6 +91,8 @@ def _for_microcontroller(rows: Rows, close: Rows, commands: Commands) -> Advice:
         "No spiking network is both close enough and can be written as C.",
     )
     if not in_c and has_int8:
+        if (flash := rows["int8"]["bytes"]) > _MOST_FLASH:
+            why += f" But int8 needs about {size(flash)} of flash, and few have that much."
         return _advice(f"On a microcontroller, take int8, with another tool. {why}", "int8", [])
     if not in_c:
         why += f" And int8 {_why_not(rows['int8'])}, so check any other tool's int8 on your data."
@@ -143,9 +146,8 @@ def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:
     return _advice(text, "rate" if "rate" in close else best, made)
 
 
-def _on_training(rows: Rows, commands: Commands) -> dict[str, Advice]:
+def _on_training(rows: Rows, commands: Commands, swaps: bool) -> dict[str, Advice]:
     rate = rows["rate"]
-    swaps = ["--swap-activations"] * ("--swap-activations" in rate.get("refused", ""))
     is_slow = "refused" not in rate and (rate["timesteps"] > _FEW_STEPS or not rate["close"])
     if not (is_slow or swaps):
         return {}
@@ -154,7 +156,8 @@ def _on_training(rows: Rows, commands: Commands) -> dict[str, Advice]:
         "spikes beat int8, for a few points of accuracy. Run it on all your training samples, "
         "and compare its result on others."
     )
-    train = commands.train("-o", "qat.onnx", "-T", 2, "--weight-bits", 8, *swaps)
+    more = ["--swap-activations"] * swaps
+    train = commands.train("-o", "qat.onnx", "-T", 2, "--weight-bits", 8, *more)
     return {"training": _advice(text, None, [train])}
 
 

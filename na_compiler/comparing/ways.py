@@ -34,9 +34,12 @@ from na_compiler.evaluation.tally import Tally
 from na_compiler.evaluation.tasks import Task
 from na_compiler.graphs.modelfile import ModelFile, read_model, save
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
-from na_compiler.passes.analysis.graph import FINE_LEVELS
+from na_compiler.passes.analysis.graph import FINE_LEVELS, Request
+from na_compiler.passes.analysis.states import CompileInput
+from na_compiler.passes.pipeline import FRONT_END, front
 from na_compiler.runtime.costs.hardware import MAC_PJ, Hardware, int8_mac_pj
 from na_compiler.spiking.network import trained_for
+from na_compiler.spiking.options import Options
 
 Row = dict[str, Any]
 _MOST_STEPS = {"rate": 64, "phase": 8, "graded": 8}
@@ -44,10 +47,7 @@ _COARSE = 1 / 8
 """A large T is found only to this share of itself, since each trial takes long."""
 _LEAST_SHARE = 0.1
 """A coding counts as closed if spikes would drive less than this share of the work."""
-_NEEDS_RELUS = (
-    ", since binary spikes need ReLUs; `na-compile train --swap-activations` puts quantizers in "
-    "place of other activations"
-)
+_BINARY_NEEDS = "binary spikes need ReLUs with only linear layers between them"
 _ACCURACY_LOST = 0.01
 """A way is also close enough if it loses no more than this much accuracy."""
 
@@ -139,7 +139,7 @@ class Ways:
             raise ModelError(found["reason"])
         if (share := found["spiking_share"]) < _LEAST_SHARE:
             cause = f"spikes would drive only {share:.0%} of the multiply-accumulates"
-            raise ModelError(cause if coding == "graded" else f"{cause}{_NEEDS_RELUS}")
+            raise ModelError(cause if coding == "graded" else f"{cause}, since {_BINARY_NEEDS}")
         options: dict[str, Any] = {} if coding == "rate" else {"coding": coding}
         levels = [layer["levels"] for layer in found["spiking_layers"]]
         if found["verdict"] != "compiles" or (coding == "rate" and max(levels) >= FINE_LEVELS):
@@ -162,6 +162,16 @@ class Ways:
         hardware = "int45" if "weight_bits" in options else "float45"
         where, self.runs[coding] = targets(path, self.samples.score)
         return row | self._scored(read_model(path), hardware) | where
+
+    def opens_by_training(self) -> bool:
+        """True if spikes would drive most of the work once quantizers replace the activations."""
+        request = Request(
+            Options(input_shapes=self.input_shape or None), takes_float=True, swaps=True
+        )
+        try:
+            return front(CompileInput(self.model, request), FRONT_END).spiking_share >= 0.5
+        except Error:
+            return False
 
     def _most_integer(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options with all of the network in integers, or as much of it as compiles."""

@@ -126,12 +126,19 @@ def test_a_row_whose_outputs_cannot_be_compared_does_not_count_as_close():
     assert "int8 could not be checked" in result["advice"]["cpu"]["text"]
 
 
-def test_a_model_with_hardly_any_relu_is_sent_to_training():
+@pytest.mark.parametrize(("activation", "trains"), [("Elu", True), ("Softmax", False)])
+def test_training_is_advised_only_if_it_opens_rate_coding(activation, trains, cli):
     net = Net((6,))
-    x = net.op("Tanh", net.dense(relu(net, net.dense("x", 6, 2)), 2, 64))
-    result = na.compare(net.model(net.dense(x, 64, 64)), net.feeds(64))
-    assert "binary spikes need ReLUs" in rows_of(result)["rate"]["refused"]
-    assert "--swap-activations" in result["advice"]["training"]["commands"][0]
+    x = net.op(activation, net.dense(relu(net, net.dense("x", 6, 2)), 2, 64))
+    x = relu(net, net.dense(x, 64, 2)) if activation == "Softmax" else x
+    onnx.save(net.model(net.dense(x, 64 if trains else 2, 64)), "m.onnx")
+    np.savez("x.npz", **net.feeds(64))
+    result = na.compare("m.onnx", "x.npz")
+    assert "binary spikes need" in rows_of(result)["rate"]["refused"]
+    assert ("training" in result["advice"]) == trains
+    for command in result["advice"]["training"]["commands"] if trains else ():
+        cli(*shlex.split(command.replace("TRAINING_DATA", "x.npz"))[1:], "--epochs", 1)
+        assert na.inspect("qat.onnx")["spiking_share"] > 0.9
 
 
 def test_what_is_refused(cli, refuses):
