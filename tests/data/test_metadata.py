@@ -121,6 +121,7 @@ def grey(count=1, picture=PICTURE):
     return [av.VideoFrame.from_ndarray(picture, "gray") for _ in range(count)]
 
 
+@pytest.mark.skipif(av.__version__.startswith("17."), reason="PyAV 17 cannot write the matrix")
 @pytest.mark.parametrize("turns", range(4))
 @pytest.mark.parametrize("flip", [None, "hflip", "vflip"])
 def test_a_video_is_turned_and_mirrored_as_its_matrix_says(turns, flip):
