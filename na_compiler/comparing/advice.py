@@ -132,14 +132,13 @@ def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:
         made.append(commands.compile("chip.onnx", rate["timesteps"], options))
         made.append(line("inspect", commands.file("chip.onnx"), "--chip", "loihi"))
 
-    def operations(name: str) -> float:
-        return close[name]["cost"]["synaptic_operations"]
-
-    best = min((name for name in CODINGS if name in close), key=operations, default=None)
+    work = {name: close[name]["cost"]["synaptic_operations"] for name in CODINGS if name in close}
+    frugal = (name for name in work if _CLEARLY * work[name] <= min(work.values()))
+    best = min(frugal, key=lambda name: close[name]["latency"], default=None)
     if best and best != "rate" and ("rate" not in close or rate["timesteps"] > _FEW_STEPS):
         text += (
             " On a chip with programmable neurons, such as Loihi 2 or SpiNNaker2, take "
-            f"{_TITLES[best]}, with {quantity(operations(best))} synaptic operations and a "
+            f"{_TITLES[best]}, with {quantity(work[best])} synaptic operations and a "
             f"latency of {close[best]['latency']} step{'s' * (close[best]['latency'] > 1)}."
         )
         made.append(close[best]["command"])
