@@ -86,17 +86,9 @@ def _instructions(row: Mapping[str, Any]) -> float:
 
 def _for_microcontroller(rows: Rows, close: Rows, commands: Commands) -> Advice:
     in_c = [name for name, row in close.items() if "C" in row["runs_as"]]
-    has_int8, why = (
-        "int8" in close,
-        "No spiking network is both close enough and can be written as C.",
-    )
-    if not in_c and has_int8:
-        if (flash := rows["int8"]["bytes"]) > _MOST_FLASH:
-            why += f" But int8 needs about {size(flash)} of flash, and few have that much."
-        return _advice(f"On a microcontroller, take int8, with another tool. {why}", "int8", [])
     if not in_c:
-        why += f" And int8 {_why_not(rows['int8'])}, so check any other tool's int8 on your data."
-        return _advice(f"For a microcontroller, none of these will do. {why}", None, [])
+        return _without_c(rows["int8"])
+    has_int8 = "int8" in close
     name = min(in_c, key=lambda name: _instructions(close[name]))
     row, title, share = close[name], _TITLES[name], _instructions(close[name])
     work = f"an estimated {share:.1f} times int8's instructions on a Cortex-M4"
@@ -117,6 +109,16 @@ def _for_microcontroller(rows: Rows, close: Rows, commands: Commands) -> Advice:
         text += " That leaves out the model's front end, which you must write yourself."
     made = [row["command"], line("export", commands.file(f"{name}.onnx"), "-o", "network.c")]
     return _advice(text, "int8" if prefers_int8 else name, made)
+
+
+def _without_c(int8: Mapping[str, Any]) -> Advice:
+    why = "No spiking network is both close enough and can be written as C."
+    if not int8.get("close"):
+        why += f" And int8 {_why_not(int8)}, so check any other tool's int8 on your data."
+        return _advice(f"For a microcontroller, none of these will do. {why}", None, [])
+    if int8["bytes"] > _MOST_FLASH:
+        why += f" But int8 needs about {size(int8['bytes'])} of flash, and few have that much."
+    return _advice(f"On a microcontroller, take int8, with another tool. {why}", "int8", [])
 
 
 def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:

@@ -37,6 +37,7 @@ from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
 from na_compiler.passes.analysis.graph import FINE_LEVELS, Request
 from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.pipeline import FRONT_END, front
+from na_compiler.passes.stages.checks.check_spiking import MOSTLY
 from na_compiler.runtime.costs.hardware import MAC_PJ, Hardware, int8_mac_pj
 from na_compiler.spiking.network import trained_for
 from na_compiler.spiking.options import Options
@@ -68,7 +69,7 @@ class Ways:
     ) -> None:
         self.model, self.samples, self.scratch, self.within = source, samples, scratch, within
         self.input_shape, self.threads, self.progress = input_shape or {}, threads, progress
-        trains = splits.WORDS.get(splits.split_in(samples.fit.found.split)) == "train"
+        trains = splits.kind_of(Path(samples.fit.found.split)) == "train"
         self.commands = Commands(source.label, samples.score.data, folder, self.input_shape, trains)
         self.fit = samples.fit.read(slice(None))
         self.runs: dict[str, InferenceSession] = {}
@@ -169,7 +170,7 @@ class Ways:
             Options(input_shapes=self.input_shape or None), takes_float=True, swaps=True
         )
         try:
-            return front(CompileInput(self.model, request), FRONT_END).spiking_share >= 0.5
+            return front(CompileInput(self.model, request), FRONT_END).spiking_share >= MOSTLY
         except Error:
             return False
 

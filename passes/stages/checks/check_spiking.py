@@ -33,7 +33,8 @@ from na_compiler.spiking.network import trained_for
 _RELUS = ("Relu", "Clip", "Max")
 _REMEDIES = "set thresholds from data with --calibrate DATA, or fine-tune with `na-compile train`"
 _GRADED = "--coding graded --calibrate DATA takes any operator"
-_MOSTLY = 0.5
+MOSTLY = 0.5
+"""The share of the work from which a model counts as mostly spiking."""
 
 
 def check_spiking(c: Compilation) -> None:
@@ -92,7 +93,7 @@ def _warn_of_steps(c: Compilation) -> None:
 
 
 def warn_of_share(share: float) -> None:
-    if share < _MOSTLY:
+    if share < MOSTLY:
         warn(
             f"spikes drive only {share:.1%} of this model's work, and the rest stays in "
             "floating point; with --coding graded --calibrate DATA, nearly all of it spikes"
