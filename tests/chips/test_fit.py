@@ -45,6 +45,14 @@ def unbiased(*layers, size=16):
     return net.model(net.op("Conv", x, net.random(4, before, 1, 1)))
 
 
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("tests/released/chips-*/*.toml")), ids=lambda path: path.stem
+)
+def test_a_copy_of_a_released_chip_file_still_judges_a_network(path):
+    found = verdict(small_model(), path)
+    assert found["fits"] == (path.stem == "loihi") == (not found["reasons"])
+
+
 def test_the_demo_fits_loihi_and_not_speck(cli):
     cli(demo.MODEL, "-o", "snn.onnx", "--weight-bits", 8)
     chip = json.loads(cli("inspect", "snn.onnx", "--chip", "loihi", "--json").stdout)["chip"]

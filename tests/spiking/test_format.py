@@ -44,11 +44,12 @@ def test_golden_graph(name, request):
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("released/golden-*/*.txt")), ids=lambda p: p.stem)
-def test_a_released_golden_graph_still_matches_its_network_and_no_other(path):
-    build, options = GOLDEN[path.stem]
-    net, y = build()
-    assert not na.compare_golden(na.compile(net.model(y), **options), path)
-    assert na.compare_golden(na.compile(net.model(net.op("Neg", y)), **options), path)
+def test_a_released_golden_text_still_matches_its_model_and_no_other(path):
+    model = onnx.load(path.with_suffix(".onnx"))
+    assert not na.compare_golden(model, path)
+    weight = max(model.graph.initializer, key=lambda tensor: np.prod(tensor.dims))
+    weight.CopyFrom(onnx.numpy_helper.from_array(-onnx.numpy_helper.to_array(weight), weight.name))
+    assert na.compare_golden(model, path)
 
 
 @pytest.mark.parametrize(

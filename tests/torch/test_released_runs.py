@@ -21,15 +21,17 @@ COMMON = {"batch_size": 32, "threads": 1, "precision": "float32", "resume": True
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
-        ("default", {"timesteps": 2}),
-        ("muon-adam", {"optimizer": "muon-adam", "schedule": "linear"}),
+        ("checkpoints-fecca24/default", {"timesteps": 2}),
+        ("checkpoints-fecca24/muon-adam", {"optimizer": "muon-adam", "schedule": "linear"}),
+        ("checkpoints-75f704c/default", {"timesteps": 2}),
+        ("checkpoints-75f704c/plain", {"lr": 0.01}),
     ],
 )
 def test_train_ends_where_the_release_would_have(name, settings, tmp_path):
-    shutil.copy(RUNS / f"{name}.ckpt", tmp_path / "qat.onnx.ckpt")
+    shutil.copy(RELEASED / f"{name}.ckpt", tmp_path / "qat.onnx.ckpt")
     data, output = bright_channel(400), tmp_path / "qat.onnx"
     ours = train(RELEASED / "float.onnx", data, output, epochs=2, **COMMON | settings)
-    theirs = onnx.load(RUNS / f"{name}-finished.onnx")
+    theirs = onnx.load(RELEASED / f"{name}-finished.onnx")
     assert [node.op_type for node in ours.graph.node] == [n.op_type for n in theirs.graph.node]
     # Another CPU rounds otherwise, so a few activations land on the next level.
     for a, b in zip(ours.graph.initializer, theirs.graph.initializer, strict=True):
