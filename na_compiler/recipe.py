@@ -8,6 +8,7 @@ from typing import Any
 
 from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_integer_options
 from na_compiler.errors import OptionError
+from na_compiler.spiking.network import steps_after_training
 
 NOISES = ("uniform", "gaussian", "none")
 AUGMENTATIONS = ("auto", "crop-flip", "crop-alternate", "crop", "none")
@@ -168,7 +169,7 @@ class Recipe:
     @property
     def suited_timesteps(self) -> int:
         """The T to compile for: the one that was trained for, or else two steps for each level."""
-        return self.timesteps or 2 * self.levels
+        return self.timesteps or steps_after_training(self.levels)
 
     @property
     def trained_for(self) -> dict[str, object]:

@@ -10,15 +10,20 @@ from typing import Any
 
 from na_compiler.errors import Error, ModelError
 from na_compiler.passes.analysis.graph import Compilation, Request
-from na_compiler.passes.analysis.states import CompileInput, Emitted
+from na_compiler.passes.analysis.states import CompileInput, Emitted, request_of
 from na_compiler.passes.stages.binary.add_offset_trials import add_offset_trials
 from na_compiler.passes.stages.binary.calibrate import calibrate
 from na_compiler.passes.stages.binary.calibrate_phases import calibrate_phases
+from na_compiler.passes.stages.binary.choose_coding import (
+    choose_phase_steps,
+    choose_rate_steps,
+    request_for_phase_coding,
+)
 from na_compiler.passes.stages.binary.find_neurons import find_neurons
 from na_compiler.passes.stages.binary.fold_thresholds import fold_thresholds
 from na_compiler.passes.stages.binary.make_integer import make_integer
 from na_compiler.passes.stages.binary.pool_first import pool_first
-from na_compiler.passes.stages.binary.prepare_phases import choose_steps, pool_membranes
+from na_compiler.passes.stages.binary.pool_membranes import pool_membranes
 from na_compiler.passes.stages.binary.quantize_input import quantize_input
 from na_compiler.passes.stages.binary.rewrite_pools import rewrite_pools
 from na_compiler.passes.stages.binary.split_time import split_time
@@ -62,7 +67,6 @@ class Only:
 Step = Pass | Only
 tuning = partial(Only, lambda request: request.tuning is not None)
 integer = partial(Only, lambda request: request.options.weight_bits)
-integer_input = partial(Only, lambda request: request.options.integer_input)
 rate = partial(Only, lambda request: request.options.coding == "rate")
 phase = partial(Only, lambda request: request.options.coding == "phase")
 
@@ -72,30 +76,46 @@ NORMALISE: list[Step] = [
     fold_constants,  # shapes and constants; noise to its mean
     open_attention,  # fused attention to its products
 ]
-FRONT_END: list[Step] = [
+FIND_NEURONS: list[Step] = [
     *NORMALISE,
     pool_first,  # a float model's first max-pool, before its ReLU
     free_batch,  # fitting takes any batch size, where the graph allows it
     check_source,  # still the function of the user's file?
     find_neurons,  # quantizers, by what they do to probes
+]
+
+
+def choose_coding(c: Compilation) -> Compilation:
+    """Start again with phase coding if the quantizers call for it, since it finds other neurons."""
+    request = request_for_phase_coding(c)
+    return c if request is None else front(CompileInput(c.source, request), FIND_NEURONS)
+
+
+FRONT_END: list[Step] = [
+    *FIND_NEURONS,
+    rate(choose_coding),  # phase coding for fine quantizers, unless a coding is named
     fold_affine,  # BatchNorm into the layer before it
     check_spiking,  # refuse what cannot spike
     phase(pool_membranes),  # max-pool before its neurons
-    rewrite_pools,  # max-pool to average pool
+    rewrite_pools,  # max-pool to average pool, if that is asked for or changes nothing
+]
+CHOOSE_STEPS: list[Step] = [
+    *FRONT_END,
+    rate(choose_rate_steps),  # a T that suits the levels, unless one is named
+    phase(choose_phase_steps),  # the fewest that are exact
 ]
 PIPELINE: list[Step] = [
-    *FRONT_END,
+    *CHOOSE_STEPS,
     integer(find_grids),  # weights that fit their bits already
     check_scale,  # is the data on the model's scale?
     rate(calibrate),  # --calibrate: thresholds for ReLUs, by simulation
-    phase(choose_steps),  # the fewest that are exact
     phase(calibrate_phases),  # --calibrate: thresholds for ReLUs, from histograms
     tuning(self_check),  # still the source's function?
     tuning(tune),  # --tune: fit the constants to T
     tuning(take_reference),  # the tuned graph is the function to keep
     fold_thresholds,  # thresholds of 1, spikes of 0 or 1
     self_check,  # still the same function?
-    integer_input(quantize_input),  # --integer-input: 256 levels
+    integer(quantize_input),  # --integer-input, or an 8-bit input: 256 levels
     integer(make_integer),  # --weight-bits
     integer(report_grids),  # were those weights kept?
     integer(check_integer),  # still near the float network?
@@ -141,8 +161,11 @@ def run_passes(state: Any, passes: Sequence[Step]) -> Any:
     if request.dump is not None and isinstance(state, CompileInput):
         every = (s.run if isinstance(s, Only) else s for s in (*PIPELINE, *GRADED))
         clear_dump(request.dump, {run.__name__ for run in every})
-    wanted = (step for step in passes if not isinstance(step, Only) or step.wanted(request))
-    for number, run in enumerate((s.run if isinstance(s, Only) else s for s in wanted), 1):
+    number = 0
+    for step in passes:
+        if isinstance(step, Only) and not step.wanted(request_of(state)):
+            continue
+        run, number = step.run if isinstance(step, Only) else step, number + 1
         start = time.perf_counter()
         try:
             state = run(state) or state

@@ -16,13 +16,13 @@ from na_compiler.files import check_writable
 from na_compiler.graphs.modelfile import save
 from na_compiler.graphs.oplist import Op, Port, free_inputs, make_model
 from na_compiler.passes.analysis.graph import NEURONS, Compilation, FreeSize
-from na_compiler.passes.analysis.states import Emitted, SplitByTime
+from na_compiler.passes.analysis.states import Emitted, SplitByTime, request_of
 from na_compiler.spiking.neurons import functions_for
 from na_compiler.spiking.neurons.neuron import DOMAIN
 
 
 def trace(state: Compilation | SplitByTime, number: int, name: str, seconds: float) -> None:
-    request = (state if isinstance(state, Compilation) else state.compilation).request
+    request = request_of(state)
     if request.verbose:
         print(f"{seconds:8.2f} s  {name}", file=sys.stderr, flush=True)
     if request.dump is not None:

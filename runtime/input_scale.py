@@ -57,9 +57,11 @@ def _check_input_range(network: Network, feeds: Arrays) -> None:
         with blaming_the_data():
             ops = needed(network.once, [codes.source])
             (x,) = execute.run(ops, network.constants | feeds, [codes.source], network.opset)
-        low, high = codes.offset, codes.offset + TOP_CODE * codes.scale
-        if (clipped := np.mean((x < low - codes.scale) | (x > high + codes.scale))) > _MOST_CLIPPED:
+        low, step = np.asarray(codes.offset), np.asarray(codes.scale)
+        high = low + TOP_CODE * step
+        if (clipped := np.mean((x < low - step) | (x > high + step))) > _MOST_CLIPPED:
+            span = "its ranges" if low.ndim else f"{low:.4g} to {high:.4g}"
             warn(
-                f"{clipped:.0%} of '{codes.source}' lies outside {low:.4g} to {high:.4g}, and is "
+                f"{clipped:.0%} of '{codes.source}' lies outside {span}, and is "
                 "clipped; check the data's scale, or compile with --integer-input DATA"
             )

@@ -50,7 +50,7 @@ class Stream:
     def __init__(
         self,
         model: ModelLike | ModelFile,
-        timesteps: int | str = 1,
+        timesteps: int | str = AUTO,
         *,
         engine: str = "auto",
         threads: int | None = None,

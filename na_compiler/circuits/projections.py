@@ -179,5 +179,7 @@ def as_selection(picks: np.ndarray, shape: Shape) -> tuple[np.ndarray, Window] |
         before.append(first * strides[-1] - int(line[first]))
     window = Window.of({"strides": strides, "pads": before * 2}, shape[1:], (1, 1))
     window = replace(window, out=picks.shape[1:])
-    found = window.taps(_channels(shape, channels)[None], -1)[0][0]
+    pixels = window.taps(positions(shape[1:])[None, None], -1)[0][0]
+    picked = channels[:, None, None]
+    found = np.where((picked < 0) | (pixels < 0), -1, picked * math.prod(shape[1:]) + pixels)
     return (channels, window) if np.array_equal(found, picks) and channels.max() >= 0 else None

@@ -9,6 +9,7 @@ import click
 
 from na_compiler.commands import flags
 from na_compiler.commands.printing import (
+    describe_checks,
     describe_fidelity,
     describe_snn,
     keeping_stdout,
@@ -38,6 +39,9 @@ from na_compiler.spiking.options import (
     SPIKE_SIZES,
 )
 
+_OWN_LEVELS = "\0"
+"""The value of --integer-input when it is given none. No file has this name."""
+
 
 def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | str:
     return text if text in (None, "input", "auto") else flags.POSITIVE.convert(text, param, ctx)
@@ -60,13 +64,13 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
     metavar="N|input|auto",
     help="The number of timesteps. `input` adds an int64 input `timesteps`. `auto` finds the "
     "smallest that is close enough, and needs DATA."
-    f"  [default: as trained, or {DEFAULT_TIMESTEPS}; with phase coding, what is exact]",
+    f"  [default: as trained, or {DEFAULT_TIMESTEPS} if that is enough]",
 )
 @click.option(
     "--within",
     type=float,
-    help="For -T auto: the share of held-out samples that may get another class than "
-    "the source gives, or the relative error if there are no classes."
+    help="For choosing T on DATA: the share of held-out samples that may get another class than "
+    "the source gives, or the error against the spread if there are no classes."
     f"  [default: {WITHIN}]",
 )
 @click.option(
@@ -112,9 +116,12 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 @flags.integers
 @click.option(
     "--integer-input",
-    metavar="LO,HI|DATA",
+    metavar="[LO,HI|DATA]",
+    is_flag=False,
+    flag_value=_OWN_LEVELS,
+    callback=lambda ctx, param, text: text == _OWN_LEVELS or text,
     help="With --weight-bits: round the input to 256 levels over this range, or over the one that "
-    "DATA has, so that the first layer is integer too.",
+    "DATA has, so that the first layer is integer too. An 8-bit input needs no range.",
 )
 @flags.sequence
 @flags.threads
@@ -136,7 +143,7 @@ def compile_command(model: str, output: str, external_data: bool, **options: Any
     info = summary(graph_alone(snn))
     (show_layers if options["verbose"] else show_changes)(info)
     show(
-        "checked on probe inputs: each rewrite against the source, and the file in ONNX Runtime",
+        *describe_checks(info),
         *describe_fidelity(info) or ["not checked: the accuracy of the spikes, which takes data"],
         f"wrote {output} ({size(stored_bytes(output))}): {describe_snn(info)}",
         f"next: {shlex.join(['na-compile', 'eval', output, 'DATA', '--ann', model])}"

@@ -88,14 +88,14 @@ maxpool = click.option(
     "--maxpool",
     type=click.Choice(MAXPOOLS),
     help="`avg` swaps max-pools on spikes for average pools, which chips prefer; `max` keeps their "
-    "function.  [default: avg, but max for a model that is calibrated]",
+    "function.  [default: avg in training; else max, unless avg keeps the answers]",
 )
 coding = click.option(
     "--coding",
     type=click.Choice(CODINGS),
-    default="rate",
     help="`rate` has binary spikes and needs ReLUs. So does `phase`, whose steps each weigh half "
-    "the one before. `graded` spikes carry a size, and take any model in a few steps.",
+    "the one before. `graded` spikes carry a size, and take any model in a few steps."
+    "  [default: rate, or phase where rate cannot come close]",
 )
 input_shape = click.option(
     "--input-shape",
@@ -154,7 +154,7 @@ stream = click.option(
     "--stream",
     is_flag=True,
     help="The samples are frames in order, and graded neurons keep their state. "
-    "-T is then the steps for a frame, by default 1. `-T auto` gives more where much changes.",
+    "-T is then the steps for a frame. By default, each gets as many as it needs.",
 )
 energy = together(
     click.option(

@@ -75,7 +75,7 @@ def show_layers(info: dict[str, Any]) -> None:
 
 
 def show_changes(info: dict[str, Any]) -> None:
-    show(*info["changes"])
+    show(*info["changes"], *wrapped(info.get("chosen", ""), "  "))
     if info.get("spiking_share"):
         verb = "drive" if info["kind"] == "snn" else "would drive"
         show(f"spikes {verb} {info['spiking_share']:.1%} of the multiply-accumulates")
@@ -138,6 +138,15 @@ def show_codings(info: dict[str, Any]) -> None:
             show(f"--coding {name}: {words[found['verdict']]}; {share}")
         else:
             show(*wrapped(f"--coding {name}: closed; {found['reason']}", "  "))
+
+
+def describe_checks(info: dict[str, Any]) -> list[str]:
+    if "source_not_run" in info:
+        text = f"not checked against the source file, since {info['source_not_run']}"
+        return [*wrapped(text, "  "), "checked on probe inputs: each rewrite after the first"]
+    return [
+        "checked on probe inputs: each rewrite against the source, and the file in ONNX Runtime"
+    ]
 
 
 def describe_fidelity(info: dict[str, Any]) -> list[str]:

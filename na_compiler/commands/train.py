@@ -155,8 +155,5 @@ def train_command(model: str, data: str, output: str, **options: Any) -> None:
     with guarding_inputs():
         trained = train_onnx(model, samples, output, resume, device, threads, True, limit, settings)
     if is_first_process():
-        command = (
-            f"na-compile {shlex.quote(output)} -o snn.onnx -T {trained.recipe.suited_timesteps}"
-        )
-        command += " --maxpool max" * (trained.recipe.maxpool == "max")
+        command = shlex.join(["na-compile", output, "-o", "snn.onnx"])
         show(*score_table(trained, threads), f"wrote {output}; compile it with: {command}")

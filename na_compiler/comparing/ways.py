@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from na_compiler.compiler.compile import compile
 from na_compiler.compiler.fidelity import seems_memorised
 from na_compiler.compiler.inspection import judge
 from na_compiler.data import splits
-from na_compiler.errors import Error, ModelError, warn
+from na_compiler.errors import Error, ModelError, printable, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.evaluation.parts import ANN, SOURCE
@@ -76,11 +75,11 @@ class Ways:
         """For each open way, the session that a user would deploy."""
         self.task_labels: np.ndarray | None = None
         self._accuracy: float | None = None
-        self._caution = 1
+        self._caution, self._runs_as_it_is = 1, True
 
     def say(self, text: str) -> None:
         if self.progress:
-            print(text, file=sys.stderr, flush=True)
+            print(printable(text), file=sys.stderr, flush=True)
 
     def source(self) -> Row:
         counts = [len(part) for part in (self.samples.fit, self.samples.choose, self.samples.score)]
@@ -88,7 +87,7 @@ class Ways:
             "fitting on {} samples, choosing T on {} others, and scoring on {} more".format(*counts)
         )
         ann, score = Ann(self.model, 1), self.samples.score
-        figures = self._scored(self.model)
+        figures, self._runs_as_it_is = self._scored(self.model), ann.runs_as_it_is
         self.runs["source"], self._accuracy = ann.session, figures.get("accuracy")
         if score.truth is not None:
             task = Task.of(self.model, np.atleast_1d(ann.run(next(score.batches(8)))[0]), score)
@@ -107,7 +106,7 @@ class Ways:
         path, tried = self.scratch / "int8.onnx", dict[str, float]()
         if int8.is_quantized(self.model):
             save(int8.plain(self.model), path)
-            with suppress(Exception):  # Only our compiler reads QONNX, for example.
+            if self._runs_as_it_is:
                 self.runs["source"] = deployed(path)
             return source | {"name": "int8", "method": int8.ALREADY}
         for method in int8.methods_for(self.model):
@@ -145,6 +144,8 @@ class Ways:
         levels = [layer["levels"] for layer in found["spiking_layers"]]
         if found["verdict"] != "compiles" or (coding == "rate" and max(levels) >= FINE_LEVELS):
             options["calibrate"] = True
+        if max(levels, default=0) >= FINE_LEVELS:  # Unnamed, these would get phase coding.
+            options["coding"] = coding
         floats, options = options, self._most_integer(options)
         steps, snn, is_enough = self._smallest_steps(coding, options)
         # Rounded weights flip a coarse quantizer's levels, which float weights may not.
@@ -179,9 +180,12 @@ class Ways:
         bits = {"weight_bits": trained_for(self.model).get("weight_bits", 8)}
         few = {name: x[:16] for name, x in self.fit.items()}
         for more in (bits | {"integer_input": True}, bits):
-            with suppress(Error):
+            try:
                 self._compiled(2, options | more, few)
                 return options | more
+            except Error as error:
+                what = "an integer input" if "integer_input" in more else "integer weights"
+                self.say(f"going without {what}: {self._reason(error)}")
         return options
 
     def _compiled(self, steps: int, options: Mapping[str, Any], fit: Any) -> onnx.ModelProto:

@@ -4,48 +4,32 @@ from __future__ import annotations
 
 import json
 import math
-import sys
 import time
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import onnx
 
-from na_compiler.choices import check_threads
-from na_compiler.compiler.auto_steps import (
-    FEW_SAMPLES,
-    MEMORISED,
-    can_show,
-    differing_shares,
-    is_hopeless,
-    smallest_steps,
-)
-from na_compiler.compiler.fidelity import advice, measure_fidelity, seems_memorised, smoke_test
+from na_compiler.choices import AUTO, check_threads
+from na_compiler.compiler.fidelity import advice, measure_fidelity, smoke_test
+from na_compiler.compiler.search import Search
 from na_compiler.data import Data, DataLike
-from na_compiler.errors import DataError, ModelError, OptionError, warn
+from na_compiler.errors import ModelError, OptionError, warn
 from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.files import PathLike, guarding_inputs
-from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, sharing_weights
+from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.metrics.points import stand_ins, with_outputs
 from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.states import CompileInput, Emitted
-from na_compiler.passes.pipeline import NORMALISE, build, front
-from na_compiler.passes.stages.writing.emit import emit
+from na_compiler.passes.fitting.outliers import describe_outliers
+from na_compiler.passes.pipeline import build
 from na_compiler.spiking.network import METADATA, trained_for
-from na_compiler.spiking.neurons.phase import MOST_STEPS
 from na_compiler.spiking.options import DEFAULT_TIMESTEPS, SEQUENCE, Options
 
 WITHIN = 0.05
-_MOST_STEPS = 256
-_GRADED_FIT = 4
-"""The T for which graded thresholds are chosen when T is yet to be found."""
-_FINER = (1, 0.5, 0.25, 0.125)
-"""The shares of the usual tolerance that `-T auto` tries, while no T comes close enough."""
 
 
 @guarding_inputs()
@@ -57,13 +41,13 @@ def compile(
     maxpool: str | None = None,
     correction: str = "none",
     rho: int | None = None,
-    coding: str = "rate",
+    coding: str | None = None,
     spike_sizes: int | None = None,
     tolerance: float | None = None,
     reset: str | None = None,
     weight_bits: int | None = None,
     thresholds: str | None = None,
-    integer_input: tuple[float, float] | DataLike | None = None,
+    integer_input: tuple[float, float] | DataLike | bool | None = None,
     sequence: bool = False,
     calibrate: DataLike | None = None,
     tune: DataLike | None = None,
@@ -79,10 +63,11 @@ def compile(
     """Compile an ONNX model, a path or a ModelProto, into a spiking network.
 
     The arguments mirror the flags of `na-compile`. `timesteps`, `maxpool`, `reset`, `weight_bits`
-    and `thresholds` default to what the model was trained for, and T otherwise to 8. With phase
-    coding, T defaults to what the quantizers need. `calibrate` and `tune` take a `Data` or anything
-    that it reads; `reading` (`limit`, `divide`, `mean` and so on) applies to both.
-    `integer_input` takes a range as a pair of numbers, or such data to measure it on.
+    and `thresholds` default to what the model was trained for. The compiler chooses a T and a
+    coding that are left open, and measures its choice if it has data. `calibrate` and `tune` take a
+    `Data` or anything that it reads; `reading` (`limit`, `divide`, `mean` and so on) applies to
+    both. `integer_input` takes a range as a pair of numbers, such data to measure it on, or True
+    for a source whose input has 8-bit levels of its own.
     """
     started, source = time.monotonic(), read_model(model)
     calibration = Data.of(calibrate, sequence=sequence or None, **reading)
@@ -92,30 +77,34 @@ def compile(
     if sequence and form != "loop":
         raise OptionError("--sequence writes a loop over the frames; leave out --form")
     trained = trained_for(source)
-    steps = trained.get("timesteps", DEFAULT_TIMESTEPS) if timesteps is None else timesteps
-    maxpool = maxpool or trained.get("maxpool")
+    # Phase coding needs only the steps for the bits of a level, whatever the training was for.
+    steps = trained.get("timesteps") if timesteps is None and coding != "phase" else timesteps
+    maxpool, is_rate = maxpool or trained.get("maxpool"), coding in (None, "rate")
+    integer_input = None if integer_input is False else integer_input
     options = Options(
-        _GRADED_FIT if steps == "auto" else steps,
+        DEFAULT_TIMESTEPS if steps in (None, AUTO) else steps,
         SEQUENCE if sequence else form,
         maxpool or ("max" if coding == "phase" else "avg"),
         correction,
         rho,
         input_shape or None,
-        coding,
+        coding or "rate",
         spike_sizes,
         tolerance,
-        reset or (trained.get("reset", "subtract") if coding == "rate" else "subtract"),
+        reset or (trained.get("reset", "subtract") if is_rate else "subtract"),
         trained.get("weight_bits") if weight_bits is None else weight_bits,
         integer_input is not None,
         thresholds=thresholds
         or (trained.get("thresholds", "channel") if coding != "graded" else "channel"),
     )
-    input_range: tuple[float, float] | Data | None = _as_range(integer_input)
-    if input_range is None and integer_input is not None:
+    ranged = None if integer_input is True else integer_input
+    input_range: tuple[float, float] | Data | None = _as_range(ranged)
+    if input_range is None and ranged is not None:
         same = integer_input is calibrate
         input_range = (
             calibration if same else Data.of(integer_input, sequence=sequence or None, **reading)
         )
+    has_data = calibrate is not None or tune is not None
     request = Request(
         options,
         None if calibrate is None else calibration,
@@ -125,21 +114,21 @@ def compile(
         progress=progress,
         threads=threads,
         chose_maxpool=maxpool is not None,
-        chose_steps=timesteps is not None,
+        chose_coding=coding is not None,
+        chose_steps=steps not in (None, AUTO) or sequence,
         verbose=verbose,
         dump=None if dump_passes is None else Path(dump_passes),
-        searches_steps=steps == "auto",
+        searches_steps=steps == AUTO or (steps is None and has_data and not sequence),
         chose_sizes=spike_sizes is not None,
         deadline=math.inf if minutes is None else started + 60 * minutes,
     )
-    _check(request, steps == "auto", within, minutes, reading)
+    _check(request, within, minutes, reading)
     outputs, hidden = len(source.proto.graph.output), stand_ins(source)
     source = with_outputs(source, hidden, outputs)
     fidelity: Fidelity | None = None
-    if steps == "auto" and request.data is not None:
-        built, fidelity = _search(
-            source, request, request.data, WITHIN if within is None else within
-        )
+    if request.searches_steps and request.data is not None:
+        search = Search(source, request, request.data, within or WITHIN, steps == AUTO)
+        built, fidelity = search.run()
     elif request.data is None:
         order = CompileInput(source, request)
         # Drop this reference, so that the source's weights are freed once the passes are done.
@@ -150,18 +139,20 @@ def compile(
         fidelity = _measured(built, source, request.data)
     c, result = built.compilation, built.model
     try:
-        smoke_test(_file(built), c.options, built.network, built.probe)
+        smoke_test(built)
     except ModelError as error:
         raise ModelError(f"{c.source.label}: {error}") from error
     del result.graph.output[outputs : outputs + len(hidden)]
-    if fidelity is not None:
-        result.metadata_props.add(key=METADATA + "fidelity", value=json.dumps(asdict(fidelity)))
-        if fidelity.is_far:
-            remedy = advice(c.options, c.swapped_pools, tune is not None)
-            warn(
-                f"at T = {c.options.nominal_timesteps} it is far from its source: "
-                f"{fidelity}; {remedy}"
-            )
+    stored = {entry.key: entry.value for entry in result.metadata_props}
+    stored[METADATA + "changes"] = json.dumps(c.changes + describe_outliers(c))
+    stored |= {METADATA + "chosen": c.chosen} if c.chosen else {}
+    stored |= {METADATA + "fidelity": json.dumps(asdict(fidelity))} if fidelity else {}
+    onnx.helper.set_model_props(result, stored)
+    if fidelity and fidelity.is_far and not request.searches_steps:
+        remedy = advice(c.options, c.swapped_pools, tune is not None)
+        warn(
+            f"at T = {c.options.nominal_timesteps} it is far from its source: {fidelity}; {remedy}"
+        )
     return result
 
 
@@ -182,7 +173,6 @@ def _as_range(given: Any) -> tuple[float, float] | None:
 
 def _check(
     request: Request,
-    auto: bool,
     within: float | None,
     minutes: float | None,
     reading: dict[str, Any],
@@ -197,9 +187,11 @@ def _check(
             request.tuning is None or request.options.coding == "rate"
         ),
         "-T auto measures the network on data; add --calibrate DATA or --tune DATA": (
-            request.data is not None or not auto
+            request.data is not None or not request.searches_steps
         ),
-        "--within belongs to -T auto, and is above 0": within is None or (auto and within > 0),
+        "--within is above 0, and needs DATA with -T auto or without -T": (
+            within is None or (request.searches_steps and within > 0)
+        ),
         "--minutes belongs to --tune, and is above 0": (
             minutes is None or (request.tuning is not None and minutes > 0)
         ),
@@ -209,77 +201,9 @@ def _check(
             raise OptionError(rule)
 
 
-def _file(built: Emitted) -> ModelFile:
-    return sharing_weights(built.model, built.network.constants)
-
-
-def _measured(
-    built: Emitted,
-    source: ModelFile,
-    data: Data,
-    gives_up: Callable[[Fidelity], bool] | None = None,
-) -> Fidelity | None:
-    c = built.compilation
-    held_out = c.samples(data).held_out()
+def _measured(built: Emitted, source: ModelFile, data: Data) -> Fidelity | None:
+    held_out = built.compilation.samples(data).held_out()
     if not len(held_out):
         warn("one sample is too few to hold any out, so the result is not measured; give more")
         return None
-    return measure_fidelity(_file(built), c.options, source, held_out, c.request.threads, gives_up)
-
-
-def _search(
-    source: ModelFile, request: Request, data: Data, within: float
-) -> tuple[Emitted, Fidelity]:
-    """Search for the smallest T. Rate coding is fitted again for each T, and graded spikes only
-    once."""
-    graded, latest = request.options.neuron.on_totals, list[Emitted]()
-    most = MOST_STEPS if request.options.coding == "phase" else _MOST_STEPS
-
-    def attempt(steps: int, in_full: bool = False) -> Fidelity:
-        if request.progress and not in_full:
-            print(f"trying T = {steps}", file=sys.stderr, flush=True)
-        if graded:
-            c = latest[0].compilation
-            c.request = replace(c.request, options=replace(c.options, timesteps=steps))
-            latest[0].network.timesteps = steps
-            latest[:] = [emit(latest[0])]
-        else:
-            wanted = replace(request, options=replace(request.options, timesteps=steps))
-            latest[:] = [build(CompileInput(source, wanted))]
-        gives_up = None if in_full else partial(is_hopeless, within=within)
-        if (fidelity := _measured(latest[0], source, data, gives_up)) is None:
-            raise DataError("-T auto needs samples to hold out; give a few hundred")
-        return fidelity
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The last attempt gives the model's warnings.
-        loaded = front(CompileInput(source, replace(request, verbose=False, dump=None)), NORMALISE)
-    held_out = loaded.samples(data).held_out()
-    caution = MEMORISED if seems_memorised(source, held_out, request.threads) else 1
-    del loaded
-    if request.progress and caution > 1:
-        print(
-            "the source may have been trained on these samples, so T gets a margin", file=sys.stderr
-        )
-    for share in _FINER if graded and request.options.tolerance is None else (1,):
-        if graded:
-            latest[:] = [build(CompileInput(source, replace(request, fineness=share)))]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            steps, enough = smallest_steps(attempt, within, most, caution)
-        if enough:
-            break
-    else:
-        warn(
-            f"no T comes within {within:g} of the source, and T = {steps} is the closest; "
-            "raise --within"
-        )
-    fidelity = attempt(steps, in_full=True)
-    has_classes = bool(differing_shares(fidelity))
-    if has_classes and not (can_show(fidelity.samples, within) and fidelity.samples >= FEW_SAMPLES):
-        effect = "larger than is needed" if can_show(fidelity.samples, within) else "too small"
-        warn(
-            f"-T auto had only {fidelity.samples} held-out samples to choose on, so T = {steps} "
-            f"may be {effect}; give 1,000 samples or more"
-        )
-    return latest[0], fidelity
+    return measure_fidelity(built, source, held_out)

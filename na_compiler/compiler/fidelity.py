@@ -16,12 +16,12 @@ from na_compiler.errors import DataError, warn
 from na_compiler.evaluation.ann import Ann, in_batches
 from na_compiler.evaluation.comparison import Comparison, Fidelity
 from na_compiler.evaluation.tasks import Task
-from na_compiler.graphs.modelfile import ModelFile
-from na_compiler.graphs.oplist import Arrays, fixed_batch, length
+from na_compiler.graphs.modelfile import ModelFile, sharing_weights
+from na_compiler.graphs.oplist import fixed_batch, length
 from na_compiler.metrics.output_error import OutputError
 from na_compiler.operators.threads import usable_cores
+from na_compiler.passes.analysis.states import Emitted
 from na_compiler.runtime.simulator import Simulator
-from na_compiler.spiking.network import Network
 from na_compiler.spiking.options import SEQUENCE, Options
 
 _TRIAL_STEPS, _LOOKS, _MEMORISED = 2, 64, 0.99
@@ -32,11 +32,9 @@ _TIE_ERROR = 0.3
 
 
 def measure_fidelity(
-    file: ModelFile,
-    options: Options,
+    built: Emitted,
     source: ModelFile,
     samples: Dataset,
-    threads: int | None,
     gives_up: Callable[[Fidelity], bool] | None = None,
 ) -> Fidelity:
     """Run the compiled file and its source on `samples`, and compare their outputs.
@@ -44,8 +42,9 @@ def measure_fidelity(
     For a sequence, the source gets the mean frame. `gives_up` is called now and then with the
     result so far, and can end the measurement early.
     """
+    threads = built.compilation.request.threads
     ann, comparison = Ann(source, threads), None
-    session = StockSession(file, options.nominal_timesteps, threads or usable_cores())
+    session = StockSession(_file(built), built.network.timesteps, threads or usable_cores())
     for ann_inputs, feeds in zip(samples.batches(16), samples.frames().batches(16), strict=True):
         wanted = ann.run(ann_inputs)
         comparison = comparison or Comparison(source, _task(source, wanted[0], samples))
@@ -54,6 +53,10 @@ def measure_fidelity(
             break
     assert comparison is not None
     return Fidelity(**_rounded(asdict(comparison.result())))
+
+
+def _file(built: Emitted) -> ModelFile:
+    return sharing_weights(built.model, built.network.constants)
 
 
 def seems_memorised(source: ModelFile, samples: Dataset, threads: int | None) -> bool:
@@ -82,8 +85,14 @@ def _rounded(figures: Any) -> Any:
     return float(f"{figures:.4g}") if isinstance(figures, float) else figures
 
 
-def smoke_test(file: ModelFile, options: Options, network: Network, probe: Arrays) -> None:
+def smoke_test(built: Emitted) -> None:
     """Run the file for a few steps, and check that an engine that rewrites its products agrees."""
+    file, options, network, probe = (
+        _file(built),
+        built.compilation.options,
+        built.network,
+        built.probe,
+    )
     if options.form == "unrolled" and len(file.proto.graph.node) > _MOST_UNROLLED:
         return
     steps = (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -35,9 +36,9 @@ from na_compiler.spiking.reader import read_network
 def inspect(
     model: ModelLike | ModelFile,
     *,
-    maxpool: str = "avg",
+    maxpool: str | None = None,
     input_shape: Mapping[str, Sequence[int]] | None = None,
-    coding: str = "rate",
+    coding: str | None = None,
     chip: PathLike | None = None,
 ) -> dict[str, Any]:
     """What `na-compile inspect --json` prints.
@@ -57,7 +58,10 @@ def inspect(
     found = judged(coding=coding)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        each = {name: found if name == coding else _or_refused(judged, name) for name in CODINGS}
+        each = {
+            name: found if name == found["coding"] else _or_refused(judged, name)
+            for name in CODINGS
+        }
     keys = ("verdict", "reason", "spiking_share")
     return found | {
         "codings": {name: {k: x[k] for k in keys if k in x} for name, x in each.items()}
@@ -74,19 +78,25 @@ def _or_refused(judged: Callable[..., dict[str, Any]], coding: str) -> dict[str,
 def judge(
     source: ModelFile,
     *,
-    coding: str,
-    maxpool: str = "avg",
+    coding: str | None,
+    maxpool: str | None = None,
     input_shape: Mapping[str, Sequence[int]] | None = None,
 ) -> dict[str, Any]:
-    """Whether an ANN compiles in one coding, and into which layers."""
+    """Whether an ANN compiles in a coding, or in the compiler's choice, and into which layers."""
     options = Options(
-        maxpool="max" if coding == "phase" else maxpool,
+        maxpool=maxpool or ("max" if coding == "phase" else "avg"),
         input_shapes=input_shape or None,
-        coding=coding,
+        coding=coding or "rate",
+    )
+    request = Request(
+        options,
+        chose_coding=coding is not None,
+        chose_steps=False,
+        chose_maxpool=maxpool is not None,
     )
     passes = GRADED_FRONT_END if options.neuron.on_totals else FRONT_END
     judged = passes.index(place_neurons if options.neuron.on_totals else check_spiking)
-    c = shown = front(CompileInput(source, Request(options)), passes[:judged])
+    c = shown = front(CompileInput(source, request), passes[:judged])
     verdict: dict[str, Any] = {"verdict": "compiles"}
     try:
         share = run_passes(c, passes[judged:]).spiking_share
@@ -95,7 +105,7 @@ def judge(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                calibrated = front(CompileInput(source, Request(options, takes_float=True)), passes)
+                calibrated = front(CompileInput(source, replace(request, takes_float=True)), passes)
             share, shown = calibrated.spiking_share, calibrated if options.neuron.on_totals else c
             if not options.neuron.on_totals:
                 warn_of_share(share)
@@ -108,6 +118,7 @@ def judge(
     names = meaningful_names(shown.snapshot().ops, [layer.name for layer in layers])
     return {
         "kind": "ann",
+        "coding": c.options.coding,
         **verdict,
         **_ports(c.inputs, c.outputs),
         "spiking_layers": [_listed(layer, names) for layer in layers],
@@ -131,6 +142,7 @@ def summary(source: ModelFile) -> dict[str, Any]:
         **_ports(network.inputs, network.outputs),
         "spiking_layers": [_listed(layer, network.renamed) for layer in network.layers],
         "changes": json.loads(stored.get("changes", "[]")),
+        **{key: stored[key] for key in ("chosen", "source_not_run") if key in stored},
         **{key: json.loads(stored[key]) for key in ("spiking_share", "fidelity") if key in stored},
     }
 

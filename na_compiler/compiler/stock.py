@@ -27,7 +27,7 @@ class StockSession:
         if sum(array.nbytes for array in weights.values()) < _COPIED_BYTES:
             store_weights(proto, weights)
             weights = {}
-        self.session = open_model(proto, weights, threads=threads, arena=False)
+        self.session = open_model(proto, weights, threads=threads, arena=False, stock=True)
 
     def run(self, feeds: Arrays) -> list[np.ndarray]:
         ports = [Port.from_proto(info) for info in self.graph.input if info.name not in feeds]

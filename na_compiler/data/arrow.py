@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import json
 import re
@@ -22,7 +21,7 @@ from na_compiler.data.frames import Batch, label_array
 from na_compiler.data.images import Pictures
 from na_compiler.data.settings import Reading
 from na_compiler.data.sounds import Sounds
-from na_compiler.errors import DataError, require
+from na_compiler.errors import DataError, brief, require
 from na_compiler.files import note_input
 from na_compiler.graphs.oplist import Port
 
@@ -172,9 +171,12 @@ class Arrow:
 
 
 def _note(schema: Any, key: str) -> dict[str, Any]:
-    with contextlib.suppress(ValueError, TypeError):
+    try:
         return dict(json.loads((schema.metadata or {}).get(key.encode(), "{}")))
-    return {}
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"the table's metadata '{key}' is damaged ({brief(error)}); save the table again"
+        ) from error
 
 
 def _features(schema: Any) -> dict[str, Any]:

@@ -155,11 +155,15 @@ def _on_hub(model: str) -> Callable[[str], Path | None]:
     def find(name: str) -> Path | None:
         if not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", model) or model.endswith((".json", ".txt")):
             return None
+        hub = require("huggingface_hub", "data", "--tokenizer")
         try:
-            return Path(
-                require("huggingface_hub", "data", "--tokenizer").hf_hub_download(model, name)
-            )
-        except Exception:  # Its errors for a missing file, model or network share no base class.
+            return Path(hub.hf_hub_download(model, name))
+        except (hub.errors.EntryNotFoundError, hub.errors.RepositoryNotFoundError):
             return None
+        except Exception as error:  # Its errors of the network share no base class.
+            raise DataError(
+                f"{model}: its {name} cannot be fetched from the hub ({brief(error)}); "
+                "give --tokenizer a tokenizer.json or its folder"
+            ) from error
 
     return find

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from na_compiler.errors import ModelError, blaming_the_data
+from na_compiler.errors import ModelError, blaming_the_data, warn
 from na_compiler.graphs.evaluation_mode import all_nodes, without_noise
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, joined, name_outputs, padded_batches
@@ -30,15 +29,18 @@ class Ann:
     def __init__(self, model: ModelFile, threads: int | None = None, device: str = "cpu") -> None:
         threads, place = threads or usable_cores(), Device.parse(device)
         place.providers()
-        graph = model.proto.graph
+        graph, refusal, self.runs_as_it_is = model.proto.graph, None, False
         if not any(map(is_qonnx, all_nodes(model.proto))):
             self.inputs = [port_of(i) for i in graph.input if i.name not in model.weights]
             self.outputs = [port_of(info) for info in graph.output]
-            with contextlib.suppress(ModelError):
+            try:
                 quiet = without_noise(model.proto)
                 self.session = open_model(quiet, model.weights, threads=threads, device=place)
+                self.runs_as_it_is = True
                 return
-        # ONNX Runtime cannot load it as it is, so it gets what the compiler makes of it.
+            except ModelError as error:
+                refusal = error
+        # ONNX Runtime lacks QONNX and the newest opsets, so it gets the compiler's reading of them.
         c = front(CompileInput(model, Request()), NORMALISE)
         lowered, self.inputs, self.outputs = c.snapshot(), c.inputs, c.outputs
         ops = name_outputs(lowered.ops, lowered.outputs, c.outputs, c.names)
@@ -46,6 +48,8 @@ class Ann:
         self.session = open_ops(
             ops, c.inputs, names, lowered.constants, c.opset, threads=threads, device=place
         )
+        if refusal:
+            warn(f"{model.label}: the compiler's reading of it runs in its place, since {refusal}")
 
     def run(self, feeds: Arrays) -> list[np.ndarray]:
         with blaming_the_data():

@@ -96,7 +96,9 @@ class Runner:
             return
         self.network = network = read_network(model)
         self.simulator = Simulator(model, settings.engine, settings.threads, self.device)
-        asked = settings.timesteps or [1 if settings.stream else network.timesteps]
+        if settings.stream and not settings.timesteps:
+            self.settings = settings = replace(settings, timesteps=[AUTO])
+        asked = settings.timesteps or [network.timesteps]
         self.timesteps = sorted({check_timesteps(steps) for steps in asked if steps != AUTO})
         if settings.neurobench and network.neuron.waits:
             raise OptionError(

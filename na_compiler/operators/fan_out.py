@@ -16,9 +16,21 @@ from na_compiler.operators.table import operator
 
 def sum_over_windows(window: Window, after: np.ndarray) -> np.ndarray:
     """For each input element, the sum of `after` over the windows that hold it."""
-    shape = (*after.shape[:2], *window.size)
-    places = np.arange(1, math.prod(shape) + 1).reshape(shape)
-    return _gather(window.taps(places), [after] * math.prod(window.kernel), shape)
+    axes = zip(window.size, window.kernel, window.strides, window.dilations, strict=True)
+    for i, (size, kernel, stride, dilation) in enumerate(axes):  # A window is a product of lines.
+        lines = np.moveaxis(after, 2 + i, 0)
+        sums = np.zeros((size, *lines.shape[1:]))
+        taps = np.arange(kernel) * dilation
+        starts = np.arange(len(lines)) * stride - window.before[i]
+        if kernel < len(lines):
+            pairs = ((starts + tap, lines) for tap in taps)
+        else:
+            pairs = ((start + taps, line[None]) for start, line in zip(starts, lines, strict=True))
+        for places, amounts in pairs:
+            inside = (places >= 0) & (places < size)
+            sums[places[inside]] += amounts[inside] if len(amounts) > 1 else amounts
+        after = np.moveaxis(sums, 0, 2 + i)
+    return after
 
 
 def _gather(
@@ -28,7 +40,7 @@ def _gather(
     dropped."""
     size = math.prod(shape) + 1
     pairs = zip(places, amounts, strict=True)
-    total = np.sum([np.bincount(p.ravel(), a.ravel(), size) for p, a in pairs], 0)
+    total = sum((np.bincount(p.ravel(), a.ravel(), size) for p, a in pairs), np.zeros(size))
     return total[1:].reshape(shape)
 
 

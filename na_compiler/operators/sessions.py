@@ -76,11 +76,12 @@ def open_model(
     device: Device = CPU,
     arena: bool = True,
     as_written: bool = False,
+    stock: bool = False,
 ) -> ort.InferenceSession:
     """A session of `model`, which gains `weights` as its initializers.
 
     An arena keeps a session's working memory between runs, which many small sessions cannot afford.
-    `as_written` turns off all optimisation that can be turned off.
+    `as_written` turns off all optimisation that can be turned off, and `stock` turns off none.
     """
     options = ort.SessionOptions()
     options.enable_cpu_mem_arena = arena
@@ -89,6 +90,9 @@ def open_model(
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     # Without this, products of 8-bit integers overflow on a CPU with AVX2 alone.
     options.add_session_config_entry("session.x64quantprecision", "1")
+    # Fusing quantizers with the layers between them would round float weights to 8 bits.
+    options.add_session_config_entry("session.disable_quant_qdq", "0" if stock else "1")
+    weights = _with_own_integers(model.graph, weights)
     if as_written:
         integer = any(_INTEGER.search(node.op_type) for node in model.graph.node)
         levels = ort.GraphOptimizationLevel
@@ -122,6 +126,24 @@ def open_model(
         raise Error(f"CUDA did not start, and ONNX Runtime fell back to the CPU; {_INSTALL_CUDA}")
     session.weights = large  # Keep the weights alive, since the session does not own them.
     return session
+
+
+def _with_own_integers(
+    graph: onnx.GraphProto, weights: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Give each integer operator its own copy of the int8 constants that it shares with others.
+
+    ONNX Runtime's guard against overflow rewrites such a constant once for each reader, and fails
+    the second time.
+    """
+    owned, read = dict(weights), set[str]()
+    for node in (node for node in graph.node if _INTEGER.search(node.op_type)):
+        for i, name in enumerate(node.input):
+            if name in read and name in weights and weights[name].dtype == np.int8:
+                node.input[i] = f"{name}/copy{len(owned)}"
+                owned[node.input[i]] = weights[name]
+            read.add(name)
+    return owned
 
 
 @functools.cache

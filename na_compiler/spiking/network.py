@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from na_compiler.errors import ModelError, brief
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs
 from na_compiler.spiking.neurons.neuron import DOMAIN, Neuron, is_our_function
@@ -52,9 +53,9 @@ class InputCodes:
     tensor: str
     source: str
     """The tensor that is rounded: an input, or a front end's result."""
-    scale: float
-    offset: float
-    """A code stands for `code * scale + offset`."""
+    scale: Any
+    offset: Any
+    """A code stands for `code * scale + offset`. They are numbers, or lists that broadcast."""
 
 
 @dataclass
@@ -137,8 +138,16 @@ def trained_for(model: ModelFile) -> dict[str, Any]:
     """The options that `train` recorded in a source model: its T and its pooling."""
     try:
         return dict(json.loads(model.metadata.get(TRAINED_FOR, "{}")))
-    except (ValueError, TypeError):
-        return {}
+    except (ValueError, TypeError) as error:
+        raise ModelError(
+            f"{model.label}: its metadata '{TRAINED_FOR}' is damaged ({brief(error)}); "
+            "remove that entry, and name the options that it was trained for"
+        ) from error
+
+
+def steps_after_training(levels: int) -> int:
+    """The T for a model that was trained with p = `levels`, and for no T of its own."""
+    return 2 * levels
 
 
 def threshold_of(network: Network, neuron: Op) -> np.ndarray:

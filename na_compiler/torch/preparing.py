@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import inspect
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from torch import Tensor, fx, nn
 from torch.nn import functional as F
 
 from na_compiler.choices import MAXPOOLS, check_choice
-from na_compiler.errors import ModelError, brief
+from na_compiler.errors import ModelError, brief, warn
 from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
 from na_compiler.torch.exporting import Batch, as_arguments
 from na_compiler.torch.hidden_loss import Counterpart
@@ -88,7 +87,7 @@ def with_counterparts(
     """
     adaptors = {name: m for name, m in model.named_children() if isinstance(m, ChannelAdaptor)}
     if adaptors:
-        with contextlib.suppress(ModelError):
+        try:
             traced, ceilings = _replace_relus(
                 teacher, 1, lambda top: nn.ReLU() if top == torch.inf else nn.Hardtanh(0, top)
             )
@@ -99,6 +98,8 @@ def with_counterparts(
                 for name, relu in traced.named_children()
                 if name in adaptors and relu in ceilings
             }
+        except ModelError as error:
+            warn(f"only the teacher's outputs are followed, and not its hidden layers: {error}")
     return teacher, {}
 
 

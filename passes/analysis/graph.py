@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,7 @@ NEURONS = "<neurons>"
 FINE_LEVELS = 63
 """A quantizer with this many levels or more comes from integer inference, not low-bit training."""
 _MOST_SEARCHED = 2000
-"""The most samples that `-T auto` uses."""
+"""The most samples that a search for T uses."""
 
 
 class FreeSize(int):
@@ -108,11 +108,13 @@ class Request:
     progress: bool = False
     threads: int | None = None
     chose_maxpool: bool = True
-    """True if the user gave --maxpool. If not, a calibrated model keeps its max-pools."""
+    """True if the user gave --maxpool. If not, the max-pools keep the model's answers."""
+    chose_coding: bool = True
+    """True if the user gave --coding. If not, fine quantizers get phase coding."""
     chose_steps: bool = True
-    """True if the user gave T. If not, phase coding takes as many steps as its quantizers need."""
+    """True if the user gave T. If not, it is one that suits the quantizers."""
     searches_steps: bool = False
-    """True if this is a trial of `-T auto`, which measures what T is enough."""
+    """True if T is chosen by measuring on the data."""
     chose_sizes: bool = True
     """True if the user gave --spike-sizes. If not, spikes get as many sizes as the quantizers need.
     """
@@ -168,18 +170,28 @@ class Compilation:
     """The batch size that the graph needs, if it needs one."""
     after_mean: set[str] = field(default_factory=set)
     """Linear nodes that must run in the tail all the same."""
+    outliers: set[int] = field(default_factory=set)
+    """The positions in DATA of the samples that were left out for a glitch."""
     swapped_pools: bool = False
     kept_pools: bool = False
     spiking_share: float = 0
     reference: Reference = field(default_factory=lambda: Reference(Snapshot([], {}, [])))
     changes: list[str] = field(default_factory=list)
     """The changes to the model, as sentences for the summary."""
+    chosen: str = ""
+    """What the compiler chose of the coding and T, and why."""
+    unchecked: str = ""
+    """Why the source file itself could not be run, if it could not."""
     skipped: int = 0
     """The number of first steps that the readout nearly ignores."""
 
     @property
     def options(self) -> Options:
         return self.request.options
+
+    def choose(self, **options: Any) -> None:
+        """Set options that the user left open."""
+        self.request = replace(self.request, options=replace(self.options, **options))
 
     def samples(self, data: Data) -> Dataset:
         """The calibration or tuning data. It is opened once, since an iterator is then used up."""

@@ -6,7 +6,7 @@ import numpy as np
 import onnx_graphsurgeon as gs
 
 from na_compiler.operators.table import operator
-from na_compiler.passes.analysis.graph import Compilation, has_weights, upstream
+from na_compiler.passes.analysis.graph import Compilation, has_weights, is_neurons, upstream
 
 HARMLESS_BITS = 7
 """With this many bits or more, rounding weights a second time costs next to nothing."""
@@ -33,6 +33,26 @@ def _has_few_bits(weight: np.ndarray) -> bool:
     some = weight.reshape(-1)[:: weight.size // 4096 + 1].astype(np.float64)
     codes = np.ldexp(some, _FIXED_POINT_BITS - np.frexp(np.abs(some).max(initial=0))[1])
     return bool((codes == np.rint(codes)).all())
+
+
+def before_narrow_grids(c: Compilation) -> set[str]:
+    """The layers of neurons that need one threshold for all their channels, by name.
+
+    A threshold is folded into the weights that read its spikes. So one for each channel would take
+    weights of few bits, such as binary ones, off their grid.
+    """
+    if (c.options.weight_bits or HARMLESS_BITS) >= HARMLESS_BITS:
+        return set()
+    read: set[str] = set()
+    for node in reversed(c.graph.nodes):
+        if node.name in c.on_grid:
+            mixes_channels = node.op != "Conv" or node.inputs[1].shape[1] > 1
+            read.update([node.inputs[0].name] if mixes_channels else [])
+        elif not (has_weights(node) or is_neurons(node)) and any(
+            tensor.name in read for tensor in node.outputs
+        ):
+            read.update(tensor.name for tensor in node.inputs)
+    return {node.name for node in c.neurons() if node.outputs[0].name in read}
 
 
 def grid_units(rows: np.ndarray, bits: int) -> np.ndarray | None:

@@ -6,6 +6,7 @@ import contextlib
 import math
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import onnx
@@ -55,6 +56,23 @@ def propagate(c: Compilation) -> list[Trial]:
     return _Walker(c).trials()
 
 
+def at_other_sizes(c: Compilation) -> Trial | None:
+    """A trial like the first, but with the free sizes that `--input-shape` names doubled. None if
+    the model fails there."""
+    given, shapes = c.options.input_shapes or {}, {}
+    for port in c.inputs:
+        sizes: Any = given.get(port.name, port.shape or ())
+        declared = port.shape or (None,) * len(sizes)
+        shapes[port.name] = tuple(
+            2 * int(size) if i and port.name in given and not isinstance(d, int) else d
+            for i, (d, size) in enumerate(zip(declared, sizes, strict=True))
+        )
+    try:
+        return _Walker(c).at_batch_sizes(shapes, _SIZES[0])[0]
+    except _ShapeMismatch:
+        return None
+
+
 class _Walker:
     def __init__(self, c: Compilation) -> None:
         self.c = c
@@ -72,11 +90,11 @@ class _Walker:
         if all(isinstance(d, int) for shape in shapes.values() for d in shape):
             return [self._walk(shapes, 0, 0)]
         if all(isinstance(d, int) for shape in shapes.values() for d in shape[1:]):
-            return self._batches(shapes, 0)
+            return self.at_batch_sizes(shapes, 0)
         misfits = []
         for size in _SIZES:
             try:
-                first = self._batches(shapes, size)
+                first = self.at_batch_sizes(shapes, size)
             except _ShapeMismatch as misfit:
                 misfits.append(misfit)
                 continue
@@ -115,9 +133,9 @@ class _Walker:
         with contextlib.suppress(_ShapeMismatch):
             if len(symbols) > 1:
                 return [self._walk(sized, _BATCHES[-1], size)]
-        return self._batches(shapes, size)
+        return self.at_batch_sizes(shapes, size)
 
-    def _batches(self, shapes: dict[str, tuple], size: int) -> list[Trial]:
+    def at_batch_sizes(self, shapes: dict[str, tuple], size: int) -> list[Trial]:
         fixed = [s[0] for s in shapes.values() if s and isinstance(s[0], int)]
         try:
             return [self._walk(shapes, batch, size) for batch in _BATCHES]

@@ -1,47 +1,100 @@
-"""Decisions that a model makes from the size of its input, which two trial sizes cannot settle."""
+"""What a model decides from the size of its input, which two trial sizes cannot settle.
+
+Folding takes what both trials agree on as constant. A test such as `length > 100` may agree only by
+chance, so it stays in the graph with all that follows from it. If `--input-shape` settles the size
+and the model computes with it, the compiled file takes that size alone.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import onnx_graphsurgeon as gs
 
-from na_compiler.errors import ModelError, warn
-from na_compiler.passes.analysis.graph import Compilation, listed
-from na_compiler.passes.analysis.propagate import Trial
+from na_compiler.errors import ModelError
+from na_compiler.operators.entry import Kind
+from na_compiler.operators.table import operator
+from na_compiler.passes.analysis.graph import Compilation, kind
+from na_compiler.passes.analysis.propagate import Trial, at_other_sizes
 
-_TESTS = "Greater GreaterOrEqual Less LessOrEqual Equal Min Max Clip Mod".split()
+_TESTS = (
+    "Greater GreaterOrEqual Less LessOrEqual Equal Min Max Clip Mod Floor Ceil Round Relu Sign Div"
+).split()
 
 
-def check_size_tests(c: Compilation, trials: list[Trial]) -> None:
-    """Check tests on the input's size before folding, which takes what both trials agree on as
-    constant."""
+def keep_size_tests(c: Compilation, trials: list[Trial]) -> None:
+    """Make the trials forget each value that follows from a test of a free size."""
+    if c.options.input_shapes and _computes_with_given_sizes(c, trials):
+        _fix_given_sizes(c)
+    undecided = _following_tests(c, trials, for_branches=True)
     for name, condition in c.decided.items():
-        if _varies(trials, condition):
+        if _varies(trials, condition) or condition in undecided:
             raise ModelError(
                 f"'{name}' (If) is control flow that depends on the input's size; "
                 "fix that size in the export, or with --input-shape"
             )
-    if assumed := list(_assumed(c, trials)):
-        warn(
-            f"{listed(assumed)} tests a size that the input leaves free. It gave one answer for "
-            "both sizes that were tried, and that is compiled in; if you use other sizes, check "
-            "them with `na-compile eval --ann`, or compile for each with --input-shape"
-        )
+    for name in _following_tests(c, trials):
+        for trial in trials:
+            trial[name] = replace(trial[name], value=None)
 
 
-def _assumed(c: Compilation, trials: list[Trial]) -> Iterator[gs.Node]:
-    for node in (node for node in c.graph.nodes if node.op in _TESTS):
-        result = _values(trials, node.outputs[0].name)
-        sizes = [t for t in node.inputs if t.name and _varies(trials, t.name)]
-        limits = [
-            _constant(trials, t) for t in node.inputs if t.name and not any(t is s for s in sizes)
-        ]
-        # Exporters test sizes against -1, 0 and 1 only to spell broadcasts and squeezes.
-        real = any(limit is not None and (limit > 1).any() for limit in limits)
-        if result and np.array_equal(result[0], result[-1]) and sizes and real:
-            yield node
+def _computes_with_given_sizes(c: Compilation, trials: list[Trial]) -> bool:
+    if not any(kind(node) is Kind.SHAPE for node in c.graph.nodes):
+        return False
+    if (other := at_other_sizes(c)) is None:
+        return True
+    pair = [trials[0], other]
+    read = [t.name for n in c.graph.nodes if not _values(pair, n.outputs[0].name) for t in n.inputs]
+    tested = _following_tests(c, pair)
+    used = (*read, *c.decided.values(), *(tensor.name for tensor in c.graph.outputs))
+    return any(name in tested or _varies(pair, name) for name in used)
+
+
+def _fix_given_sizes(c: Compilation) -> None:
+    for i, port in enumerate(c.inputs):
+        if (sizes := (c.options.input_shapes or {}).get(port.name)) is None:
+            continue
+        shape = (*(port.shape or (None,))[:1], *map(int, sizes[1:]))
+        if shape != port.shape:
+            c.inputs[i] = replace(port, shape=shape)
+            c.changes.append(
+                f"input '{port.name}' takes only samples of the size {list(shape[1:])}, "
+                "since the model computes with that size"
+            )
+
+
+def _following_tests(c: Compilation, trials: list[Trial], for_branches: bool = False) -> set[str]:
+    """The known values that depend on a test which gave one answer for both sizes."""
+    values, shapes = set[str](), set[str]()
+    for node in c.graph.nodes:
+        inputs, outputs = ({t.name for t in ts} - {""} for ts in (node.inputs, node.outputs))
+        if inputs & shapes or (inputs & values and not operator(node.op).elementwise):
+            shapes |= outputs
+        reads = inputs & (shapes if kind(node) is Kind.SHAPE else values)
+        if _values(trials, node.outputs[0].name) and (
+            reads or _is_undecided(node, trials, for_branches)
+        ):
+            values |= outputs
+    return values
+
+
+def _is_undecided(node: gs.Node, trials: list[Trial], for_branches: bool) -> bool:
+    if node.op not in _TESTS:
+        return False
+    first, *_, last = _values(trials, node.outputs[0].name) * 2
+    operands = [t for t in node.inputs if t.name]
+    sizes = [_values(trials, t.name) for t in operands if _varies(trials, t.name)]
+    limits = [_constant(trials, t) for t in operands if not _varies(trials, t.name)]
+    if first.shape != last.shape or not sizes or any(x[0].shape != x[-1].shape for x in sizes):
+        return False
+    if node.op == "Div" and _varies(trials, operands[1].name):
+        return False  # A ratio of two sizes is no test.
+    # Exporters compare a shape with -1 to spell a broadcast, and branch on 1 to spell a squeeze.
+    spelt = (-1, 0, 1) if for_branches else (-1,)
+    if node.op == "Equal" and limits and np.isin(limits[0], spelt).all():
+        return False
+    return any(((x[0] != x[-1]) & (first == last)).any() for x in sizes)
 
 
 def _values(trials: list[Trial], name: str) -> list[np.ndarray]:
@@ -54,7 +107,7 @@ def _varies(trials: list[Trial], name: str) -> bool:
     return bool(found := _values(trials, name)) and not np.array_equal(found[0], found[-1])
 
 
-def _constant(trials: list[Trial], tensor: gs.Tensor) -> np.ndarray | None:
+def _constant(trials: list[Trial], tensor: gs.Tensor) -> np.ndarray:
     if isinstance(tensor, gs.Constant):
         return np.asarray(tensor.values)
-    return next(iter(_values(trials, tensor.name)), None)
+    return _values(trials, tensor.name)[0]

@@ -45,6 +45,10 @@ class Emitted(WithExpectedOutputs):
     model: onnx.ModelProto
 
 
+def request_of(state: CompileInput | Compilation | SplitByTime) -> Request:
+    return (state.compilation if isinstance(state, SplitByTime) else state).request
+
+
 def assemble(
     c: Compilation,
     once: list[Op],

@@ -41,6 +41,7 @@ class NeuronFit:
             or len(shape) < 2
             or points // shape[axis] < _MIN_POINTS
             or bool(set(varied) - {axis})
+            or node.name in sweep.share_thresholds
         )
         rows = 1 if shared else shape[axis]
         self.shape = () if shared else tuple(rows if i == axis else 1 for i in range(len(shape)))

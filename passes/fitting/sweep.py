@@ -37,7 +37,9 @@ from na_compiler.passes.analysis.graph import (
     to_op,
     upstream,
 )
+from na_compiler.passes.analysis.grids import before_narrow_grids
 from na_compiler.passes.analysis.timing import Timing
+from na_compiler.passes.fitting.outliers import without_outliers
 from na_compiler.spiking.network import step_weights
 
 _MEMORY = 2**29
@@ -56,7 +58,8 @@ def draw_chunks(c: Compilation, data: Data, most: int, steps: int) -> list[Array
     )
     forked = max((math.prod((t.shape or ())[1:]) for t in floats if t.name in spiking), default=0)
     held = max(4 * widest, widest * steps // 4, forked * steps * values // example, 4 * values)
-    samples = dataset.spread(max(8, 2 * (c.batch or 0), min(most, _MEMORY // held)))
+    dataset = dataset.evenly(max(8, 2 * (c.batch or 0), min(most, _MEMORY // held)))
+    samples = without_outliers(c, dataset).read(slice(None))
     size = c.batch or max(1, min(_CHUNK // widest, -(-length(samples) // 10)))
     return [chunk for chunk, _ in padded_batches(samples, size, c.batch)]
 
@@ -124,6 +127,7 @@ class Sweep:
         """The tensors to hold on to after their last reader."""
         self.changing: set[str] = set()
         """The nodes whose weights change in place."""
+        self.share_thresholds = before_narrow_grids(c)
         self.feeds_neurons = {
             node.name for node in self.timing.step if node.outputs[0].name in feeding
         }

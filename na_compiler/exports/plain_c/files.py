@@ -21,10 +21,7 @@ _HEADER = """\
 #include <stdint.h>
 
 /* The input is {input}.
- * Each of its bytes stands for byte * {NAME}_INPUT_SCALE + {NAME}_INPUT_OFFSET. */
-#define {NAME}_INPUT_SIZE {input_size}
-#define {NAME}_INPUT_SCALE ({scale})
-#define {NAME}_INPUT_OFFSET ({offset})
+{levels}#define {NAME}_INPUT_SIZE {input_size}
 
 {outputs}
 #define {NAME}_OUTPUT_SIZE {output_size}
@@ -49,6 +46,18 @@ int {name}_self_test(void *arena);
 #endif
 
 #endif
+"""
+_ONE_RANGE = """\
+ * Each of its bytes stands for byte * {NAME}_INPUT_SCALE + {NAME}_INPUT_OFFSET. */
+#define {NAME}_INPUT_SCALE ({scale})
+#define {NAME}_INPUT_OFFSET ({offset})
+"""
+_RANGES = """\
+ * Its byte i stands for byte * scales[k] + offsets[k], where k is {NAME}_INPUT_RANGE(i), and
+ * the two arrays of floats are initialised with {NAME}_INPUT_SCALES and {NAME}_INPUT_OFFSETS. */
+#define {NAME}_INPUT_RANGE(i) ((i) / {stride} % {count})
+#define {NAME}_INPUT_SCALES {{{scale}}}
+#define {NAME}_INPUT_OFFSETS {{{offset}}}
 """
 _SOURCE = """\
 /* A spiking network, written by na-compile {version}. {header} says how to call it. */
@@ -109,11 +118,25 @@ def header(
         version=__version__,
         input=f"{comment(described)}, of the shape {list(shapes[0])}",
         input_size=sizes[0],
-        scale=number(codes.scale),
-        offset=number(codes.offset),
+        levels=_input_levels(name, codes, shapes[0]),
         outputs="\n".join(lines),
         output_size=sum(sizes[1:]),
         arena=arena,
+    )
+
+
+def _input_levels(name: str, codes: InputCodes, shape: tuple[int, ...]) -> str:
+    ends = np.broadcast_arrays(codes.scale, codes.offset, np.empty((1, *shape)))[:2]
+    varying = [i for i, size in enumerate(np.shape(codes.scale)) if size > 1]
+    first, last = min(varying, default=0), max(varying, default=0)
+    index = tuple(slice(None) if first <= i <= last else 0 for i in range(1 + len(shape)))
+    scale, offset = (", ".join(map(number, end[index].flat)) for end in ends)
+    return (_RANGES if varying else _ONE_RANGE).format(
+        NAME=name.upper(),
+        scale=scale,
+        offset=offset,
+        stride=math.prod(shape[last:]),
+        count=ends[0][index].size,
     )
 
 

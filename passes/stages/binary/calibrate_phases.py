@@ -13,31 +13,36 @@ from collections import deque
 import numpy as np
 import onnx_graphsurgeon as gs
 
-from na_compiler.errors import warn
 from na_compiler.graphs.oplist import Arrays
 from na_compiler.metrics.output_error import OutputError
 from na_compiler.operators.entry import along
 from na_compiler.passes.analysis.graph import Compilation, FreeSize
+from na_compiler.passes.analysis.grids import before_narrow_grids
 from na_compiler.passes.fitting.fit_neurons import channel_axis_of
 from na_compiler.passes.fitting.histograms import GRID, Histogram, bin_values
+from na_compiler.passes.fitting.outliers import without_outliers
 from na_compiler.passes.fitting.scores import scored_tensors
 from na_compiler.passes.fitting.segments import Segments, in_batches
 from na_compiler.spiking.neurons.phase import levels_in
 
 _BORROWED = (0.3, 0.1, 0.02, 0)
 _TRIAL_SAMPLES = 24
+_INTEGER_LEVELS = 255
+"""The most levels in an integer network. More would leave the weights too few of a sum's bits."""
 
 
 def calibrate_phases(c: Compilation) -> None:
     if c.request.calibration is None:
         return
     steps, nodes = c.options.nominal_timesteps, c.neurons()
-    layers, top = [node.attrs["layer"] for node in nodes], levels_in(steps)
+    layers = [node.attrs["layer"] for node in nodes]
+    top = levels_in(steps, _INTEGER_LEVELS if c.options.weight_bits else 0)
     open_ = [i for i, layer in enumerate(layers) if not 0 < layer.levels <= top]
     if not open_:
-        warn(f"--calibrate has nothing to do, since T = {steps} carries every quantizer exactly")
+        c.changes.append(f"nothing to calibrate, since T = {steps} carries every quantizer")
         return
-    dataset, outputs = c.samples(c.request.calibration).fitted(), scored_tensors(c)
+    dataset = without_outliers(c, c.samples(c.request.calibration).fitted())
+    outputs, sharing = scored_tensors(c), before_narrow_grids(c)
     segments, histograms = Segments(c, outputs), dict[int, Histogram]()
 
     def run(feeds: Arrays, quantized: bool, counted: bool = False) -> list[np.ndarray]:
@@ -48,7 +53,9 @@ def calibrate_phases(c: Compilation) -> None:
                 layers[i].quantize if exact else layers[i].expected
             )(x)
             if counted and i in open_:
-                (histograms.get(i) or histograms.setdefault(i, _histogram(nodes[i], y))).add(y)
+                if i not in histograms:
+                    histograms.setdefault(i, _histogram(nodes[i], y, nodes[i].name in sharing))
+                histograms[i].add(y)
         return [values[name] for name in outputs]
 
     deque(in_batches(c, dataset, lambda feeds: run(feeds, False, True), "calibrating"), 0)
@@ -86,10 +93,10 @@ def calibrate_phases(c: Compilation) -> None:
     c.changes.append(f"calibrated {len(open_)} layer(s) for T = {steps} on {len(dataset)} samples")
 
 
-def _histogram(node: gs.Node, first: np.ndarray) -> Histogram:
+def _histogram(node: gs.Node, first: np.ndarray, shared: bool) -> Histogram:
     x = node.inputs[0]
     axis = channel_axis_of(x)
-    apart = axis > 0 and not isinstance(x.shape[axis], FreeSize)
+    apart = not shared and axis > 0 and not isinstance(x.shape[axis], FreeSize)
     return Histogram(
         axis if apart else None, np.zeros(first.shape[axis] if apart else 1), float(first.max())
     )

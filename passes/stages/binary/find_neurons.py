@@ -65,7 +65,7 @@ def find_neurons(c: Compilation) -> None:
     c.tidy()
     remove_requantizers(marker, signed, keeps_all=fixed_point and c.options.coding == "phase")
     if c.options.neuron.single_pass and (fixed_point or marker.meets_ties):
-        c.request = replace(c.request, options=replace(c.options, fixed_point=True))
+        c.choose(fixed_point=True)
     for node in c.graph.nodes:
         if node.op == "Identity":
             c.replace(node.outputs[0], node.inputs[0])

@@ -279,7 +279,7 @@ class _Quantizer:
         (layer, given), gain = self._layer(node), _ONE
         units, y, plain = self.units[node.name], layer.outputs[0], is_layer(layer)
         inner = scale
-        if self.c.on_grid and plain:
+        if (self.c.on_grid or self.phase) and plain:
             gain = np.maximum(
                 np.ceil(np.abs(scale) / own_scale(self.c, layer, self.bits) - 1e-3), 1
             )

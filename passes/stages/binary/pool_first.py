@@ -10,13 +10,12 @@ import onnx_graphsurgeon as gs
 
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.graph import Compilation, downstream, has_weights, kind, variables
-from na_compiler.passes.stages.binary.rewrite_pools import keeps_function
 
 POOLED_FIRST = "runs once, before its neurons"
 
 
 def pool_first(c: Compilation) -> None:
-    if not keeps_function(c):
+    if c.request.chose_maxpool or not c.request.takes_float:
         return
     hidden = downstream(c.graph.nodes, has_weights)
     late = downstream(

@@ -3,7 +3,7 @@
 This is `--integer-input`. The tensor x is the model's input if only linear operators lie between
 it and the first neurons. After a front end, such as a spectrogram, it is the front end's result.
 `fold_input` later moves the scale and the offset, with the model's own normalisation, into the
-first layer.
+first layer. An input of the type int8 or uint8 has its codes already, and needs no flag.
 """
 
 from __future__ import annotations
@@ -12,19 +12,17 @@ import numpy as np
 import onnx
 import onnx_graphsurgeon as gs
 
-from na_compiler.data import Data
-from na_compiler.errors import DataError, warn
-from na_compiler.graphs.oplist import Arrays, needed
+from na_compiler.errors import ModelError, warn
+from na_compiler.graphs.oplist import needed
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.affine import is_layer
 from na_compiler.passes.analysis.checking import probes, run_ops
 from na_compiler.passes.analysis.graph import Compilation, kind, producer, value, variables
 from na_compiler.passes.analysis.timing import Timing
-from na_compiler.passes.fitting.segments import in_batches
+from na_compiler.passes.fitting.input_ranges import VIEWS, Range, measured_range, source_quantizer
 from na_compiler.spiking.network import TOP_CODE, InputCodes
 
-_VIEWS = ("Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
-_MEASURED_SAMPLES = 2048
+_CLIP_SLACK = 0.02
 _COARSE, _FAINT = 0.15, 0.05
 """In thresholds of the first neurons: the most that a change of one level should move them, and the
 least that the whole range should."""
@@ -34,13 +32,20 @@ def quantize_input(c: Compilation) -> None:
     entries, region = _linear_start(c, past_layers=True)
     if any(map(producer, entries)):
         entries, region = _linear_start(c, past_layers=False)
-    ranges = [_range(c, x) for x in entries]
+    if not c.options.integer_input:
+        # A chip with one threshold for a layer may have no room for the sums of an 8-bit input.
+        if c.options.thresholds == "layer" or not entries or not all(map(_is_bytes, entries)):
+            return
+        c.choose(integer_input=True)
+    ranges = [_range(c, x, region) for x in entries]
     for node in reversed(region):
         _to_float(c, node)
     for x, (low, high) in zip(entries, ranges, strict=True):
         _insert_quantizer(c, x, low, (high - low) / TOP_CODE, region)
         what = f"'{x.name}', which the front end gives," if producer(x) else f"input '{x.name}'"
-        c.changes.append(f"{what} is rounded to 256 levels from {low:.6g} to {high:.6g}")
+        span = f"in {low.size} ranges" if low.ndim else f"from {low:.6g} to {high:.6g}"
+        done = "keeps its 256 levels" if _is_bytes(x) else "is rounded to 256 levels"
+        c.changes.append(f"{what} {done} {span}")
         if producer(x) and isinstance(c.request.input_range, tuple):
             warn(
                 f"the range of --integer-input applies to {what} and not to the model's input; "
@@ -49,6 +54,10 @@ def quantize_input(c: Compilation) -> None:
     c.tidy()
     if isinstance(c.request.input_range, tuple):
         _check_range(c)
+
+
+def _is_bytes(x: gs.Tensor) -> bool:
+    return x.dtype in (np.int8, np.uint8)
 
 
 def _linear_start(c: Compilation, past_layers: bool) -> tuple[list[gs.Tensor], list[gs.Node]]:
@@ -97,7 +106,7 @@ def _is_linear(c: Compilation, node: gs.Node, only_normalises: bool) -> bool:
     if node.op in ("Mul", "Add") and value(node, 1) is not None:
         return bool(x.shape == y.shape)
     if only_normalises or y.dtype != np.float32:
-        return node.op in _VIEWS or (node.op == "Pad" and y.dtype == np.float32)
+        return node.op in VIEWS or (node.op == "Pad" and y.dtype == np.float32)
     constant_operand = node.op != "Concat" and isinstance(x, gs.Constant)
     moves = kind(node) in (Kind.MOVE, Kind.MIX, Kind.MAX, Kind.SUM) and not constant_operand
     return moves or is_layer(node)
@@ -106,43 +115,35 @@ def _is_linear(c: Compilation, node: gs.Node, only_normalises: bool) -> bool:
 def _is_raw_input(tensor: gs.Tensor) -> bool:
     """True if the tensor is an input of the model, or only a view of one."""
     node = producer(tensor)
-    return node is None or (node.op in _VIEWS and _is_raw_input(node.inputs[0]))
+    return node is None or (node.op in VIEWS and _is_raw_input(node.inputs[0]))
 
 
-def _range(c: Compilation, x: gs.Tensor) -> tuple[float, float]:
+def _range(c: Compilation, x: gs.Tensor, region: list[gs.Node]) -> Range:
     wanted = c.request.input_range
-    if x.dtype in (np.int8, np.uint8):  # It has 256 levels already, and any others would be worse.
+    if _is_bytes(x):  # It has 256 levels already, and any others would be worse.
         own = (float(np.iinfo(x.dtype).min), float(np.iinfo(x.dtype).max))
         if isinstance(wanted, tuple) and wanted != own:
             warn(
-                f"input '{x.name}' is {np.dtype(x.dtype)}, so its own 256 levels are kept: "
-                f"--integer-input {own[0]:g},{own[1]:g}"
+                f"input '{x.name}' is {np.dtype(x.dtype)}, so its own 256 levels are kept; "
+                "leave out the range of --integer-input"
             )
-        return own
-    assert wanted is not None
-    return wanted if isinstance(wanted, tuple) else _measured(c, x.name, wanted)
-
-
-def _measured(c: Compilation, name: str, data: Data) -> tuple[float, float]:
-    graph = c.snapshot()
-    ops = needed(graph.ops, [name])
-
-    def extremes(feeds: Arrays) -> tuple[float, float, bool]:
-        (x,) = run_ops(c, ops, graph.constants | feeds, [name])
-        return float(x.min()), float(x.max()), bool((x == np.rint(x)).all())
-
-    samples = c.samples(data).fitted().evenly(_MEASURED_SAMPLES)
-    lows, highs, integers = zip(*in_batches(c, samples, extremes, "input range"), strict=True)
-    low, high = float(np.min(lows)), float(np.max(highs))
-    if not 0 < high - low < np.inf:
-        raise DataError(
-            f"{samples.label}: gives '{name}' the range {low:g} to {high:g}, which cannot be "
-            "rounded; give other samples, or --integer-input LO,HI"
+        return Range.of(*own)
+    quantizer = source_quantizer(c, x, region)
+    if quantizer and quantizer.levels == TOP_CODE and not isinstance(wanted, tuple):
+        return quantizer.range
+    if wanted is None:
+        raise ModelError(
+            f"'{x.name}' has no 8-bit levels of its own; give --integer-input LO,HI or DATA"
         )
-    if all(integers) and high - low <= TOP_CODE:  # Pixels and counts keep their own values.
-        low = 0 if low >= 0 and high <= TOP_CODE else low
-        return low, low + TOP_CODE
-    return low, high
+    found = Range.of(*wanted) if isinstance(wanted, tuple) else measured_range(c, x, wanted)
+    if quantizer is None:
+        return found
+    # Our rounding takes the quantizer's place, so it must cut off what that does.
+    (low, high), slack = quantizer.range, _CLIP_SLACK * (found.high - found.low)
+    if (found.low >= low - slack).all() and (found.high <= high + slack).all():
+        return found
+    cut = Range.of(np.clip(found.low, low, high), np.clip(found.high, low, high))
+    return cut if (cut.low < cut.high).all() else quantizer.range
 
 
 def _to_float(c: Compilation, node: gs.Node) -> None:
@@ -159,14 +160,14 @@ def _to_float(c: Compilation, node: gs.Node) -> None:
 
 
 def _insert_quantizer(
-    c: Compilation, x: gs.Tensor, offset: float, scale: float, region: list[gs.Node]
+    c: Compilation, x: gs.Tensor, offset: np.ndarray, scale: np.ndarray, region: list[gs.Node]
 ) -> None:
     like, added = gs.Variable("", np.dtype(np.float32), x.shape), len(c.graph.nodes)
     # Floats are replaced for all readers, and integers only for the nodes that now take floats.
     inside = {node.name for node in region} | {f"{node.name}/shift" for node in region}
     readers = [n for n in x.outputs if n.name in inside or x.dtype == np.float32]
 
-    def add(op: str, given: gs.Tensor, *numbers: float) -> gs.Tensor:
+    def add(op: str, given: gs.Tensor, *numbers: np.ndarray | float) -> gs.Tensor:
         name = f"{x.name.removesuffix(':0')[-60:]}/codes/{op}"
         return c.add(op, [given, *(c.constant(k, f"{name}/by") for k in numbers)], like, name)
 
@@ -174,13 +175,15 @@ def _insert_quantizer(
     if x.dtype != np.float32:
         y = add("Cast", y)
         c.graph.nodes[added].attrs["to"] = onnx.TensorProto.FLOAT
-    y = add("Add", y, -offset) if offset else y
-    y = add("Mul", y, 1 / scale) if scale != 1 else y
+    y = add("Add", y, -offset) if offset.any() else y
+    y = add("Mul", y, 1 / scale) if (scale != 1).any() else y
     codes = add("Clip", add("Round", y), 0, TOP_CODE)
     y = add("Add", add("Mul", codes, scale), offset)
     for node in readers:
         node.inputs = [y if tensor is x else tensor for tensor in node.inputs]
-    c.input_codes.append(InputCodes(codes.name, x.name, float(np.float32(scale)), offset))
+    c.input_codes.append(
+        InputCodes(codes.name, x.name, scale.astype(np.float32).tolist(), offset.tolist())
+    )
 
 
 def _check_range(c: Compilation) -> None:

@@ -2,6 +2,7 @@
 
 Spikes carry the sum as it is, so such a quantizer is removed. That needs evidence that it hardly
 ever clips. Without that it becomes neurons, with its lowest level as an offset on either side.
+So does one of few levels in phase coding, which follows the source's rounding.
 """
 
 from __future__ import annotations
@@ -9,7 +10,6 @@ from __future__ import annotations
 import numpy as np
 import onnx_graphsurgeon as gs
 
-from na_compiler.errors import warn
 from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.graph import (
     FINE_LEVELS,
@@ -48,7 +48,7 @@ def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool)
         and (stairs.low == 0 or np.allclose(stairs.gain, 1, atol=2e-3))
     ]
     known = {} if keeps_all else roles(c, candidates)
-    removed, coarse, kept = 0, [], []
+    removed, kept = 0, []
     for stairs in candidates:
         exit_, span = stairs.region.cuts[-1], stairs.high - stairs.low
         role = Role.CLIPS if keeps_all else known.get(exit_.name, Role.ROUNDS)
@@ -56,8 +56,7 @@ def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool)
             c.saturating.update(node.name for node in stairs.region.nodes)
         elif span < FINE_LEVELS and (span < _FEWEST_LEVELS or not _only_summed(exit_)):
             continue  # With few levels and weights after it, it is the activation itself.
-        elif role is Role.ROUNDS:
-            coarse += [exit_.inputs[0].name] * (span < FINE_LEVELS)
+        elif role is Role.ROUNDS and (span >= FINE_LEVELS or c.options.coding != "phase"):
             marker.unround(stairs)
             removed += 1
         else:
@@ -69,11 +68,6 @@ def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool)
         c.changes.append(
             f"signed quantizer {', '.join(kept)}: kept as neurons, since probes cannot tell "
             "whether it clips; --calibrate DATA would"
-        )
-    if coarse:
-        warn(
-            f"removed the low-bit signed quantizer(s) at {', '.join(coarse)}: spikes carry the sum "
-            "without its rounding and clipping, so check the accuracy with `na-compile eval`"
         )
 
 

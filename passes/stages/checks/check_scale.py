@@ -36,7 +36,7 @@ def warn_of_scale(c: Compilation, samples: Arrays) -> None:
     if not ops or current.shape[:1] != (len(next(iter(feeds.values()))),):
         return
     size, offset = (float(np.sqrt(np.mean(np.square(x)))) for x in (current, idle))
-    if current[:count].std(0).mean() < 0.02 * offset:
+    if current[:count].std(0).mean() < 0.02 * min(size, offset):
         symptom = "hardly responds to"
     elif size > 20 and size > 40 * offset > 0:
         symptom = "is driven far beyond its biases by"

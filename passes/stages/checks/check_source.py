@@ -13,7 +13,7 @@ import numpy as np
 import onnx
 import onnx.inliner
 
-from na_compiler.errors import ModelError, warn
+from na_compiler.errors import ModelError, brief, check_memory, warn
 from na_compiler.graphs.evaluation_mode import RANDOM, all_nodes, without_noise
 from na_compiler.graphs.oplist import Arrays, last_uses
 from na_compiler.operators.sessions import open_model
@@ -33,7 +33,8 @@ _UNROUNDED = 100
 def check_source(c: Compilation) -> None:
     model = without_noise(c.source.proto)
     if any(map(is_qonnx, all_nodes(model))):
-        return  # ONNX Runtime lacks these, so the lowered graph is the reference.
+        c.unchecked = "ONNX Runtime has no QONNX operators"
+        return
     if any(node.op in RANDOM for node in c.graph.nodes):
         return  # It is refused later.
     if model.functions:
@@ -46,20 +47,27 @@ def check_source(c: Compilation) -> None:
     wanted = list(dict.fromkeys([*points.values(), *(port.name for port in c.outputs)]))
     try:
         session = open_model(model, c.source.weights, arena=False, as_written=True)
-    except ModelError:
-        c.changes.append("not held against the file itself, which this ONNX Runtime cannot load")
-        warn(
-            "this ONNX Runtime cannot load the source, so the result is not held against the file "
-            "itself; check it with `na-compile eval`, or upgrade onnxruntime"
-        )
+    except ModelError as error:
+        _leave_unchecked(c, str(error))
         return
+    failures, ran = [], False
     for probe in probes(c):
         try:
             theirs = dict(zip(wanted, session.run(wanted, probe), strict=True))
-        except Exception:  # The other checks name the node that fails on this probe.
+        except Exception as error:  # ONNX Runtime's errors share no base class.
+            check_memory(error)
+            failures.append(brief(error))
             continue
         with np.errstate(all="ignore"):
             _compare(c, graph, probe, {t: theirs[name] for t, name in points.items()}, theirs)
+        ran = True
+    if not ran:
+        _leave_unchecked(c, f"it fails on every probe ({failures[0]}); give samples as DATA")
+
+
+def _leave_unchecked(c: Compilation, reason: str) -> None:
+    c.unchecked = reason
+    warn(f"the result is not held against the source file itself, since {reason}")
 
 
 def _points(c: Compilation, model: onnx.ModelProto, graph: Snapshot) -> dict[str, str]:

@@ -13,7 +13,6 @@ from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
 from na_compiler.operators.work import hides_weights
 from na_compiler.passes.analysis.graph import (
-    FINE_LEVELS,
     Compilation,
     describe,
     downstream,
@@ -68,28 +67,6 @@ def check_spiking(c: Compilation) -> None:
             "a neuron that resets to zero loses charge at every spike, and this model was not made "
             "for that; add --tune DATA, or train it with --reset zero"
         )
-    if c.options.coding == "rate" and not c.request.for_training:
-        _warn_of_steps(c)
-
-
-def _warn_of_steps(c: Compilation) -> None:
-    """Warn if T is too small for the quantizers. T spikes can tell only T + 1 values apart."""
-    steps, request = c.options.nominal_timesteps, c.request
-    levels = [node.attrs["layer"].levels for node in c.neurons()]
-    finest = max((p for p in levels if p < FINE_LEVELS or not request.takes_float), default=0)
-    trained = trained_for(c.source).get("timesteps")
-    made_for_it = request.tuning is not None or (isinstance(trained, int) and trained <= steps)
-    if made_for_it or request.searches_steps:
-        return
-    phase = f"--coding phase, which needs T = {finest.bit_length()}"
-    fitting = _REMEDIES if finest >= FINE_LEVELS else "fit it to this T with --tune DATA"
-    if finest > steps:
-        warn(
-            f"T = {steps} is too small for quantizers with p = {finest}, which may cost accuracy; "
-            f"use -T {finest} or more, or {phase}; or {fitting}"
-        )
-    elif finest >= FINE_LEVELS and c.options.neuron.single_pass:
-        warn(f"with p = {finest}, each layer waits {steps} steps; use {phase}, or {fitting}")
 
 
 def warn_of_share(share: float) -> None:

@@ -25,12 +25,12 @@ from na_compiler.passes.analysis.propagate import (
     too_large,
     unbroadcast,
 )
-from na_compiler.passes.analysis.size_tests import check_size_tests
+from na_compiler.passes.analysis.size_tests import keep_size_tests
 
 
 def fold_constants(c: Compilation) -> None:
     trials = propagate(c)
-    check_size_tests(c, trials)
+    keep_size_tests(c, trials)
     noise = sum(node.op in NOISE for node in c.graph.nodes)
     if noise:
         c.changes.append(f"removed {noise} noise source{'s' * (noise > 1)}")

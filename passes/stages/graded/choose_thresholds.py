@@ -21,6 +21,7 @@ from na_compiler.graphs.oplist import Arrays, length
 from na_compiler.metrics.output_error import OutputError
 from na_compiler.operators.entry import along
 from na_compiler.passes.analysis.graph import Compilation, multiply_accumulates
+from na_compiler.passes.analysis.grids import before_narrow_grids
 from na_compiler.passes.analysis.sites import channel_powers, holds_rest, is_plain_layer
 from na_compiler.passes.fitting.budget import (
     LayerStatistics,
@@ -29,6 +30,7 @@ from na_compiler.passes.fitting.budget import (
     settled,
 )
 from na_compiler.passes.fitting.histograms import Histogram, by_channel
+from na_compiler.passes.fitting.outliers import without_outliers
 from na_compiler.passes.fitting.scores import scored_tensors
 from na_compiler.passes.fitting.segments import Segments, batch_size, in_batches
 
@@ -51,7 +53,7 @@ def choose_thresholds(c: Compilation) -> None:
     if all(node.attrs["layer"].threshold is not None for node in c.neurons()):
         warn("--calibrate has nothing to set, since quantizers give all thresholds")
         return
-    study = _Calibration(c, c.samples(c.request.calibration).fitted())
+    study = _Calibration(c, without_outliers(c, c.samples(c.request.calibration).fitted()))
     statistics = study.statistics()
     options, count = c.options, len(study.dataset)
     steps = options.nominal_timesteps
@@ -75,8 +77,11 @@ def choose_thresholds(c: Compilation) -> None:
         for i, demand in statistics.items():
             demand.gain = max(demand.gain, floor * alike[i])
         chosen, allowed = share(), tolerance
+    sharing = before_narrow_grids(c)
     for i, thresholds in chosen.items():
         site, rank = study.nodes[i].attrs["layer"], len(study.nodes[i].inputs[0].shape)
+        if study.nodes[i].name in sharing:
+            thresholds = np.full_like(thresholds, np.median(thresholds))
         site.threshold = along(thresholds, site.axis or 0, rank)
         site.levels = statistics[i].histogram.levels(thresholds)
         site.rest = along(statistics[i].histogram.rest, site.axis or 0, rank)

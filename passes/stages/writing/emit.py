@@ -68,6 +68,8 @@ def emit(timed: WithExpectedOutputs) -> Emitted:
         "changes": json.dumps(c.changes),
         "spiking_share": f"{c.spiking_share:.6g}",
     }
+    if c.unchecked:
+        ours["source_not_run"] = c.unchecked
     if names := meaningful_names(network.ops, [layer.name for layer in network.layers]):
         ours["layer_names"] = json.dumps(names)
     if c.input_codes:
