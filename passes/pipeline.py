@@ -50,6 +50,7 @@ from na_compiler.passes.stages.graded.make_graded_integer import make_graded_int
 from na_compiler.passes.stages.graded.place_neurons import place_neurons
 from na_compiler.passes.stages.graded.reach_ranges import reach_ranges
 from na_compiler.passes.stages.writing.emit import emit
+from na_compiler.passes.stages.writing.guard_weights import guard_weights
 from na_compiler.passes.tracing import clear_dump, trace
 
 Pass = Callable[[Any], Any]
@@ -119,6 +120,7 @@ PIPELINE: list[Step] = [
     integer(make_integer),  # --weight-bits
     integer(report_grids),  # were those weights kept?
     integer(check_integer),  # still near the float network?
+    guard_weights,  # so that ONNX Runtime does not round them again
     split_time,  # once, every step, tail; stateful neurons
     add_offset_trials,  # --correction offset
     emit,  # loop, unrolled or step
@@ -139,6 +141,7 @@ GRADED: list[Step] = [
     choose_thresholds,  # --calibrate: where no quantizer gives them
     integer(make_graded_integer),  # --weight-bits
     integer(report_grids),  # were those weights kept?
+    guard_weights,  # so that ONNX Runtime does not round them again
     add_totals,  # once, every step, tail; neurons and running totals
     check_totals,  # still the same function?
     guard_domains,  # no NaN from a total that overshoots

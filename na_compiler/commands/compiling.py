@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from typing import Any
 
@@ -43,12 +44,25 @@ _OWN_LEVELS = "\0"
 """The value of --integer-input when it is given none. No file has this name."""
 
 
+class _Compile(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """click's own optional values cannot start with a minus sign, as the range -1,1 does."""
+        args = [
+            f"{arg}={_OWN_LEVELS}"
+            if arg == "--integer-input" and re.match("-[-a-zA-Z]", after)
+            else arg
+            for arg, after in zip(args, [*args[1:], "--"], strict=False)
+        ]
+        return super().parse_args(ctx, args)
+
+
 def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | str:
     return text if text in (None, "input", "auto") else flags.POSITIVE.convert(text, param, ctx)
 
 
 @click.command(
     "compile",
+    cls=_Compile,
     epilog=flags.examples(
         "qat.onnx -o snn.onnx -T 4",
         "float.onnx -o snn.onnx --calibrate train.npz -T auto",
@@ -117,8 +131,6 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 @click.option(
     "--integer-input",
     metavar="[LO,HI|DATA]",
-    is_flag=False,
-    flag_value=_OWN_LEVELS,
     callback=lambda ctx, param, text: text == _OWN_LEVELS or text,
     help="With --weight-bits: round the input to 256 levels over this range, or over the one that "
     "DATA has, so that the first layer is integer too. An 8-bit input needs no range.",

@@ -40,10 +40,12 @@ _GRADED_FIT = 4
 """The T for which `-T auto` chooses graded thresholds."""
 _FINER = (1, 0.5, 0.25, 0.125)
 """The shares of the usual tolerance of graded spikes that are tried, while no T is close enough."""
-_COARSE = 1 / 8
+_COARSE = 1 / 4
 """Without `-T auto`, T is found only to this share of itself, since each trial takes long."""
 _USABLE_ERROR = 0.2
 """About the largest error, against the spread, at which a classifier still keeps its classes."""
+_ALIKE = 1.25
+"""Errors within this factor count as alike, and the earlier trial is then preferred."""
 _SETTLED_STEPS = 1024
 
 
@@ -82,7 +84,8 @@ class Search:
         self.caution = MEMORISED if seems_memorised(source, self.held_out, request.threads) else 1
         self.graded_fit = _GRADED_FIT if is_auto else c.options.nominal_timesteps
         self.tried: list[tuple[Request, Fidelity]] = []
-        self.latest: _Trial | None = None
+        self.trials: list[_Trial] = []
+        """The latest trials, which need not be compiled again."""
 
     def run(self) -> tuple[Emitted, Fidelity]:
         if self.caution > 1:
@@ -90,11 +93,13 @@ class Search:
         requests = self._requests()
         found = (self._smallest(each, each is requests[-1]) for each in requests)
         request = next(filter(None, found), None) or self._closest()
-        trial = self.latest
-        if trial is None or trial.request != request or not trial.is_complete:
-            trial = self._try(request)
+        kept = (each for each in self.trials if request and each.request == request)
+        trial = next((each for each in kept if each.is_complete), None)
+        trial = trial or (self._try(request) if request else self.trials[-1])
         for said in trial.warnings:
             warnings.warn(said.message, stacklevel=3)
+        if request is None:
+            raise self._refusal()
         if self.is_auto:
             self._warn_of_few_samples(trial)
         c = trial.built.compilation
@@ -161,10 +166,10 @@ class Search:
 
     def _try(self, request: Request, within: float | None = None) -> _Trial:
         """Compile and measure. Given `within`, it stops once the samples rule that out."""
-        earlier, self.latest = self.latest, None
-        graded = request.options.neuron.on_totals
-        if not (graded and earlier and earlier.request.fineness == request.fineness):
-            earlier = None  # Only graded thresholds serve any T.
+        graded, self.trials = request.options.neuron.on_totals, self.trials[-1:]
+        earlier = self.trials.pop() if graded and self.trials else None
+        if earlier and earlier.request.fineness != request.fineness:
+            earlier = None  # Graded thresholds serve any T, but only one tolerance.
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             if graded:
@@ -179,30 +184,31 @@ class Search:
         fidelity = measure_fidelity(built, self.source, self.held_out, gives_up)
         is_complete = fidelity.samples == len(self.held_out)
         said = earlier.warnings if earlier else said
-        self.latest = _Trial(request, built, fidelity, is_complete, said)
-        return self.latest
+        self.trials.append(_Trial(request, built, fidelity, is_complete, said))
+        return self.trials[-1]
 
-    def _closest(self) -> Request:
+    def _closest(self) -> Request | None:
         """If no T was shown to be enough: one that the samples do not rule out."""
-        request, best = min(self.tried, key=lambda each: (each[1].distance, each[1].error))
         close = [each for each in self.tried if may_be_close(each[1], self.within)]
-        if close and not self.is_auto:
-            least = min(fidelity.error for _, fidelity in close)
-            return next(each for each, fidelity in close if fidelity.error <= 1.25 * least)
-        options = request.options
-        raise ModelError(
-            f"{self.source.label}: no T is shown to come within {self.within:g} of it; the closest "
-            f"is {options.coding} coding at T = {options.timesteps}, with {best}; "
-            f"{self._remedies(options)}raise --within, or take that with "
-            f"--coding {options.coding} -T {options.timesteps}"
-        )
+        if self.is_auto or not close:
+            return None
+        least = min(fidelity.error for _, fidelity in close)
+        return next(each for each, fidelity in close if fidelity.error <= _ALIKE * least)
 
-    def _remedies(self, options: Options) -> str:
+    def _refusal(self) -> ModelError:
+        request, best = min(self.tried, key=lambda each: (each[1].distance, each[1].error))
+        options, remedy = request.options, "give more samples"
         if (options.weight_bits or 8) < 8:
-            return "use more --weight-bits, "
-        if options.coding == "graded":
-            return "use a smaller --tolerance, "
-        return "try --coding phase, " if options.coding == "rate" else "try --coding graded, "
+            remedy = "use more --weight-bits"
+        elif options.tolerance:
+            remedy = "use a smaller --tolerance"
+        elif options.coding == "rate":
+            remedy = "fine-tune with `na-compile train`"
+        return ModelError(
+            f"{self.source.label}: no T is shown to come within {self.within:g} of it; the closest "
+            f"is {options.coding} coding at T = {options.timesteps}, with {best}; {remedy}, "
+            f"raise --within, or take that with --coding {options.coding} -T {options.timesteps}"
+        )
 
     def _reason(self, request: Request) -> str:
         options, first = request.options, self.tried[0][0]

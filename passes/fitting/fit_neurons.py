@@ -17,6 +17,9 @@ _POINTS = 2**17
 """How many neurons are simulated for a layer, over all channels and samples."""
 _RECOMPUTED = 56
 """How many samples are used for a layer whose currents must be recomputed."""
+_MANY_POINTS, _UNSEEN, _MANY_STEPS = 1024, 1.3, 16
+"""Fewer values than this understate a channel's range, so one this far beyond them is added.
+That pays from so many steps on, where clipping costs more than rounding."""
 _MIN_POINTS = 48
 """If a channel has fewer simulated neurons than this, all channels share one value."""
 
@@ -69,7 +72,10 @@ class NeuronFit:
         """Set the thresholds to `headroom` times those with the least squared quantization error in
         T steps."""
         levels = self.sweep.timesteps
-        thresholds = closest_steps(self.wanted, levels)[:, None] * levels * headroom
+        seen = self.wanted
+        if seen.shape[1] < _MANY_POINTS and levels >= _MANY_STEPS:
+            seen = np.hstack([seen, _UNSEEN * seen.max(1, keepdims=True)])
+        thresholds = closest_steps(seen, levels)[:, None] * levels * headroom
         # A channel that was hardly ever active gets at least the layer's typical threshold.
         awake = (self.wanted > 0).sum(1, keepdims=True) >= 4
         usual = np.median(thresholds[awake]) if awake.any() else max(thresholds.max(), 1)

@@ -29,7 +29,7 @@ from na_compiler.metrics.points import after_selection
 from na_compiler.operators import execute
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.sessions import open_ops
-from na_compiler.operators.threads import usable_cores
+from na_compiler.operators.threads import Pool, usable_cores
 from na_compiler.passes.analysis.graph import (
     Compilation,
     is_neurons,
@@ -117,7 +117,7 @@ class Sweep:
         for name, op in c.reference.swapped.items() if true_pools else ():
             self._ops[name] = replace(self._ops[name], type=op.type, attrs=op.attrs)
         self._layers = {node.name: copy.copy(node.attrs["layer"]) for node in c.neurons()}
-        self.count = 0
+        self.count, self._pool = 0, Pool(c.request.threads or usable_cores())
         self.fitted: list[str] = []
         """The layers of neurons that have been fitted so far."""
         self.spiking: dict[str, SpikeTrains] = {}
@@ -169,12 +169,12 @@ class Sweep:
             return
         layer, currents = node.attrs["layer"], self.spiking[node.inputs[0].name]
         unit, fire = layer.threshold * layer.gain, self.neuron.fire
-        trains = (
-            np.array(
-                list(fire(currents[i] / layer.threshold, layer.start, self.steps, layer.levels))
-            )
-            for i in range(self.count)
-        )
+
+        def train(i: int) -> np.ndarray:
+            current = currents[i] / layer.threshold
+            return np.array(list(fire(current, layer.start, self.steps, layer.levels)))
+
+        trains = self._pool.map(train, range(self.count))
         self.spiking[node.outputs[0].name] = (
             SpikeTrains.held([rates * unit for rates in trains])
             if self.neuron.single_pass
@@ -210,7 +210,7 @@ class Sweep:
         if large and len(first) == 1 == len(node.outputs[0].outputs):
             values[op.output] = SpikeTrains(lambda i: compute(i)[0], computed=True)
             return
-        results = zip(first, *map(compute, range(1, self.count)), strict=True)
+        results = zip(first, *self._pool.map(compute, range(1, self.count)), strict=True)
         values.update(zip(op.outputs, (SpikeTrains.held(list(ys)) for ys in results), strict=True))
 
     def evaluator(

@@ -147,7 +147,7 @@ def test_wide_weights_and_what_no_synapse_can_do(tmp_path):
     assert "--maxpool avg" in verdict(net.model(y), maxpool="max")["reasons"][0]
     net, y = stack(["preactivation"])
     assert "rounded or clipped" in str(verdict(net.model(y))["reasons"])
-    calibrated = verdict(small_model(relu), calibrate=Net().feeds())
+    calibrated = verdict(small_model(relu), timesteps=8, calibrate=Net().feeds())
     assert calibrated["fits"]
 
 

@@ -69,7 +69,7 @@ def test_float_models_calibrate(name):
 
 
 def test_the_int8_model_compiles_with_a_warning_and_converges():
-    with pytest.warns(na.ConversionWarning, match="p = 255.*--calibrate.*train"):
+    with pytest.warns(na.ConversionWarning, match="p = 255.*--coding phase.*--calibrate"):
         snn = na.compile(SHARED / "models/resnet8-keras-int8.onnx", 255, correction="exact")
     assert len(na.inspect(snn)["spiking_layers"]) == 7
     assert na.evaluate(snn, na.Data(TEST, limit=300, mean=128))["accuracy"]["255"] > 0.8

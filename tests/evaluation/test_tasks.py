@@ -92,7 +92,7 @@ def test_data_on_the_wrong_scale_is_noticed_when_fitting_and_scoring(scale):
     wrong = {"x": feeds["x"] * np.float32(scale), "y": np.arange(64) % 4}
     for work in (
         lambda: na.compile(model, calibrate=wrong),
-        lambda: na.compile(model, calibrate=wrong, coding="graded"),
+        lambda: na.compile(model, 8, calibrate=wrong, coding="graded"),
         lambda: train(model, wrong, epochs=1),
         lambda: na.evaluate(model, wrong),
     ):

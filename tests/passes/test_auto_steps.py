@@ -39,7 +39,9 @@ def test_the_promise_holds_on_new_samples_and_progress_names_each_t(cli):
     net, model = classifier()
     onnx.save(model, "float.onnx"), np.save("x.npy", net.feeds(512)["x"])
     result = cli("float.onnx", "-o", "snn.onnx", "-T", "auto", "--calibrate", "x.npy")
-    assert "trying T = 1\ntrying T = 2\n" in result.stderr and "warning" not in result.stderr
+    assert (
+        "T = 1\ntrying rate coding at T = 2\n" in result.stderr and "warning" not in result.stderr
+    )
     assert "on 256 held-out samples" in result.stdout
     new = {"x": net.random(4000, 8)}
     ours, theirs = (run_bare(m, new)[0].argmax(1) for m in (onnx.load("snn.onnx"), model))

@@ -55,7 +55,7 @@ def test_a_calibrated_float_model_converges_to_its_source(name):
 def test_calibration_leaves_trained_quantizers_alone():
     acts = iter([lambda n, x: n.quant(x, 0.5, 2), relu])
     first, second = na.inspect(
-        na.compile(small_model(lambda n, x: next(acts)(n, x)), calibrate=DATA)
+        na.compile(small_model(lambda n, x: next(acts)(n, x)), 8, calibrate=DATA)
     )["spiking_layers"]
     assert (first["levels"], first["threshold"], second["levels"]) == (2, 1, 8)
 
@@ -99,9 +99,8 @@ def test_tuning_helps_a_quantized_model_and_is_repeatable(cli):
 def test_tuning_aims_at_the_max_pool_that_was_swapped():
     net, y = max_pooled("MaxPool")
     source = net.model(y)
-    assert (
-        error(na.compile(source, 8, tune=DATA), source) < error(na.compile(source, 8), source) / 2
-    )
+    tuned, plain = (na.compile(source, 8, maxpool="avg", tune=data) for data in (DATA, None))
+    assert error(tuned, source) < error(plain, source) / 2
 
 
 def test_tuning_that_does_not_help_is_dropped(monkeypatch):

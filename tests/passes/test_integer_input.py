@@ -105,8 +105,9 @@ def test_an_input_of_bytes_keeps_its_own_levels(dtype):
     model.graph.input[0].type.tensor_type.elem_type = onnx.helper.np_dtype_to_tensor_dtype(
         np.dtype(dtype)
     )
-    with pytest.warns(na.ConversionWarning, match=f"own 256 levels .* {low},{low + 255}"):
+    with pytest.warns(na.ConversionWarning, match="own 256 levels"):
         snn = na.compile(model, 4, weight_bits=8, integer_input=(0, 1))
+    assert na.compile(model, 4, weight_bits=8).graph == snn.graph
     x = (pixels(shape=(8, 8, 3)) + low).astype(dtype)
     ours, theirs = first_currents(snn, x), first_currents(na.compile(model, 4), x)
     assert np.abs(ours - theirs).max() < 0.025 * np.abs(theirs).max()

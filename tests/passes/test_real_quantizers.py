@@ -99,9 +99,9 @@ def test_rounding_down_fires_as_a_neuron_that_starts_at_zero_does_in_p_steps():
 def test_a_shifted_quantizer_can_be_tuned_and_calibrated():
     net, model = mlp(lambda n, x: pact_floor(n, x, 0.03, 100))
     feeds = net.feeds(256)
-    plain_error = error(na.compile(model, 8), model, feeds)
+    plain_error = error(na.compile(model, 8, coding="rate"), model, feeds)
     for data in ({"calibrate": feeds}, {"tune": feeds}):
-        assert error(na.compile(model, 8, **data), model, feeds) < 0.9 * plain_error
+        assert error(na.compile(model, 8, coding="rate", **data), model, feeds) < 0.9 * plain_error
 
 
 @pytest.mark.parametrize("bits", [2, 8])
@@ -234,9 +234,9 @@ def test_a_quantizer_that_may_clip_is_kept(bound, options):
 
 def test_data_settles_whether_a_quantizer_clips():
     net, model = hardtanh_model(7.3, 1.0)
-    assert layers(na.compile(model, coding="phase", calibrate=net.feeds(64))) == 2
+    assert layers(na.compile(model, 8, coding="rate", calibrate=net.feeds(64))) == 2
     with pytest.raises(na.ModelError, match="clips, so it is an activation"):
-        na.compile(hardtanh_model(1.0, 3.0)[1], calibrate=net.feeds(64))
+        na.compile(hardtanh_model(1.0, 3.0)[1], coding="rate", calibrate=net.feeds(64))
 
 
 def grid_model(bits, second_branch=False, flips=False):
@@ -285,12 +285,12 @@ def test_a_grid_that_cannot_be_kept_is_named():
         na.compile(net.model(y), weight_bits=4)
 
 
-@pytest.mark.parametrize(("levels", "steps"), [(31, None), (3, 2), (255, 128)])
+@pytest.mark.parametrize(("levels", "steps"), [(31, 8), (3, 2), (255, 128)])
 def test_too_few_steps_for_the_levels_are_warned_of_and_enough_are_not(levels, steps):
     model = small_model(lambda net, x: net.quant(x, 2 / levels, levels))
     advice = f"-T {levels} or more, or --coding phase, which needs T = {levels.bit_length()}"
     with pytest.warns(na.ConversionWarning, match=advice):
-        na.compile(model, steps)
+        na.compile(model, steps, coding="rate")
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "T = ")
         na.compile(model, levels)
@@ -337,14 +337,20 @@ def scaled_by_length(limit, branches):
 
 
 @pytest.mark.parametrize("branches", [False, True])
-def test_a_test_of_a_free_size_is_not_settled_in_silence(branches):
-    with pytest.warns(na.ConversionWarning, match="Greater.*tests a size"):
-        na.compile(scaled_by_length(500, branches))
-    model, feeds = scaled_by_length(50, branches), {"x": Net().random(4, 3, 70)}
+@pytest.mark.parametrize("limit", [50, 500])
+def test_a_test_of_a_free_size_is_right_at_every_size_that_the_file_takes(branches, limit):
+    model = scaled_by_length(limit, branches)
+    short, feeds = ({"x": Net().random(4, 3, length)} for length in (20, 700))
     if branches:
         with pytest.raises(na.ModelError, match="depends on the input's size"):
             na.compile(model)
-    snn = na.compile(model, coding="phase", input_shape={"x": [1, 3, 70]} if branches else None)
+    else:
+        snn = na.compile(model, coding="phase")
+        for each in (short, feeds):
+            assert_agree(run_bare(snn, each), run_bare(model, each), 0.75)
+    snn = na.compile(model, coding="phase", input_shape={"x": [1, 3, 700]})
+    with pytest.raises(Exception, match="invalid dimensions"):
+        run_bare(snn, short)
     assert_agree(run_bare(snn, feeds), run_bare(model, feeds), 0.75)
 
 

@@ -185,9 +185,9 @@ def test_a_signed_quantizer_that_clips_is_an_activation():
         x = net.op("DequantizeLinear", net.op("QuantizeLinear", x, scale, zero), scale, zero)
         return net.model(net.dense(net.quant(net.dense(x, 8, 8), 0.05, 255), 8, 2))
 
-    assert "removed 1 quantizer" in " ".join(na.inspect(model(0.1))["changes"])
+    assert "removed 1 quantizer" in " ".join(na.inspect(model(0.1), coding="rate")["changes"])
     with pytest.raises(na.ModelError, match=r"clips.*--coding graded"):
-        na.compile(model(1 / 127))
+        na.compile(model(1 / 127), coding="rate")
     feeds = Net((6,)).feeds()
     assert_agree(
         run_bare(na.compile(model(1 / 127), 32, coding="graded"), feeds),
@@ -258,7 +258,7 @@ def test_the_shared_models_that_must_compile(name):
 def test_the_shared_models_that_must_be_named_for_what_they_are():
     folder = SHARED / "faults/models"
     with pytest.raises(na.ModelError, match="activation"):
-        na.compile(folder / "ort-qdq-hardtanh-regression/model.onnx", 4096)
+        na.compile(folder / "ort-qdq-hardtanh-regression/model.onnx", 4096, coding="rate")
     with pytest.raises(na.ModelError, match="LSTM"):
         na.compile(folder / "lstm/model.onnx", calibrate=folder / "lstm/inputs.npz")
     with pytest.warns(na.ConversionWarning, match=r"spikes drive only.*--coding graded"):

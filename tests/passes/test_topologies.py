@@ -174,7 +174,7 @@ def test_the_tail_is_applied_once_to_the_average():
 def test_max_pool_becomes_an_average_that_does_not_count_padding():
     (net, y), (averaged, z) = max_pooled("MaxPool", relu_first=True), max_pooled("AveragePool")
     with pytest.warns(na.ConversionWarning, match="max-pool.*changes a model"):
-        snn = na.compile(net.model(y), 4)
+        snn = na.compile(net.model(y), 4, maxpool="avg")
     assert_agree(run_bare(snn, net.feeds()), averaged.oracle([z], net.feeds(), 4))
 
 

@@ -11,7 +11,17 @@ from nets import Net, relu, small_model
 @pytest.mark.parametrize("coding", ["rate", "graded", "phase"])
 def test_each_pass_is_timed_and_leaves_its_graph(cli, coding):
     onnx.save(small_model(relu), "a.onnx"), np.savez("x.npz", **Net().feeds())
-    flags = ("--coding", coding, "--calibrate", "x.npz", "--verbose", "--dump-passes", "passes")
+    flags = (
+        "-T",
+        8,
+        "--coding",
+        coding,
+        "--calibrate",
+        "x.npz",
+        "--verbose",
+        "--dump-passes",
+        "passes",
+    )
     lines = cli("a.onnx", "-o", "snn.onnx", *flags).stderr.splitlines()
     names = [line.split(" s  ")[1] for line in lines if " s  " in line]
     files = sorted(Path("passes").iterdir())

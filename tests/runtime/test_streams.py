@@ -38,7 +38,7 @@ def test_only_changes_cost_and_errors_do_not_build_up(bits, batch, monkeypatch):
     (wanted,), (fresh,) = run_bare(detector()[1], {"x": frames}), na.Simulator(snn).run(frames)
     spikes = []
     for engine in ("numpy", "ort", "event"):
-        results = list(map(na.Stream(snn, engine=engine).push, frames))
+        results = list(map(na.Stream(snn, 1, engine=engine).push, frames))
         got = np.concatenate([frame.outputs[0] for frame in results])
         errors, usual = (np.linalg.norm((y - wanted).reshape(66, -1), axis=1) for y in (got, fresh))
         np.testing.assert_allclose(got[0], fresh[0], atol=0.02)
@@ -125,3 +125,11 @@ def test_auto_on_the_command_line(cli):
     assert "\nauto " in cli("eval", *stream).stdout
     cli("report", *stream, "-o", "r.html")
     cli("eval", "snn.onnx", "x.npy", "--ann", "a.onnx", "-T", "auto", status=2)
+
+
+def test_by_default_a_frame_takes_the_steps_that_it_needs():
+    (net, model), frames = detector(), np.concatenate([scene(6, 0), scene(2, 1)])
+    snn = na.compile(model, 3, coding="graded", calibrate=net.feeds(64))
+    steps = [frame.timesteps for frame in map(na.Stream(snn).push, frames)]
+    assert steps[5] == 1 < steps[6]
+    assert na.evaluate(snn, frames, stream=True)["mean_timesteps"] == {"auto": np.mean(steps)}

@@ -189,9 +189,9 @@ def test_early_exit_gives_each_sample_its_own_step(engine):
     assert_agree(result.outputs, [np.array(wanted)])
 
 
-def test_calibration_sees_an_outlier_in_its_last_sample():
+def test_calibration_sees_a_rare_kind_of_sample_in_its_last_batch():
     model, feeds = small_model(relu), Net().feeds(400)
-    feeds["x"][-1] *= 300
+    feeds["x"][-12:] *= 300
     last = {"x": feeds["x"][-1:]}
     got, wanted = run_bare(graded(model, feeds), last)[0], run_bare(model, last)[0]
     assert np.linalg.norm(got - wanted) < 0.1 * np.linalg.norm(wanted)

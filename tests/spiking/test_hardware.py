@@ -150,7 +150,7 @@ def test_the_standard_neuron_against_a_direct_simulation():
 
 def test_tuning_fits_the_standard_neuron_and_leaves_its_start_at_zero():
     model, feeds = small_model(), Net().feeds(256)
-    plain, tuned = (na.compile(model, reset="zero", tune=data) for data in (None, feeds))
+    plain, tuned = (na.compile(model, 8, reset="zero", tune=data) for data in (None, feeds))
     before, after = (
         na.evaluate(s, feeds, ann=model)["relative_error"]["8"] for s in (plain, tuned)
     )

@@ -127,7 +127,7 @@ def test_the_command_line(cli):
 
 def test_the_warnings_of_rate_coding_name_it():
     with pytest.warns(na.ConversionWarning, match="--coding phase"):
-        na.compile(model := small_model(lambda net, x: net.quant(x, 0.01, 255)))
+        na.compile(model := small_model(lambda net, x: net.quant(x, 0.01, 255)), 8, coding="rate")
     with pytest.warns(na.ConversionWarning, match="only 15 of the levels.*-T 8"):
         na.compile(model, 4, coding="phase")
 

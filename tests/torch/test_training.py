@@ -283,7 +283,7 @@ def test_the_advice_to_swap_activations_works(files, cli, refuses):
     onnx.save(net.model(y), "float.onnx")
     refuses(*TRAIN, "-o", "out", saying="--swap-activations")
     cli(*TRAIN, "-o", "qat.onnx", "--swap-activations", "--epochs", 4, "--distill", 0)
-    assert na.evaluate(na.compile("qat.onnx"), task(200, 1))["accuracy"]["8"] > 0.9
+    assert na.evaluate(na.compile("qat.onnx"), task(200, 1), 8)["accuracy"]["8"] > 0.9
 
 
 def test_gradients_pass_through_any_elementwise_operator():

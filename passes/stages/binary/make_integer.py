@@ -70,6 +70,8 @@ _FINE = 256
 _LEAST_THRESHOLD, _LEAST_LEVEL, _SHARING_GAIN = 32, 2048, 256
 """With kept weights: the least threshold, the least charge of a level in phase coding, and the
 gain of narrow layers that feed the same neurons."""
+_LEAST_CHARGE = 8
+"""A gain gives a level of phase coding this charge, so that rounding it costs the weights little."""
 _READOUT_GAIN = 64
 """The gain of source-quantized weights that feed no neurons, which keeps their bias precise."""
 _LARGE_GAIN = 64
@@ -174,6 +176,8 @@ class _Quantizer:
             wanted = np.maximum(least / scale, _SHARING_GAIN if shared else 1)
             doublings = np.minimum(np.ceil(np.log2(wanted) - 1e-4), np.floor(np.log2(most / scale)))
             scale = scale * 2 ** np.maximum(doublings, 0)
+        elif self.phase:
+            scale = scale * 2 ** np.ceil(np.log2(np.maximum(_LEAST_CHARGE * layer.top / scale, 1)))
         scale = np.clip(scale, 1, most)
         if self.phase:  # Its threshold is that of one level.
             level = np.rint(scale / layer.top) if keeps else scale // layer.top

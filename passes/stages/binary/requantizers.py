@@ -2,7 +2,8 @@
 
 Spikes carry the sum as it is, so such a quantizer is removed. That needs evidence that it hardly
 ever clips. Without that it becomes neurons, with its lowest level as an offset on either side.
-So does one of few levels in phase coding, which follows the source's rounding.
+In phase coding, so does one of few levels, whose rounding matters, and one between two layers of
+weights, since spikes then drive the second layer too.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from na_compiler.operators.entry import Kind
 from na_compiler.passes.analysis.graph import (
     FINE_LEVELS,
     downstream,
+    has_weights,
     is_neurons,
     kind,
     upstream,
@@ -56,7 +58,9 @@ def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool)
             c.saturating.update(node.name for node in stairs.region.nodes)
         elif span < FINE_LEVELS and (span < _FEWEST_LEVELS or not _only_summed(exit_)):
             continue  # With few levels and weights after it, it is the activation itself.
-        elif role is Role.ROUNDS and (span >= FINE_LEVELS or c.options.coding != "phase"):
+        elif role is Role.ROUNDS and not (
+            c.options.coding == "phase" and _is_worth_neurons(stairs)
+        ):
             marker.unround(stairs)
             removed += 1
         else:
@@ -69,6 +73,20 @@ def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool)
             f"signed quantizer {', '.join(kept)}: kept as neurons, since probes cannot tell "
             "whether it clips; --calibrate DATA would"
         )
+
+
+def _is_worth_neurons(stairs: Staircase) -> bool:
+    """True if its rounding is coarse, or if it lies between two layers of weights."""
+    entry, *_, exit_ = stairs.region.cuts
+    is_coarse = stairs.high - stairs.low < FINE_LEVELS
+    return is_coarse or (stairs.low < 0 and peak(entry) is None and _feeds_weights(exit_))
+
+
+def _feeds_weights(tensor: gs.Tensor) -> bool:
+    return any(
+        has_weights(node) or (kind(node) is Kind.MOVE and any(map(_feeds_weights, node.outputs)))
+        for node in tensor.outputs
+    )
 
 
 def _only_summed(tensor: gs.Tensor) -> bool:

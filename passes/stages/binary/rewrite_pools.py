@@ -77,14 +77,10 @@ def _keeps_answers(c: Compilation, pools: list[gs.Node]) -> bool:
         ours, theirs = (
             run_ops(c, each, graph.constants | feeds, wanted) for each in (swapped, ops)
         )
-        if (
-            max(
-                (e.add(a, b).error() for e, a, b in zip(errors, ours, theirs, strict=True)),
-                default=1,
-            )
-            > 4 * _SAME
-        ):
-            return False
+        for error, got, before in zip(errors, ours, theirs, strict=True):
+            error.add(got, before)
+        if not errors or max(each.error() for each in errors) > 4 * _SAME:
+            return False  # The other samples need not run.
         responds |= all(np.ptp(y) > 0 for y in theirs)
     return responds and max(each.error() for each in errors) <= _SAME
 
