@@ -69,7 +69,7 @@ def main(count: int, data: Path, models: Path, work: Path) -> None:
         "Spoken digits, float CNN, phase coding": (
             models / "digits-stft.onnx",
             heard,
-            phase | fitted,
+            phase | fitted | {"timesteps": 6},
         ),
         "Spoken digits, our keyword spotter": (
             EXAMPLE / "keywords-qat.onnx",

@@ -157,7 +157,7 @@ def contest(name: str, data: Path, models: Path, work: Path) -> Contest:
         build, ann, peer = partial(na.compile, CIFAR10), with_relus(na.compile(CIFAR10)), CIFAR10
     elif name == "phase":  # It has kernels only with integer weights.
         ann = onnx.load(peer := resnet20(models, "float"))
-        build = partial(na.compile, peer, coding="phase", calibrate=images[0], weight_bits=8)
+        build = partial(na.compile, peer, 6, coding="phase", calibrate=images[0], weight_bits=8)
     else:
         build, peer = partial(na.compile, resnet20(models, "qat-noisy"), STEPS), None
         ann = onnx.load(resnet20(models, "float"))

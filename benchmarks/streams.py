@@ -20,7 +20,7 @@ SHAPE, SPAN = (3, 224, 224), 40
 @click.command(help=__doc__)
 @click.argument("video", type=Path)
 @click.option("--timed/--whole", help="Time the first frames, or score all.")
-@click.option("-T", "steps", default="1", help="For each frame: a number, or auto.")
+@click.option("-T", "steps", default="auto", help="For each frame: a number, or auto.")
 @data_option
 @work_option
 def main(video: Path, timed: bool, steps: str, data: Path, work: Path) -> None:

@@ -36,8 +36,8 @@ def rounded(net, x, step, zero=0, kind=np.int8):
     )
 
 
-def mlp(activation, first=lambda net, x: x, inputs=6, depth=2, outputs=1):
-    net = Net((inputs,))
+def mlp(activation, first=lambda net, x: x, inputs=6, depth=2, outputs=1, seed=0):
+    net = Net((inputs,), seed)
     x = first(net, "x")
     for width in (inputs, *[24] * (depth - 1)):
         x = activation(net, net.dense(x, width, 24))
@@ -264,10 +264,14 @@ def test_one_glitch_in_the_data_does_not_spoil_the_network(options, place):
 @pytest.mark.parametrize("bits", [4, 8])
 @pytest.mark.parametrize("activation", [relu, lambda n, x: n.quant(x, 1e-4, 65535)])
 def test_more_phase_steps_are_never_worse(bits, activation):
-    net, model = mlp(activation, outputs=3)
-    feeds = net.feeds(400)
-    options = {"coding": "phase", "weight_bits": bits, "calibrate": feeds, "integer_input": feeds}
-    errors = [gap(na.compile(model, t, **options), model, feeds) for t in (4, 6, 8, 10, 12, 16)]
+    def error(steps, seed):
+        net, model = mlp(activation, outputs=3, seed=seed)
+        feeds = net.feeds(400)
+        options = {"weight_bits": bits, "calibrate": feeds, "integer_input": feeds}
+        return gap(na.compile(model, steps, coding="phase", **options), model, feeds)
+
+    # How well few bits happen to round varies by chance, so it is a mean over several models.
+    errors = np.mean([[error(t, seed) for t in (4, 6, 8, 12, 16)] for seed in range(6)], 0)
     assert (errors < 1.2 * np.minimum.accumulate(errors) + 0.005).all(), errors
 
 

@@ -71,7 +71,7 @@ _LEAST_THRESHOLD, _LEAST_LEVEL, _SHARING_GAIN = 32, 2048, 256
 """With kept weights: the least threshold, the least charge of a level in phase coding, and the
 gain of narrow layers that feed the same neurons."""
 _LEAST_CHARGE = 8
-"""A gain gives a level of phase coding this charge, so that rounding it costs the weights little."""
+"""A gain gives a level of phase coding this charge, so that its rounding costs little."""
 _READOUT_GAIN = 64
 """The gain of source-quantized weights that feed no neurons, which keeps their bias precise."""
 _LARGE_GAIN = 64
