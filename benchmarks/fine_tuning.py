@@ -20,7 +20,7 @@ from small_models import Samples
 import na_compiler as na
 from na_compiler.torch import train
 
-RECIPES: dict[str, dict[str, Any]] = {"default": {}, "sgd": {"optimizer": "sgd"}}
+RECIPES: dict[str, dict[str, Any]] = {"default": {}, "plain": {"recipe": "plain"}}
 
 
 def _pixels(data: Path) -> Samples:

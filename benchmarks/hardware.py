@@ -27,7 +27,8 @@ TRAINED: dict[str, dict[str, Any]] = {
     "4-bit-trained": {"weight_bits": 4},
     "zero-trained": {"reset": "zero"},
 }
-RECIPE: dict[str, Any] = {"timesteps": 4, "epochs": 1, "spiking_epochs": 2, "optimizer": "muon"}
+RECIPE: dict[str, Any] = {"timesteps": 4, "epochs": 1, "spiking_epochs": 2}
+RECIPE |= {"recipe": "plain", "optimizer": "muon"}
 
 
 def network(row: str, data: Path, models: Path) -> onnx.ModelProto:

@@ -20,7 +20,7 @@ from na_compiler.graphs.modelfile import read_model
 from na_compiler.graphs.oplist import Op, last_uses
 from na_compiler.spiking.network import step_weights
 from na_compiler.spiking.reader import read_network
-from na_compiler.torch.layers import LAYERS
+from na_compiler.torch.from_onnx.operators import LAYERS
 
 Step = tuple[Callable[..., Any], list[str], str, list[str]]
 

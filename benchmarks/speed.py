@@ -8,7 +8,6 @@ spikes, so its own always stands before the first neurons.
 
 from __future__ import annotations
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -63,34 +62,29 @@ def at_best(ways: list[Entrant], images: np.ndarray) -> Entrant:
     return min(ways, key=times.__getitem__)
 
 
-def stock(model: onnx.ModelProto, threads: int, release: Path | None = None) -> Entrant:
-    """A session of ONNX Runtime. With `release`, it has the library that this checkout exports."""
+def stock(model: onnx.ModelProto, threads: int, library: bool = False) -> Entrant:
+    """A session of ONNX Runtime."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     # A session's threads spin for a while after its run, which would slow the next entrant.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     with tempfile.TemporaryDirectory() as folder:
         na.save(model, path := f"{folder}/model.onnx")
-        if release:
+        if library:
             command = ["-m", "na_compiler", "export", path, "-o", path := f"{folder}/fast.onnx"]
-            subprocess.run(
-                [sys.executable, *command, "--library", "snn.so"],
-                cwd=folder,
-                env=os.environ | {"PYTHONPATH": str(release.resolve())},
-                stdout=subprocess.DEVNULL,
-                check=True,
-            )
+            command += ["--library", "snn.so"]
+            subprocess.run([sys.executable, *command], cwd=folder, capture_output=True, check=True)
             options.register_custom_ops_library(f"{folder}/snn.so")
         session = onnxruntime.InferenceSession(path, options)
     return lambda x: session.run(None, {session.get_inputs()[0].name: x})[0]
 
 
-def entrants_of(title: str, c: Contest, threads: int, older: Path | None) -> dict[str, Entrant]:
+def entrants_of(title: str, c: Contest, threads: int) -> dict[str, Entrant]:
     snn, integer = c.build(), c.build(weight_bits=8)
-    trial, ours = c.images[: max(2, len(c.images) // 4)], Path(na.__file__).parents[1]
+    trial = c.images[: max(2, len(c.images) // 4)]
 
-    def batched(model: onnx.ModelProto, release: Path | None = None) -> Entrant:
-        run = stock(model, threads, release)
+    def batched(model: onnx.ModelProto, library: bool = False) -> Entrant:
+        run = stock(model, threads, library)
         return at_best([partial(in_batches, run, size) for size in c.sizes], trial)
 
     def engine(model: onnx.ModelProto, name: str) -> Entrant:
@@ -110,13 +104,11 @@ def entrants_of(title: str, c: Contest, threads: int, older: Path | None) -> dic
     entrants = {"peer": peer, "8-bit ANN": batched(quantized(c.ann, c.calibration))}
     entrants["plain file"] = batched(snn)
     for name, model in libraries.items():
-        entrants[f"library{name}"] = batched(model, ours)
-        if older and title != "phase":
-            entrants[f"older library{name}"] = batched(model, older)
+        entrants[f"library{name}"] = batched(model, library=True)
     for bits in (8, 4) if c.peer else ():
         ends = float(c.calibration.min()), float(c.calibration.max())
         model = c.build(weight_bits=bits, integer_input=ends)
-        entrants[f"library, {bits} bits, integer input"] = batched(model, ours)
+        entrants[f"library, {bits} bits, integer input"] = batched(model, library=True)
     return entrants | {
         "ort": engine(snn, "ort"),
         "event": engine(snn, "event"),
@@ -171,16 +163,13 @@ def contest(name: str, data: Path, models: Path, work: Path) -> Contest:
 @work_option
 @click.option("--rounds", default=3)
 @click.option("--threads", default=2)
-@click.option("--older", type=Path, help="A folder with another release installed, to time too.")
 @click.argument("contests", nargs=-1, type=click.Choice(CONTESTS))
-def main(
-    rounds: int, threads: int, older: Path | None, contests: list[str], **folders: Path
-) -> None:
+def main(rounds: int, threads: int, contests: list[str], **folders: Path) -> None:
     torch.set_num_threads(threads)
     warnings.simplefilter("ignore", na.ConversionWarning)
     for title in contests or CONTESTS:
         c = contest(title, **folders)
-        entrants, trial = entrants_of(title, c, threads, older), c.images[:64]
+        entrants, trial = entrants_of(title, c, threads), c.images[:64]
         classes = {name: run(trial).argmax(1) for name, run in entrants.items()}
         # Short turns have a better chance to meet a quiet moment.
         turns = (c.images[i : i + 64] for i in range(0, len(c.images), 64))

@@ -22,9 +22,9 @@ from common import cifar, data_option, models_option, race, resnet20
 
 from na_compiler.graphs.modelfile import read_model
 from na_compiler.torch import train
-from na_compiler.torch.onnx_module import OnnxModule
-from na_compiler.torch.trainer import Trainer
-from na_compiler.torch.winograd import FasterConvolutions
+from na_compiler.torch.cpu.winograd import FasterConvolutions
+from na_compiler.torch.from_onnx.onnx_module import OnnxModule
+from na_compiler.torch.training.trainer import Trainer
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from cifar10_recipe import network
@@ -63,7 +63,7 @@ def compare_epochs(source: Path, samples: tuple[np.ndarray, np.ndarray], batch: 
 
     settings = {"epochs": 2, "timesteps": 2, "spiking_epochs": 2, "batch_size": batch}
     with mock.patch.object(Trainer, "_train_epoch", timed):
-        for recipe in ({}, {"optimizer": "sgd"}):
+        for recipe in ({}, {"recipe": "plain"}):
             train(source, samples, **settings | recipe)
     for steps, title in ((None, "with quantizers"), (2, "on spikes")):
         ours, plain = (min(seconds[steps, is_plain]) for is_plain in (False, True))

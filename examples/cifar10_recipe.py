@@ -84,7 +84,7 @@ def resnet18(pixels: Tensor, widths: list[int], noise: str) -> nn.Module:
     with torch.no_grad():
         for _ in range(20):  # BatchNorm needs its statistics before the steps can be set.
             model(pixels[:32])
-    return prepare(model, pixels[:128], levels=2, noise=noise, per_channel=False)
+    return prepare(model, pixels[:128], levels=2, noise=noise, recipe="plain")
 
 
 def network(name: str, pixels: Tensor, widths: str | None, noise: str) -> nn.Module:

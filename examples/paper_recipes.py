@@ -135,7 +135,7 @@ def main(
             **settings | {"epochs": float_epochs, "lr": 0.1},
         )
     batch = torch.from_numpy(images.batch(shape, 64))
-    qat = prepare(model.cpu(), batch, levels=2 if cifar else 3, noise=noise, per_channel=False)
+    qat = prepare(model.cpu(), batch, levels=2 if cifar else 3, noise=noise, recipe="plain")
     fine_tune(
         qat,
         images,

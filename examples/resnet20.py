@@ -62,7 +62,7 @@ def main(data: str, output: Path, float_epochs: int, epochs: int, limit: int | N
             data,
             path,
             epochs=epochs,
-            optimizer="sgd",
+            recipe="plain",
             noise=noise,
             limit=limit,
             progress=True,

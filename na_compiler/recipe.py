@@ -9,18 +9,19 @@ from typing import Any
 from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_integer_options
 from na_compiler.errors import OptionError
 from na_compiler.spiking.network import steps_after_training
+from na_compiler.spiking.neurons.firing import Firing
+from na_compiler.spiking.options import Options
 
+RECIPES = ("default", "plain")
 NOISES = ("uniform", "gaussian", "none")
 AUGMENTATIONS = ("auto", "crop-flip", "crop-alternate", "crop", "none")
 OPTIMIZERS = ("sgd", "muon", "muon-adam")
 SCHEDULES = ("cosine", "linear")
 PRECISIONS = ("auto", "float32", "bf16")
 _NOISELESS_FROM = 8
-_PLAIN_RECIPE_SETTINGS = ("lr", "optimizer", "schedule")
 FOR_PRETRAINED: dict[str, Any] = {
     "optimizer": "muon-adam",
     "schedule": "linear",
-    "lr": 0.02,
     "batch_size": 64,
     "hidden_loss": 1.0,
 }
@@ -76,7 +77,7 @@ class Recipe:
     """With `layer`, all of a layer's weights are rounded with one scale."""
     plain: bool = True
     """True if this is the paper's recipe, with one step for a layer and one learning rate for
-    tensors of any size. It is no setting: `Recipe.of` decides it."""
+    tensors of any size. Users choose it by the setting `recipe`."""
 
     @staticmethod
     def of(
@@ -86,21 +87,19 @@ class Recipe:
     ) -> Recipe:
         """The user's settings, with defaults for the rest.
 
-        Naming the learning rate, the optimizer or the schedule asks for the plain recipe. A model
-        that is not `pretrained` gets it too, since it has nothing to keep. Where a default depends
-        on the release or on T, a run that is `resumed` keeps the one that it began with.
+        Unless the recipe is named, a model that is not `pretrained` gets the plain one, since it
+        has nothing to keep. A run that is `resumed` keeps the defaults that it began with.
         """
-        plain = any(key in settings for key in _PLAIN_RECIPE_SETTINGS)
-        if plain and settings.get("hidden_loss"):
-            raise OptionError(
-                "--hidden-loss belongs to the default recipe; "
-                "leave out --lr, --optimizer and --schedule"
-            )
-        plain |= not pretrained if resumed is None else resumed.get("plain", True)
+        settings = dict(settings)
+        plain = not pretrained if resumed is None else resumed["plain"]
+        if (name := settings.pop("recipe", None)) is not None:
+            check_choice("recipe", name, RECIPES)
+            if (plain := name == "plain") and settings.get("hidden_loss"):
+                raise OptionError("--hidden-loss belongs to the default recipe; leave out --recipe")
         chosen = {} if plain else dict(FOR_PRETRAINED)
         chosen |= Recipe(**settings).suited_to_timesteps()
         chosen = {key: (resumed or {}).get(key, value) for key, value in chosen.items()}
-        return Recipe(**chosen | dict(settings), plain=plain)
+        return Recipe(**chosen | settings, plain=plain)
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, NOISES)
@@ -160,6 +159,10 @@ class Recipe:
         asks_for_noise = self.amplitude != Recipe.amplitude or self.final_amplitude is not None
         noisy = self.timesteps < _NOISELESS_FROM or asks_for_noise
         return {"levels": levels, "noise": Recipe.noise if noisy else "none"}
+
+    @property
+    def firing(self) -> Firing:
+        return Options(reset=self.reset).neuron.firing
 
     @property
     def all_epochs(self) -> int:

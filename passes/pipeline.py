@@ -52,6 +52,7 @@ from na_compiler.passes.stages.graded.reach_ranges import reach_ranges
 from na_compiler.passes.stages.writing.emit import emit
 from na_compiler.passes.stages.writing.guard_weights import guard_weights
 from na_compiler.passes.tracing import clear_dump, trace
+from na_compiler.spiking.options import Options
 
 Pass = Callable[[Any], Any]
 """A pass changes the state that it is given, or returns the next one. See analysis/states.py."""
@@ -68,6 +69,7 @@ class Only:
 Step = Pass | Only
 tuning = partial(Only, lambda request: request.tuning is not None)
 integer = partial(Only, lambda request: request.options.weight_bits)
+in_floats = partial(Only, lambda request: not request.options.weight_bits)
 rate = partial(Only, lambda request: request.options.coding == "rate")
 phase = partial(Only, lambda request: request.options.coding == "phase")
 
@@ -114,13 +116,14 @@ PIPELINE: list[Step] = [
     tuning(self_check),  # still the source's function?
     tuning(tune),  # --tune: fit the constants to T
     tuning(take_reference),  # the tuned graph is the function to keep
+    in_floats(guard_weights),  # so that ONNX Runtime does not round them
     fold_thresholds,  # thresholds of 1, spikes of 0 or 1
     self_check,  # still the same function?
     integer(quantize_input),  # --integer-input, or an 8-bit input: 256 levels
     integer(make_integer),  # --weight-bits
     integer(report_grids),  # were those weights kept?
     integer(check_integer),  # still near the float network?
-    guard_weights,  # so that ONNX Runtime does not round them again
+    integer(guard_weights),
     split_time,  # once, every step, tail; stateful neurons
     add_offset_trials,  # --correction offset
     emit,  # loop, unrolled or step
@@ -150,8 +153,18 @@ GRADED: list[Step] = [
 ]
 
 
+def front_end(options: Options) -> tuple[list[Step], list[Step]]:
+    """The passes that find a coding's neurons, and those that then refuse what cannot spike."""
+    passes, first = (
+        (GRADED_FRONT_END, place_neurons)
+        if options.coding == "graded"
+        else (FRONT_END, check_spiking)
+    )
+    return passes[: passes.index(first)], passes[passes.index(first) :]
+
+
 def build(order: CompileInput) -> Emitted:
-    return run_passes(order, GRADED if order.request.options.neuron.on_totals else PIPELINE)
+    return run_passes(order, GRADED if order.request.options.coding == "graded" else PIPELINE)
 
 
 def front(order: CompileInput, passes: Sequence[Step]) -> Compilation:

@@ -7,7 +7,7 @@ import numpy as np
 from na_compiler.errors import blaming_the_data, warn, warn_of_wrong_scale
 from na_compiler.graphs.oplist import Arrays, needed
 from na_compiler.operators import execute
-from na_compiler.spiking.network import TOP_CODE, Network, statics_of, threshold_of
+from na_compiler.spiking.network import TOP_CODE, Network, statics_of
 
 _MOST_CLIPPED = 0.05
 
@@ -24,19 +24,11 @@ def check_input_scale(network: Network, tile: tuple[Arrays, int]) -> None:
         (current,) = execute.run(
             needed(network.once, [name]), network.constants | feeds, [name], network.opset
         )
-    if network.neuron.on_totals:
-        rest, threshold, largest = (network.constants[t] for t in first.inputs[1:])
-        residual = np.abs(current - rest) / threshold
-        saturated, silent = (
-            (residual > largest * network.timesteps).mean() > 0.2,
-            residual.max() < 0.6,
-        )
-        current = residual
-    else:
-        current = current / threshold_of(network, first)
-        saturated = (np.abs(current[:count]) > 4).mean() > 0.6
-        silent = current[:count].clip(0, 1).mean() < 0.002
-    current = current[:count] if network.batched else current
+    current, saturated, silent = network.neuron.response(
+        current[:count] if network.batched else current,
+        network.constants_of(first),
+        network.timesteps,
+    )
     varied = any(np.ptp(x[:count].astype(np.float32), axis=0).any() for x in feeds.values())
     if current.size < 64:
         return

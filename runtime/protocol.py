@@ -6,7 +6,7 @@ import threading
 from abc import ABC, abstractmethod
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Run(ABC):
     def advance(self, steps: int, last: bool = False) -> Arrays:
         """Run on, and return the readouts' means over all steps so far, or their latest totals.
 
-        With `last`, the state need not be kept. With the exact correction, `steps` is T itself.
+        With `last`, the state need not be kept.
         """
 
     @abstractmethod
@@ -117,9 +117,8 @@ def in_thresholds(network: Network, membranes: list[np.ndarray]) -> list[np.ndar
     return [x / threshold_of(network, op) for op, x in zip(network.neurons, membranes, strict=True)]
 
 
-def single_pass_counts(network: Network, neuron: Op, output: np.ndarray, steps: int) -> np.ndarray:
-    inputs: list[Any] = [network.constants.get(name) for name in neuron.inputs]
-    return network.neuron.spike_counts(output, inputs, steps)
+def spike_counts(network: Network, neuron: Op, output: np.ndarray, steps: int) -> np.ndarray:
+    return network.neuron.spike_counts(output, network.constants_of(neuron), steps)
 
 
 def rate_ops(network: Network) -> tuple[list[Op], list[str]]:

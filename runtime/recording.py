@@ -9,7 +9,6 @@ import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, fixed_batch, length, padded_batches
 from na_compiler.operators import execute
-from na_compiler.spiking.layer_names import ByLayer
 from na_compiler.spiking.network import TIMESTEPS, Network
 
 
@@ -38,7 +37,7 @@ def record_single_pass(
         found = execute.run([*network.once, *network.step], values, names, network.opset)
         values.update(zip(names, found, strict=True))
         fired = (
-            network.neuron.firing(values[op.output], [values[t] for t in op.inputs], steps)
+            network.neuron.spike_train(values[op.output], [values[t] for t in op.inputs], steps)
             for op in network.neurons
         )
         tiles.append([[x[:, :count] for x in both] for both in fired])
@@ -49,5 +48,4 @@ def record_single_pass(
         }
         for which in (0, 1)
     )
-    spikes, membranes = (ByLayer(x, network.renamed) for x in (spikes, membranes))
     return Recording(spikes, membranes, [np.stack([y] * steps) for y in outputs])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from na_compiler.errors import DataError, OptionError
+from na_compiler.errors import DataError
 from na_compiler.graphs.oplist import Arrays
 from na_compiler.runtime.protocol import Run, Wrapper
 from na_compiler.spiking.network import Network
@@ -22,11 +22,7 @@ def frame_count(sequences: Arrays) -> int:
 
 
 def check_frames(network: Network, sequences: Arrays, steps: int) -> None:
-    if network.neuron.waits:
-        raise OptionError(
-            f"{network.neuron.title} works layer by layer, which rules out --sequence; "
-            f"compile with {network.neuron.alternative_flag} instead"
-        )
+    network.coding.allow("--sequence")
     if steps > frame_count(sequences):
         raise DataError(
             f"the samples have {frame_count(sequences)} frames, too few for T = {steps}; lower -T"
@@ -36,7 +32,7 @@ def check_frames(network: Network, sequences: Arrays, steps: int) -> None:
 def as_given(network: Network, sequences: Arrays) -> Arrays:
     """The input of each step. For graded neurons, which follow their input, it is the mean frame so
     far."""
-    if not network.neuron.on_totals or network.follows_frames:
+    if not network.averages_frames:
         return sequences
     return {
         name: (x.cumsum(1, np.float32) / np.ones_like(x, np.float32).cumsum(1)).astype(x.dtype)

@@ -23,7 +23,6 @@ from na_compiler.runtime.recording import Recording, record_single_pass, stacked
 from na_compiler.runtime.sequences import Sequenced, as_given, check_frames, frame, frame_count
 from na_compiler.runtime.tiles import Result, cut, merge, run_to
 from na_compiler.runtime.window import Windowed
-from na_compiler.spiking.layer_names import ByLayer
 from na_compiler.spiking.network import TIMESTEPS
 from na_compiler.spiking.reader import read_network
 
@@ -90,7 +89,7 @@ class Simulator:
         stops = sorted({check_timesteps(steps) for steps in timesteps})
         if not stops:
             raise OptionError("give at least one T")
-        if self._network.single_pass and self._network.weight_bits and stops != [self.timesteps]:
+        if not all(map(self._network.runs_at, stops)):
             raise OptionError(
                 f"this phase-coded network's integer weights are for T = {self.timesteps}; "
                 "compile it again for another"
@@ -100,7 +99,7 @@ class Simulator:
                 raise OptionError(
                     f"the confidence of early exit is above 0 and at most 1, not {early_exit}"
                 )
-            self._need_steps("early exit")
+            self._network.coding.allow("early exit")
         feeds = self._checked(inputs, sequence)
         if sequence:
             check_frames(self._network, feeds, stops[-1])
@@ -130,7 +129,7 @@ class Simulator:
 
     def step(self, inputs: Inputs) -> list[np.ndarray]:
         """Run one more timestep, and return the outputs for all steps since the last `reset`."""
-        self._need_steps("stepping")
+        self._network.coding.allow("stepping")
         feeds = self._checked(inputs)
         size = length(feeds) if self._network.batched else 1
         tiles = list(padded_batches(feeds, size, self._fixed))
@@ -179,7 +178,7 @@ class Simulator:
                 f"the recording would take {size / 2**30:.3g} GiB, past the limit of "
                 f"{limits.MAX_RECORDING_BYTES >> 30}; record fewer samples or steps, or use step()"
             )
-        if self._network.single_pass:
+        if not self._network.neuron.state:
             return record_single_pass(self._network, feeds, steps, self.run(feeds, steps))
         earlier, self._stepping = self._stepping, []
         shapes = self._stepped_shapes
@@ -189,11 +188,8 @@ class Simulator:
         finally:
             self._stepping, self._stepped_shapes = earlier, shapes
         outputs, spikes, membranes = zip(*frames, strict=True)
-        spikes_by_layer, membranes_by_layer = (
-            ByLayer(stacked(x), self._network.renamed) for x in (spikes, membranes)
-        )
         answers = [np.stack(each) for each in zip(*outputs, strict=True)]
-        return Recording(spikes_by_layer, membranes_by_layer, answers)
+        return Recording(stacked(spikes), stacked(membranes), answers)
 
     def describe(self, inputs: Inputs, work: int = 0) -> list[str]:
         """How the engine runs each layer. `auto` plans for `work`, in samples times steps."""
@@ -208,13 +204,6 @@ class Simulator:
             timesteps = np.asarray(inputs[TIMESTEPS]).item()
         return check_timesteps(self.timesteps if timesteps is None else timesteps)
 
-    def _need_steps(self, purpose: str) -> None:
-        if self._network.single_pass:
-            raise OptionError(
-                f"{self._network.neuron.title} works layer by layer, which rules out {purpose}; "
-                f"compile with {self._network.neuron.alternative_flag} instead"
-            )
-
     def _checked(self, inputs: Inputs, sequence: bool = False) -> Arrays:
         if isinstance(inputs, Mapping):
             inputs = {name: x for name, x in inputs.items() if name != TIMESTEPS}
@@ -224,7 +213,7 @@ class Simulator:
 
     def _probe(self, feeds: Arrays) -> Probe:
         # The engines of graded spikes take every shape, so their first probe serves for all.
-        key = tuple(x.shape[1:] for x in feeds.values() if not self._network.neuron.on_totals)
+        key = tuple(x.shape[1:] for x in feeds.values() if not self._network.coding.takes_any_model)
         if key not in self._probes:
             check_input_scale(self._network, next(padded_batches(feeds, 16, self._fixed)))
             self._probes[key] = Probe(self._network, next(padded_batches(feeds, 1, self._fixed))[0])
@@ -242,5 +231,4 @@ class Simulator:
 
         parts = [[rows(x, count) for x in run.observe()[which]] for run, count in self._stepping]
         layers = zip(self._network.layers, zip(*parts, strict=True), strict=False)
-        found = {layer.name: np.concatenate(arrays) for layer, arrays in layers}
-        return ByLayer(found, self._network.renamed)
+        return {layer.name: np.concatenate(arrays) for layer, arrays in layers}

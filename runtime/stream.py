@@ -10,7 +10,7 @@ import numpy as np
 from na_compiler.choices import AUTO, ENGINES, check_choice, check_threads, check_timesteps
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.data import Data
-from na_compiler.errors import DataError, OptionError, blaming_the_data
+from na_compiler.errors import DataError, blaming_the_data
 from na_compiler.files import PathLike
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Arrays, fixed_batch, length, padded_batches
@@ -64,10 +64,7 @@ class Stream:
         self._steps = None if timesteps == AUTO else check_timesteps(timesteps)
         self._settled = 0.0
         """The spikes in the last step of the first frame."""
-        if not self._network.neuron.on_totals:
-            raise OptionError(
-                f"{source.label}: only graded spikes follow a stream; use --coding graded"
-            )
+        self._network.coding.allow("--stream")
         self._hardware = hardware if isinstance(hardware, Hardware) else Hardware.of(hardware)
         check_fit(self._network, self._hardware, source.label)
         self._device, self._run = Device.parse(device).for_engine(engine), list[Run]()

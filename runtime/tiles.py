@@ -40,10 +40,10 @@ def tail(network: Network, run: Run, means: Arrays, wanted: list[str]) -> list[n
 
 def run_to(network: Network, run: Run, stop: int, last: bool, count: int, job: Job) -> Result:
     """Advance a tile to step `stop`. Its first `count` samples are real."""
-    while not network.single_pass and stop - run.steps > _STRETCH:
+    while network.coding.passes(stop) - run.steps > _STRETCH:
         run.advance(_STRETCH)
         job.check()
-    means = run.advance(stop if network.single_pass else stop - run.steps, last)
+    means = run.advance(stop - run.steps, last)
     counts = run.counts(np.arange(count)) if job.count else None
     fixed = fixed_batch(network.inputs)
     outputs = tail(network, run, means, [port.name for port in network.outputs])

@@ -56,7 +56,7 @@ def cli(tmp_path, monkeypatch):
 @pytest.fixture
 def interrupted(cli, monkeypatch):
     """Runs a `train` command that gets a Ctrl-C as its third epoch begins."""
-    from na_compiler.torch.trainer import Trainer
+    from na_compiler.torch.training.trainer import Trainer
 
     real = Trainer._train_epoch
 

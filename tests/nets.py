@@ -230,3 +230,8 @@ def bright_channel(count, seed=0):
     labels = rng.integers(0, 3, count)
     images = rng.standard_normal((count, 3, 8, 8)) + np.eye(3)[labels][..., None, None]
     return {"x": images.astype("f"), "y": labels}
+
+
+def errors_by_steps(result):
+    """From a result of `evaluate`, the error over the spread of the worst output."""
+    return {t: max(x["error"] for x in found.values()) for t, found in result["outputs"].items()}

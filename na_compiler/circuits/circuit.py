@@ -42,6 +42,8 @@ class Circuit:
 
     def __init__(self, network: Network, probe: Probe) -> None:
         self.network, self.probe, self.timesteps = network, probe, network.timesteps
+        self.is_wired = not network.coding.takes_any_model
+        """True if spikes go from population to population, and not into running totals."""
         self.step_weights = step_weights(network.timesteps, network.skipped)
         """What each step counts in a readout's mean."""
         lowering, outputs = Lowering(network, probe), [port.name for port in network.outputs]
@@ -90,7 +92,7 @@ class Circuit:
         """The most steps for which such a chip must hold its spikes back, for a shortcut."""
         readers = (each for each in self.populations if population in self.feeders[each])
         ready = self.start_step(population) + 1
-        return max(map(self.start_step, readers), default=ready) - ready
+        return max(map(self.start_step, readers), default=ready) - ready if self.is_wired else 0
 
     @cached_property
     def feeders(self) -> dict[Part, set[Population]]:
@@ -128,7 +130,7 @@ class Circuit:
         """The fan-out of each population, by its tensor's name and in that tensor's layout."""
         network, shapes = self.network, self.probe.shapes
         found = {each.tensor: np.zeros(shapes[each.tensor]) for each in self.populations}
-        if network.neuron.on_totals:
+        if not self.is_wired:
             for op, (neuron, operand) in spike_driven(network).items():
                 found[neuron.output] += work.connections(op, operand, shapes)
             return {name: compact(x[0] if network.batched else x) for name, x in found.items()}

@@ -6,8 +6,14 @@ from dataclasses import replace
 
 from na_compiler.graphs.oplist import Op, needed
 from na_compiler.operators.work import is_product
+from na_compiler.spiking.codings import GRADED
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
+
+
+def on_spikes(network: Network) -> list[Op]:
+    """The ops that may be synapses. The others of a graded network act on running totals."""
+    return list(spike_driven(network)) if network.coding is GRADED else network.ops
 
 
 def spike_driven(network: Network) -> dict[Op, tuple[Op, int]]:
@@ -32,6 +38,8 @@ def recomputed_products(network: Network) -> list[Op]:
     The file adds up the product's changes instead. Both give the same result, but recomputing is
     half the work for a dense engine.
     """
+    if network.coding is not GRADED:
+        return network.step
     driven, makers = spike_driven(network), {op.output: op for op in network.step}
     step: list[Op] = []
     for op in network.step:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from na_compiler.circuits.graded import spike_driven
+from na_compiler.circuits.graded import on_spikes
 from na_compiler.circuits.maps import Layout, is_integer, map_shape, narrowed
 from na_compiler.circuits.parts import Opaque, Part, Population, Sum
 from na_compiler.circuits.pending import Tensors, View
@@ -34,8 +34,7 @@ class Lowering(Tensors):
     def __init__(self, network: Network, probe: Probe) -> None:
         super().__init__(network, probe)
         self.constants = network.constants
-        # The operators between graded layers act on running totals, so they are no synapses.
-        self._allowed = set(spike_driven(network) if network.neuron.on_totals else network.ops)
+        self._allowed = set(on_spikes(network))
 
     def lower(self, ops: Sequence[Op], wanted: Iterable[str]) -> list[Part]:
         """The parts for `ops`. Each tensor in `wanted` is the output of one."""
@@ -90,16 +89,15 @@ class Lowering(Tensors):
             x = replace(empty, projections=(), bias=layout.constant(self.constants[current], shape))
         else:
             x = self.sum(current, layout := self.layout(current))
-        start, bounds = self._parameter(op, 1), None
-        if self.network.neuron.integer and not self.network.single_pass:
-            bounds = int(self.constants[op.inputs[-2]]), int(self.constants[op.inputs[-1]])
+        start, network = self._parameter(op, 1), self.network
         x = replace(x, **vars(self.named(op.output, layout)), bias=narrowed(x.bias))
         self.nodes[op.output] = population = Population(
             **vars(x),
             op=op,
             threshold=narrowed(layout.constant(threshold_of(self.network, op), shape)),
             start=None if start is None else narrowed(layout.constant(start, shape)),
-            bounds=bounds,
+            bounds=network.neuron.bounds(network.constants_of(op)),
+            spikes=network.spike_type(op),
         )
         self.parts.append(population)
 

@@ -11,6 +11,7 @@ from na_compiler.circuits.maps import Node, is_integer
 from na_compiler.circuits.projections import Projection
 from na_compiler.graphs.oplist import Op, free_inputs
 from na_compiler.operators.work import is_product
+from na_compiler.spiking.spike_types import SpikeType
 
 Link = tuple[str, Op | None]
 """A tensor that a part reads, and the layer of weights through which it does, if any."""
@@ -95,6 +96,7 @@ class Population(Sum):
     """The membrane before the first step. None if the file computes it for each sample."""
     bounds: tuple[int, int] | None
     """The range in which an integer membrane saturates."""
+    spikes: SpikeType
 
     @property
     def neuron(self) -> str:

@@ -69,8 +69,7 @@ def _spikes(network: Network, x: Population, current: np.ndarray) -> tuple[np.nd
     assert x.start is not None
     start = np.broadcast_to(x.start, x.shape).max((1, 2))
     threshold = np.broadcast_to(x.threshold, x.shape).min((1, 2))
-    if network.single_pass:  # Phase coding, whose threshold is the charge of the top level.
-        levels = network.constants[x.op.inputs[3]].item()
+    if levels := x.spikes.levels:  # The threshold is the charge of the top level.
         return 0 * current, np.clip((start + current) * levels // threshold, 0, levels)
     fires = np.float64(1) * (start + np.maximum(current, network.timesteps * current) >= threshold)
-    return -fires * network.neuron.signed, fires
+    return fires * x.spikes.lowest, fires * x.spikes.largest

@@ -66,7 +66,7 @@ def _table(rows: list[dict[str, Any]]) -> list[str]:
     columns = {title: how for title, how in columns.items() if any(how[0] in row for row in rows)}
     cells = [
         [
-            row["name"] + "*" * (not row.get("close", True)),
+            row["name"] + ("*" if not row.get("close", True) else ""),
             *("" if row.get(key) is None else form(row[key]) for key, form in columns.values()),
         ]
         for row in rows

@@ -159,7 +159,7 @@ def compile_command(model: str, output: str, external_data: bool, **options: Any
         *describe_fidelity(info) or ["not checked: the accuracy of the spikes, which takes data"],
         f"wrote {output} ({size(stored_bytes(output))}): {describe_snn(info)}",
         f"next: {shlex.join(['na-compile', 'eval', output, 'DATA', '--ann', model])}"
-        + " --sequence" * options["sequence"],
+        + (" --sequence" if options["sequence"] else ""),
     )
 
 
@@ -204,7 +204,7 @@ def inspect_command(
         show_layers(info)
         show_resources(info)
         if dense := info.get("dense_in_event_engine"):
-            more = f" and {len(dense) - 8} more" * (len(dense) > 8)
+            more = f" and {len(dense) - 8} more" if len(dense) > 8 else ""
             show(f"no event kernel, so dense in --engine event: {', '.join(dense[:8])}{more}")
         verdict = info.get("verdict")
         show(f"verdict: {verdict}" if verdict else describe_snn(info), *describe_fidelity(info))

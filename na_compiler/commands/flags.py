@@ -11,7 +11,7 @@ import click
 from na_compiler.choices import AUTO, ENGINES, MAXPOOLS, ORDERS, RESETS, THRESHOLDS
 from na_compiler.data import READING, Data
 from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ
-from na_compiler.spiking.options import CODINGS
+from na_compiler.spiking.codings import CODINGS
 
 Decorator = Callable[[Any], Any]
 POSITIVE = click.IntRange(min=1)
@@ -92,7 +92,7 @@ maxpool = click.option(
 )
 coding = click.option(
     "--coding",
-    type=click.Choice(CODINGS),
+    type=click.Choice(list(CODINGS)),
     help="`rate` has binary spikes and needs ReLUs. So does `phase`, whose steps each weigh half "
     "the one before. `graded` spikes carry a size, and take any model in a few steps."
     "  [default: rate, or phase where rate cannot come close]",

@@ -14,19 +14,14 @@ import click
 import numpy as np
 
 from na_compiler.choices import AUTO
-from na_compiler.data.classes import describe_classes
+from na_compiler.data.labels.classes import describe_classes
 from na_compiler.errors import printable
 from na_compiler.evaluation.comparison import Fidelity
-from na_compiler.evaluation.quantities import energy, quantity
+from na_compiler.evaluation.quantities import energy, largest_error, quantity, table
 from na_compiler.runtime.costs.hardware import BUILT_IN
+from na_compiler.spiking.codings import CODINGS
 
 WIDTH, _NAME_WIDTH = 100, 48
-_NEEDS = {
-    "graded": "These spikes carry a size, a power of two. That needs hardware with graded spikes, "
-    "such as Loihi 2 or SpiNNaker2.",
-    "phase": "These neurons charge and then fire. That needs a programmable core, as on Loihi 2 "
-    "or SpiNNaker2, or an FPGA.",
-}
 
 
 def show(*lines: str) -> None:
@@ -44,18 +39,6 @@ def show_json(result: dict[str, Any]) -> None:
     click.echo(json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None)))
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
-    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join(
-            cell.rjust(w) if i else cell.ljust(w)
-            for i, (cell, w) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in cells
-    ]
-
-
 def show_layers(info: dict[str, Any]) -> None:
     rows = []
     for layer in info["spiking_layers"]:
@@ -69,8 +52,8 @@ def show_layers(info: dict[str, Any]) -> None:
             )
         )
     if rows:
-        graded = info.get("options", {}).get("coding") == "graded"
-        show(*table(("layer", "neurons", "largest spike" if graded else "p", "threshold"), rows))
+        size = "largest spike" if info.get("options", {}).get("spike_sizes") else "p"
+        show(*table(("layer", "neurons", size, "threshold"), rows))
     show_changes(info)
 
 
@@ -159,16 +142,18 @@ def describe_fidelity(info: dict[str, Any]) -> list[str]:
 def describe_snn(info: dict[str, Any]) -> str:
     options = info["options"]
     steps = "T as an input" if options["timesteps"] == "input" else f"T = {options['timesteps']}"
-    text = f"{len(info['spiking_layers'])} spiking layers, {steps}"
-    text += f", {options['form']} form" * (options["form"] != "loop")
-    if options.get("coding") == "graded":
-        text += f", graded spikes of {options['spike_sizes']} size(s)"
-    text += ", phase coding" * (options.get("coding") == "phase")
-    text += ", reset to zero" * (options.get("reset") == "zero")
-    text += f", {options.get('weight_bits')}-bit weights" * ("weight_bits" in options)
-    text += ", one threshold a layer" * (options.get("thresholds") == "layer")
-    if options["correction"] != "none":
-        text += f", {options['correction']} correction"
+    facts = {
+        f"{options['form']} form": options["form"] != "loop",
+        CODINGS[options["coding"]].title: CODINGS[options["coding"]].needs,
+        f"{options['spike_sizes']} size(s)": options["spike_sizes"],
+        "reset to zero": options["reset"] == "zero",
+        f"{options['weight_bits']}-bit weights": options["weight_bits"],
+        "one threshold a layer": options["thresholds"] == "layer",
+        f"{options['correction']} correction": options["correction"] != "none",
+    }
+    text = ", ".join(
+        [f"{len(info['spiking_layers'])} spiking layers", steps, *filter(facts.get, facts)]
+    )
     if info["latency"] != info["timesteps"]:
         text += f" (latency {info['latency']} steps at T = {info['timesteps']})"
     return text
@@ -179,7 +164,7 @@ def show_evaluation(result: dict[str, Any]) -> None:
         show(*wrapped(describe_classes({i: name for name, i in names.items()})))
     scores, costs = _score_columns(result), _cost_columns(result)
     if max(map(len, lines := _by_steps(scores | costs))) > WIDTH:
-        lines = [*_by_steps(scores), *["", *_by_steps(costs)] * bool(costs)]
+        lines = [*_by_steps(scores), *(["", *_by_steps(costs)] if costs else [])]
     show(*lines)
     if "cost" not in result:
         show(f"{result['samples']} samples.")
@@ -214,14 +199,14 @@ def _on_energy(result: dict[str, Any]) -> Iterator[str]:
     yield (
         f"As an ANN: "
         f"{quantity(ann['multiply_accumulates'])} multiply-accumulates, {energy(ann['energy_pj'])}"
-        + f" in float32, or {energy(int8['energy_pj'])} at 8 bits" * usual
+        + (f" in float32, or {energy(int8['energy_pj'])} at 8 bits" if usual else "")
         + "."
     )
     sparse = result["sparse_ann_cost"]
     yield (
         f"As an ANN that skips its zeros, at its real widths: "
         f"{quantity(sparse['multiply_accumulates'])} multiply-accumulates, "
-        f"{energy(sparse['energy_pj'])}{' in float32' * usual}."
+        f"{energy(sparse['energy_pj'])}{' in float32' if usual else ''}."
     )
     yield (
         f"Energy: {constants['add_pj']:g} pJ an add, {constants['mac_pj']:g} pJ a "
@@ -234,11 +219,10 @@ def _on_energy(result: dict[str, Any]) -> Iterator[str]:
         shares = {steps: cost["energy_pj"] / baseline["energy_pj"] for steps, cost in costs}
         if dearer := [steps for steps, share in shares.items() if share > 1]:
             yield (
-                f"At T = {dearer[0]}{' and above' * (len(dearer) > 1)} the spiking network costs "
-                f"more than {title}: {shares[dearer[0]]:.2f} times as much."
+                f"At T = {dearer[0]}{' and above' if len(dearer) > 1 else ''} the spiking network "
+                f"costs more than {title}: {shares[dearer[0]]:.2f} times as much."
             )
-    if result["coding"] in _NEEDS:
-        yield _NEEDS[result["coding"]]
+    yield CODINGS[result["coding"]].needs
 
 
 def _score_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
@@ -259,15 +243,10 @@ def _score_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
         "RMS error": column("error", lambda error: f"{error['rmse']:.4g}"),
         "mean error": column("error", lambda error: f"{error['mae']:.4g}"),
         "agreement": column("agreement", "{:.2%}".format),
-        "error / spread": column("outputs", _largest_error),
+        "error / spread": column("outputs", largest_error),
         "worst output": column("worst_output", _short) if several else {},
     }
     return {title: cells for title, cells in columns.items() if any(cells.values())}
-
-
-def _largest_error(outputs: dict[str, dict[str, float]]) -> str:
-    errors = [figures["error"] for figures in outputs.values() if "error" in figures]
-    return f"{max(errors):.3g}" if errors else ""
 
 
 def _cost_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
@@ -277,7 +256,11 @@ def _cost_columns(result: dict[str, Any]) -> dict[str, dict[str, str]]:
         "synaptic_operations": "synaptic ops",
         "neuron_updates": "updates",
     }
-    titles |= {"float_operations": "float ops"} if result.get("coding") == "graded" else {}
+    titles |= (
+        {"float_operations": "float ops"}
+        if any("float_operations" in c for c in costs.values())
+        else {}
+    )
     columns = {
         title: {t: quantity(c[key]) for t, c in costs.items()} for key, title in titles.items()
     }

@@ -17,9 +17,14 @@ from na_compiler.recipe import (
     NOISES,
     OPTIMIZERS,
     PRECISIONS,
+    RECIPES,
     SCHEDULES,
     Recipe,
 )
+
+
+def _by_recipe(key: str) -> str:
+    return f"[default: {FOR_PRETRAINED[key]}, or {getattr(Recipe, key)} in the plain recipe]"
 
 
 @click.command(
@@ -56,15 +61,21 @@ from na_compiler.recipe import (
 @click.option("--seed", default=Recipe.seed, help="Of the order, the augmentation and the noise.")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint QAT.onnx.ckpt.")
 @click.option(
+    "--recipe",
+    type=click.Choice(RECIPES),
+    help="`plain` is the paper's, for long runs: one step for each layer, SGD and no hidden loss.  "
+    "[default: plain only for an untrained model]",
+)
+@click.option(
     "--optimizer",
     type=click.Choice(OPTIMIZERS),
-    help="This, --lr and --schedule each ask for the plain recipe, whose default is `sgd`. `muon` "
-    "orthogonalises the steps of convolutions, and `muon-adam` takes larger ones.",
+    help="`muon` orthogonalises the steps of convolutions, and `muon-adam` does so beside Adam.  "
+    + _by_recipe("optimizer"),
 )
 @click.option(
     "--schedule",
     type=click.Choice(SCHEDULES),
-    help=f"How the plain recipe's learning rate falls to zero.  [default: {Recipe.schedule}]",
+    help=f"How the learning rate falls to zero.  {_by_recipe('schedule')}",
 )
 @click.option(
     "--float-epochs",
@@ -82,15 +93,12 @@ from na_compiler.recipe import (
     metavar="W",
     help="Add W times the spikes for each synapse and step to the loss.",
 )
-@click.option(
-    "--lr", type=float, help=f"The plain recipe's peak learning rate.  [default: {Recipe.lr}]"
-)
+@click.option("--lr", default=Recipe.lr, help="The peak learning rate.")
 @click.option("--weight-decay", default=Recipe.weight_decay, help="On weights only.")
 @click.option(
     "--batch-size",
     type=int,
-    help=f"Over all processes together.  [default: {FOR_PRETRAINED['batch_size']}, or "
-    f"{Recipe.batch_size} in the plain recipe]",
+    help=f"Over all processes together.  {_by_recipe('batch_size')}",
 )
 @click.option("--validation", default=Recipe.validation, help="The share of DATA that is held out.")
 @click.option(
@@ -146,10 +154,10 @@ def train_command(model: str, data: str, output: str, **options: Any) -> None:
     samples = flags.take_data(data, options)
     resume, device, threads, minutes = map(options.pop, ("resume", "device", "threads", "minutes"))
     settings = {key: value for key, value in options.items() if value is not None}
-    from na_compiler.torch.cluster import is_first_process
     from na_compiler.torch.onnx_training import train_onnx
     from na_compiler.torch.score_table import score_table
-    from na_compiler.torch.settings import time_limit
+    from na_compiler.torch.training.cluster import is_first_process
+    from na_compiler.torch.training.settings import time_limit
 
     limit = time_limit(minutes, settings, started)
     with guarding_inputs():

@@ -20,8 +20,8 @@ from na_compiler.errors import ConversionWarning, Error, ModelError, OptionError
 from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelLike, read_model
+from na_compiler.spiking.codings import CODINGS
 from na_compiler.spiking.network import is_compiled
-from na_compiler.spiking.options import CODINGS
 
 _KEPT = ("int8.onnx", *(f"{coding}.onnx" for coding in CODINGS), "fit.npz", "score.npz")
 

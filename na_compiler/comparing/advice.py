@@ -8,16 +8,10 @@ from typing import Any, TypedDict
 from na_compiler.comparing.commands import Commands, line
 from na_compiler.comparing.int8 import ALREADY
 from na_compiler.evaluation.quantities import quantity, size
-from na_compiler.spiking.options import CODINGS
+from na_compiler.spiking.codings import CODINGS
 
 Rows = Mapping[str, dict[str, Any]]
-_TITLES = {
-    "source": "the source",
-    "int8": "int8",
-    "rate": "rate coding",
-    "phase": "phase coding",
-    "graded": "graded spikes",
-}
+_TITLES = {"source": "the source", "int8": "int8"} | {k: x.title for k, x in CODINGS.items()}
 _CLEARLY = 0.8
 """A way must take less than this share of the usual one's time or work to be worth a change."""
 _INT8_INSTRUCTIONS, _PER_ADDITION, _PER_UPDATE = 2.2, 1.3, 4
@@ -58,7 +52,11 @@ def _for_cpu(rows: Rows, close: Rows, commands: Commands) -> Advice:
     else:
         why = "is no faster here" if "int8" in close else _why_not(int8)
         take, text = "source", f"On a CPU, keep the source, since int8 {why}."
-    name = min(close.keys() & CODINGS, key=lambda name: close[name]["seconds"], default=None)
+    name = min(
+        (name for name in CODINGS if name in close),
+        key=lambda name: close[name]["seconds"],
+        default=None,
+    )
     if name is None:
         return _advice(f"{text} No spiking network comes close enough to it.", take, made)
     share = close[name]["seconds"] / close[take]["seconds"]
@@ -141,7 +139,7 @@ def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:
         text += (
             " On a chip with programmable neurons, such as Loihi 2 or SpiNNaker2, take "
             f"{_TITLES[best]}, with {quantity(work[best])} synaptic operations and a "
-            f"latency of {close[best]['latency']} step{'s' * (close[best]['latency'] > 1)}."
+            f"latency of {close[best]['latency']} step{'s' if close[best]['latency'] > 1 else ''}."
         )
         made.append(close[best]["command"])
     return _advice(text, "rate" if "rate" in close else best, made)
@@ -157,7 +155,7 @@ def _on_training(rows: Rows, commands: Commands, swaps: bool) -> dict[str, Advic
         "spikes beat int8, for a few points of accuracy. Run it on all your training samples, "
         "and compare its result on others."
     )
-    more = ["--swap-activations"] * swaps
+    more = ["--swap-activations"] if swaps else []
     train = commands.train("-o", "qat.onnx", "-T", 2, "--weight-bits", 8, *more)
     return {"training": _advice(text, None, [train])}
 

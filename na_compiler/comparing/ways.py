@@ -208,7 +208,7 @@ class Ways:
             self.say(f"{coding}: trying T = {steps}")
             made[steps] = self._compiled(steps, options, self.fit)
             fidelity, as_accurate = self._tried(read_model(made[steps]), has_quantizers)
-            accurate.update([steps] * (as_accurate and has_quantizers))
+            accurate.update([steps] if as_accurate and has_quantizers else [])
             return fidelity
 
         if coding == "rate" and (steps := trained_for(self.model).get("timesteps")):

@@ -13,8 +13,8 @@ from typing import Any
 
 import onnx
 
-from na_compiler.choices import AUTO, check_threads
-from na_compiler.compiler.fidelity import advice, measure_fidelity, smoke_test
+from na_compiler.choices import AUTO, check_choice, check_threads
+from na_compiler.compiler.fidelity import measure_fidelity, smoke_test
 from na_compiler.compiler.search import Search
 from na_compiler.data import Data, DataLike
 from na_compiler.errors import ModelError, OptionError, warn
@@ -26,6 +26,7 @@ from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.states import CompileInput, Emitted
 from na_compiler.passes.fitting.outliers import describe_outliers
 from na_compiler.passes.pipeline import build
+from na_compiler.spiking.codings import CODINGS, RATE
 from na_compiler.spiking.network import METADATA, trained_for
 from na_compiler.spiking.options import DEFAULT_TIMESTEPS, SEQUENCE, Options
 
@@ -76,26 +77,28 @@ def compile(
     )
     if sequence and form != "loop":
         raise OptionError("--sequence writes a loop over the frames; leave out --form")
-    trained = trained_for(source)
-    # Phase coding needs only the steps for the bits of a level, whatever the training was for.
-    steps = trained.get("timesteps") if timesteps is None and coding != "phase" else timesteps
-    maxpool, is_rate = maxpool or trained.get("maxpool"), coding in (None, "rate")
+    check_choice("coding", coding or RATE.name, CODINGS)
+    kind, trained = CODINGS[coding or RATE.name], trained_for(source)
+    usual: Any = {"maxpool": "avg", "reset": "subtract", "thresholds": "channel"} | trained
+    usual |= kind.defaults
+    steps = usual.get("timesteps") if timesteps is None else timesteps
     integer_input = None if integer_input is False else integer_input
+    if tune is not None:
+        kind.allow("--tune")
     options = Options(
         DEFAULT_TIMESTEPS if steps in (None, AUTO) else steps,
         SEQUENCE if sequence else form,
-        maxpool or ("max" if coding == "phase" else "avg"),
+        maxpool or usual["maxpool"],
         correction,
         rho,
         input_shape or None,
-        coding or "rate",
+        kind.name,
         spike_sizes,
         tolerance,
-        reset or (trained.get("reset", "subtract") if is_rate else "subtract"),
-        trained.get("weight_bits") if weight_bits is None else weight_bits,
+        reset or usual["reset"],
+        usual.get("weight_bits") if weight_bits is None else weight_bits,
         integer_input is not None,
-        thresholds=thresholds
-        or (trained.get("thresholds", "channel") if coding != "graded" else "channel"),
+        thresholds=thresholds or usual["thresholds"],
     )
     ranged = None if integer_input is True else integer_input
     input_range: tuple[float, float] | Data | None = _as_range(ranged)
@@ -113,7 +116,7 @@ def compile(
         takes_float=calibrate is not None,
         progress=progress,
         threads=threads,
-        chose_maxpool=maxpool is not None,
+        chose_maxpool=maxpool is not None or "maxpool" in trained,
         chose_coding=coding is not None,
         chose_steps=steps not in (None, AUTO) or sequence,
         verbose=verbose,
@@ -149,7 +152,11 @@ def compile(
     stored |= {METADATA + "fidelity": json.dumps(asdict(fidelity))} if fidelity else {}
     onnx.helper.set_model_props(result, stored)
     if fidelity and fidelity.is_far and not request.searches_steps:
-        remedy = advice(c.options, c.swapped_pools, tune is not None)
+        remedy = (
+            "keep the max-pools' function with --maxpool max"
+            if c.swapped_pools
+            else c.coding.advice
+        )
         warn(
             f"at T = {c.options.nominal_timesteps} it is far from its source: {fidelity}; {remedy}"
         )
@@ -182,9 +189,6 @@ def _check(
     rules = {
         f"{min(given, default='')} says how to read data; add --calibrate or --tune": (
             request.data is not None or isinstance(request.input_range, Data) or not given
-        ),
-        f"{request.options.coding} spikes need no tuning; give the data with --calibrate": (
-            request.tuning is None or request.options.coding == "rate"
         ),
         "-T auto measures the network on data; add --calibrate DATA or --tune DATA": (
             request.data is not None or not request.searches_steps

@@ -22,7 +22,7 @@ from na_compiler.metrics.output_error import OutputError
 from na_compiler.operators.threads import usable_cores
 from na_compiler.passes.analysis.states import Emitted
 from na_compiler.runtime.simulator import Simulator
-from na_compiler.spiking.options import SEQUENCE, Options
+from na_compiler.spiking.options import SEQUENCE
 
 _TRIAL_STEPS, _LOOKS, _MEMORISED = 2, 64, 0.99
 _MOST_UNROLLED = 20_000
@@ -102,7 +102,7 @@ def smoke_test(built: Emitted) -> None:
         probe = {name: np.concatenate([x, x]) if x.ndim else x for name, x in probe.items()}
     frames = {name: np.stack([x] * steps, 1) for name, x in probe.items() if x.ndim}
     outputs = StockSession(file, steps).run(frames if options.form == SEQUENCE else probe)
-    if not network.neuron.on_totals or set(recomputed_products(network)) <= set(network.step):
+    if set(recomputed_products(network)) <= set(network.step):
         return
 
     def gaps(engine: str) -> np.ndarray:
@@ -126,17 +126,3 @@ def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:
     return (
         OutputError().add(ours.reshape(-1, 1), theirs.reshape(-1, 1)).error() if comparable else 0
     )
-
-
-def advice(options: Options, swapped_pools: bool, tuned: bool) -> str:
-    """Flags that may improve a network's fidelity, the most promising first."""
-    if swapped_pools:
-        return "keep the max-pools' function with --maxpool max"
-    if options.coding == "phase":
-        return "try a larger -T, or --coding graded"
-    if options.neuron.on_totals:
-        flags = ["a larger -T", "a smaller --tolerance"]
-        return "try " + ", or ".join(flags[:: -1 if options.nominal_timesteps > 8 else 1])
-    binary = ["--coding phase"] + ["--correction negative"] * (options.correction == "none")
-    binary += ["--tune DATA"] * (not tuned)
-    return f"try --coding graded; or, to keep binary spikes, {', '.join(binary)} or a larger -T"

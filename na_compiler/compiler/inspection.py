@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -15,22 +14,25 @@ from na_compiler.files import PathLike
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Port
 from na_compiler.operators.probe import probe_of, with_sizes
-from na_compiler.operators.work import hides_weights, is_product
 from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.states import CompileInput, describe_layer
-from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, front, run_passes
+from na_compiler.passes.pipeline import front, front_end, run_passes
 from na_compiler.passes.stages.checks.check_spiking import check_spiking, warn_of_share
-from na_compiler.passes.stages.graded.place_neurons import place_neurons
 from na_compiler.runtime.chips import fit
 from na_compiler.runtime.chips.chip import Chip
 from na_compiler.runtime.costs.model import CostModel, latency
 from na_compiler.runtime.costs.resources import resources
-from na_compiler.runtime.engines.event.plan import Plan
-from na_compiler.runtime.engines.graded.plan import dense_ops, plan
+from na_compiler.runtime.engines.selection import dense_in_event_engine
+from na_compiler.spiking.codings import CODINGS, RATE
 from na_compiler.spiking.layer_names import meaningful_names
-from na_compiler.spiking.network import METADATA, Layer, Network, is_compiled
-from na_compiler.spiking.options import CODINGS, Options
-from na_compiler.spiking.reader import read_network
+from na_compiler.spiking.network import Layer, Network, is_compiled
+from na_compiler.spiking.options import Options
+from na_compiler.spiking.reader import read_network, stored_facts
+
+_SHOWN = (
+    "format_version compiler_version source_sha256 options changes chosen source_not_run "
+    "spiking_share fidelity"
+).split()
 
 
 def inspect(
@@ -84,7 +86,7 @@ def judge(
 ) -> dict[str, Any]:
     """Whether an ANN compiles in a coding, or in the compiler's choice, and into which layers."""
     options = Options(
-        maxpool=maxpool or ("max" if coding == "phase" else "avg"),
+        maxpool=maxpool or str(CODINGS.get(coding or "rate", RATE).defaults.get("maxpool", "avg")),
         input_shapes=input_shape or None,
         coding=coding or "rate",
     )
@@ -94,21 +96,25 @@ def judge(
         chose_steps=False,
         chose_maxpool=maxpool is not None,
     )
-    passes = GRADED_FRONT_END if options.neuron.on_totals else FRONT_END
-    judged = passes.index(place_neurons if options.neuron.on_totals else check_spiking)
-    c = shown = front(CompileInput(source, request), passes[:judged])
+    finding, judging = front_end(options)
+    c = shown = front(CompileInput(source, request), finding)
     verdict: dict[str, Any] = {"verdict": "compiles"}
     try:
-        share = run_passes(c, passes[judged:]).spiking_share
+        share = run_passes(c, judging).spiking_share
     except ModelError as error:
         verdict = {"verdict": "needs calibration", "reason": str(error)}
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                calibrated = front(CompileInput(source, replace(request, takes_float=True)), passes)
-            share, shown = calibrated.spiking_share, calibrated if options.neuron.on_totals else c
-            if not options.neuron.on_totals:
+                calibrated = front(
+                    CompileInput(source, replace(request, takes_float=True)), finding + judging
+                )
+            share = calibrated.spiking_share
+            # Binary neurons have no thresholds before they are calibrated, so none are listed.
+            if judging[0] is check_spiking:
                 warn_of_share(share)
+            else:
+                shown = calibrated
         except ModelError as also:
             share, verdict = (
                 0,
@@ -121,7 +127,7 @@ def judge(
         "coding": c.options.coding,
         **verdict,
         **_ports(c.inputs, c.outputs),
-        "spiking_layers": [_listed(layer, names) for layer in layers],
+        "spiking_layers": [_listed(x) | {"name": names.get(x.name, x.name)} for x in layers],
         "spiking_share": share,
         "changes": c.changes,
     }
@@ -130,20 +136,14 @@ def judge(
 def summary(source: ModelFile) -> dict[str, Any]:
     """The facts that a compiled file records about itself, without running it."""
     network = read_network(source)
-    stored = {key.removeprefix(METADATA): text for key, text in source.metadata.items()}
+    stored = stored_facts(source)
     return {
         "kind": "snn",
-        "format_version": int(stored["format_version"]),
-        "compiler_version": stored.get("compiler_version"),
-        "source_sha256": stored.get("source_sha256"),
-        "options": json.loads(stored["options"]),
+        **{key: stored[key] for key in _SHOWN if key in stored},
         "timesteps": network.timesteps,
         "latency": latency(network, network.timesteps),
         **_ports(network.inputs, network.outputs),
-        "spiking_layers": [_listed(layer, network.renamed) for layer in network.layers],
-        "changes": json.loads(stored.get("changes", "[]")),
-        **{key: stored[key] for key in ("chosen", "source_not_run") if key in stored},
-        **{key: json.loads(stored[key]) for key in ("spiking_share", "fidelity") if key in stored},
+        "spiking_layers": list(map(_listed, network.layers)),
     }
 
 
@@ -159,25 +159,15 @@ def _of_network(source: ModelFile, network: Network, chip: Chip | None) -> dict[
         names = [*(layer.name for layer in network.layers), "(outputs)"]
         needs = zip(names, resources(circuit), strict=True)
         result["resources"] = [{"name": name, **entry} for name, entry in needs]
-    if network.neuron.on_totals:
-        dense = dense_ops(plan(network))
-        result["dense_in_event_engine"] = [
-            op.name for op in dense if is_product(op) or hides_weights(op)
-        ]
-    elif circuit is not None:
-        dense = Plan(circuit).dense_ops if Plan.fits(circuit) else network.step
+    if (dense := dense_in_event_engine(network, circuit)) is not None:
         result["dense_in_event_engine"] = [op.name for op in dense]
     return result
 
 
-def _listed(layer: Layer, renamed: Mapping[str, str]) -> dict[str, Any]:
-    names = [
-        {"name": new, "source_name": old}
-        for old, new in renamed.items()
-        if layer.name in (old, new)
-    ]
-    keys = ["name", "levels", "threshold", "shape", *["membrane_bits"] * bool(layer.membrane_bits)]
-    return {key: getattr(layer, key) for key in keys} | (names[0] if names else {})
+def _listed(layer: Layer) -> dict[str, Any]:
+    return {
+        k: x for k, x in vars(layer).items() if k != "spike_value" and (k != "membrane_bits" or x)
+    }
 
 
 def _ports(inputs: Sequence[Port], outputs: Sequence[Port]) -> dict[str, Any]:

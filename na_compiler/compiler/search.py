@@ -31,11 +31,10 @@ from na_compiler.passes.fitting.outliers import without_outliers
 from na_compiler.passes.pipeline import CHOOSE_STEPS, GRADED_FRONT_END, build, front
 from na_compiler.passes.stages.binary.choose_coding import as_phase_coding
 from na_compiler.passes.stages.writing.emit import emit
-from na_compiler.spiking.neurons.phase import MOST_STEPS
 from na_compiler.spiking.options import Options
 
-_MOST_STEPS, _WORTH_STEPS = 256, 64
-"""The most steps that are tried, and the most while phase coding is open or each trial is tuned."""
+_WORTH_STEPS = 64
+"""The most steps that are tried while phase coding is open or each trial is tuned."""
 _GRADED_FIT = 4
 """The T for which `-T auto` chooses graded thresholds."""
 _FINER = (1, 0.5, 0.25, 0.125)
@@ -63,7 +62,7 @@ class Search:
         self, source: ModelFile, request: Request, data: Data, within: float, is_auto: bool
     ) -> None:
         self.source, self.within, self.is_auto = source, within, is_auto
-        graded = request.options.neuron.on_totals
+        graded = request.options.coding == "graded"
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The chosen trial gives the model's warnings.
             quiet = CompileInput(source, replace(request, verbose=False, dump=None))
@@ -109,7 +108,7 @@ class Search:
     def _requests(self) -> list[Request]:
         """The ways to try, in order of preference, each at its usual T."""
         request = self.request
-        if request.options.neuron.on_totals:
+        if request.options.coding == "graded":
             shares = _FINER if request.options.tolerance is None else (1,)
             return [replace(request, fineness=share) for share in shares]
         try:
@@ -129,8 +128,7 @@ class Search:
         least = 1 if self.is_auto else request.options.nominal_timesteps
         is_rate = request.options.coding == "rate"
         hurries = is_rate and not (is_last and (self.is_auto or request.tuning is None))
-        most = max(_WORTH_STEPS, 2 * least) if hurries else _MOST_STEPS
-        most = MOST_STEPS if request.options.coding == "phase" else most
+        most = max(_WORTH_STEPS, 2 * least) if hurries else request.options.neuron.coding.most_steps
         floor = self._floor() if is_rate and self.has_own_levels and not self.is_auto else None
         results: dict[int, Fidelity] = {}
 
@@ -166,7 +164,7 @@ class Search:
 
     def _try(self, request: Request, within: float | None = None) -> _Trial:
         """Compile and measure. Given `within`, it stops once the samples rule that out."""
-        graded, self.trials = request.options.neuron.on_totals, self.trials[-1:]
+        graded, self.trials = request.options.coding == "graded", self.trials[-1:]
         earlier = self.trials.pop() if graded and self.trials else None
         if earlier and earlier.request.fineness != request.fineness:
             earlier = None  # Graded thresholds serve any T, but only one tolerance.

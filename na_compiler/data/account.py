@@ -109,7 +109,8 @@ def of_files(
         left[reason].append(path.relative_to(folder))
     said = [f"read {read[0].relative_to(folder) if len(read) == 1 else _some(len(read), 'file')}"]
     for reason, paths in left.items():
-        what = f"passed over {_some(len(paths), 'file')}, {'such as ' * (len(paths) > 1)}{paths[0]}"
+        example = f"such as {paths[0]}" if len(paths) > 1 else paths[0]
+        what = f"passed over {_some(len(paths), 'file')}, {example}"
         if reason:
             said.append(f"{what} ({reason})")
         else:
@@ -119,4 +120,4 @@ def of_files(
 
 
 def _some(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"{count:,} {thing}{'s' if count != 1 else ''}"

@@ -12,15 +12,16 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from natsort import index_natsorted
 
 from na_compiler.data.account import accounting
 from na_compiler.data.arrays import Rows
-from na_compiler.data.classes import Classes, numbers, to_classes
-from na_compiler.data.found import Found, Labels, by_number
-from na_compiler.data.label_files import given_labels
+from na_compiler.data.found import Found, Labels
+from na_compiler.data.labels.classes import Classes, numbers, to_classes
+from na_compiler.data.labels.label_files import given_labels
 from na_compiler.data.settings import Reading
 from na_compiler.data.sources import SampleFinder
-from na_compiler.data.tokens import has_mask
+from na_compiler.data.text.tokens import has_mask
 from na_compiler.errors import DataError, printable
 from na_compiler.graphs.oplist import Arrays, Port
 from na_compiler.operators.entry import along
@@ -227,7 +228,7 @@ class Dataset:
         names = self.found.names
         if self.truth.by_position and self.found.are_files and self.data.order is None:
             assert names is not None
-            places = sorted(range(len(names)), key=lambda i: by_number(names[i]))
+            places = index_natsorted(names)
             if places != sorted(places):
                 found.by_number = found.indices[np.argsort(places)]
         labels, other = found.indices[here], found.by_number

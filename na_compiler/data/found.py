@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from natsort import natsorted
 
 from na_compiler.data.arrays import Rows
 
@@ -55,10 +54,5 @@ class Found:
     remedy: str = "save samples of that shape"
 
 
-def by_number(name: str) -> list[Any]:
-    """A key that sorts 2.png before 10.png."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
-
-
 def ordered(names: Iterable[str], order: str | None) -> list[str]:
-    return sorted(names, key=by_number if order == "number" else str)
+    return natsorted(names) if order == "number" else sorted(names)

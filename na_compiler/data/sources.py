@@ -11,20 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.data import containers, frames, shards, sheets, splits, tables, texts
+from na_compiler.data import splits
 from na_compiler.data.account import accounting, assume, is_hidden, of_files
 from na_compiler.data.arrays import Fetched, needing_space, open_array
-from na_compiler.data.arrow import Arrow
-from na_compiler.data.columns import LABEL_NAMES
-from na_compiler.data.folders import files_below
-from na_compiler.data.formats import format_of, named_arrays
 from na_compiler.data.found import Found, Labels
-from na_compiler.data.frames import Batch
-from na_compiler.data.media import MEDIA_KINDS, is_media, open_media
-from na_compiler.data.named import pick_arrays
-from na_compiler.data.objects import ORIGIN, open_object
+from na_compiler.data.media.files import MEDIA_KINDS, is_media, open_media
+from na_compiler.data.media.folders import files_below
 from na_compiler.data.settings import Reading
-from na_compiler.data.tokens import Tokens, takes_tokens
+from na_compiler.data.stores import containers, shards
+from na_compiler.data.stores.formats import format_of, named_arrays
+from na_compiler.data.stores.named import pick_arrays
+from na_compiler.data.stores.objects import ORIGIN, open_object
+from na_compiler.data.tabular import frames, sheets, tables
+from na_compiler.data.tabular.arrow import Arrow
+from na_compiler.data.tabular.columns import LABEL_NAMES
+from na_compiler.data.tabular.frames import Batch
+from na_compiler.data.tabular.rows import Lines, delimited, delimiter_of
+from na_compiler.data.text import texts
+from na_compiler.data.text.tokens import Tokens, takes_tokens
 from na_compiler.errors import DataError, OptionError
 from na_compiler.graphs.oplist import Port
 
@@ -49,7 +53,7 @@ class SampleFinder:
             else:
                 found = self._file(path) if path else self._object(source)
         account.close(found)
-        found.choices[:0] = [f"the split '{found.split}'"] * bool(found.split)
+        found.choices[:0] = [f"the split '{found.split}'"] if found.split else []
         if options.sample_rate and not found.sample_rate:
             raise OptionError(f"--sample-rate applies to sound, and {path or ORIGIN} holds none")
         return str(source) if path else ORIGIN, found
@@ -116,20 +120,25 @@ class SampleFinder:
             return self._typed(label, lambda: frames.json_batches(path, options.encoding), options)
         sheet, choices = sheets.choose_sheet(path, self.training) if kind == "xlsx" else ("", [])
 
+        mark = "\t" if sheet else delimiter_of(path, options.encoding)
+
+        def rows() -> Lines:
+            return (
+                sheets.sheet_lines(path, sheet)
+                if sheet
+                else delimited(path, options.encoding, mark)
+            )
+
         def as_text() -> Iterator[Batch]:
             is_plain = path.name.lower().removesuffix(".gz").endswith(".txt")
             if is_plain and options.columns is options.label_column is None:
                 return texts.line_batches(path, options)
-            rows = sheets.sheet_lines(path, sheet) if sheet else texts.delimited_rows(path, options)
-            return texts.row_batches(label, rows, options)
+            return texts.row_batches(label, rows(), options)
 
         if self._wants_text(as_text):
             found = self._texts(label, as_text(), options)
-        elif sheet:
-            rows = sheets.sheet_lines(path, sheet)
-            found = self._table(label, tables.parse(path, rows, "\t", options))
         else:
-            found = self._table(label, tables.read_table(path, options))
+            found = self._table(label, tables.parse(path, rows(), mark, options))
         found.choices = [*choices, *found.choices]
         return found
 

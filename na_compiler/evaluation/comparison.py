@@ -47,7 +47,7 @@ class Fidelity:
         return any(_severity(figures) > 1 for figures in self.outputs.values())
 
     def __str__(self) -> str:
-        samples = f"{self.samples} held-out sample{'s' * (self.samples > 1)}"
+        samples = f"{self.samples} held-out sample{'s' if self.samples > 1 else ''}"
         if self.worst_output is None:
             known = {
                 "the same class for {:.1%}": self.same_class,
@@ -59,7 +59,11 @@ class Fidelity:
         parts = [f"the same class for {worst['same']:.1%}"] if "differs" in worst else []
         if "error" not in worst:
             rare = worst["differs"] > 1.001 - worst["same"]
-            parts += [f"but only for {1 - worst['differs']:.1%} apart from the usual one"] * rare
+            parts += (
+                [f"but only for {1 - worst['differs']:.1%} apart from the usual one"]
+                if rare
+                else []
+            )
         elif worst["error"] == BROKEN:
             parts.append("NaN or infinity where the source has numbers")
         else:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from na_compiler.data import Dataset
-from na_compiler.data.classes import LIST_THEM
+from na_compiler.data.labels.classes import LIST_THEM
 from na_compiler.errors import DataError, warn
 from na_compiler.evaluation.tasks import Task, interval
 
@@ -47,7 +47,7 @@ def check_labels(
         interval(accuracy * len(labels), len(labels))[0] <= 1.5 * chance
         and accuracy < (1 + chance) / 2
     ):
-        whose = "the float model's " * for_training
+        whose = "the float model's " if for_training else ""
         warn(
             f"{whose}top-1 is {accuracy:.1%}, near chance; "
             f"{_likely(dataset, guesses, labels, reordered)}"

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from na_compiler.data import Dataset
-from na_compiler.data.classes import class_names
+from na_compiler.data.labels.classes import class_names
 from na_compiler.errors import Error, printable
 from na_compiler.evaluation.runner import Runner
 from na_compiler.evaluation.shards import shards
@@ -24,7 +24,7 @@ _MOST_COLUMNS = 16_000
 def as_text(name: object) -> str:
     """Escape a name that starts like a formula, which a spreadsheet would otherwise run."""
     text = printable(name)
-    return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
+    return ("'" if text.lstrip().startswith(("=", "+", "-", "@")) else "") + text
 
 
 def write_predictions(runner: Runner, dataset: Dataset, path: PathLike, progress: bool) -> None:
@@ -56,5 +56,7 @@ def write_predictions(runner: Runner, dataset: Dataset, path: PathLike, progress
                 cells += [
                     list(map(as_text if y.dtype == object else str, column)) for column in rows.T
                 ]
-            writer.writerows([header] * (not done) + list(map(list, zip(*cells, strict=True))))
+            writer.writerows(
+                ([header] if not done else []) + list(map(list, zip(*cells, strict=True)))
+            )
             done = cut.stop

@@ -1,8 +1,18 @@
-"""Numbers as people read them."""
+"""Numbers and tables as people read them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+
+from tabulate import tabulate
+
+from na_compiler.errors import printable
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    align = ["left", *["right"] * (len(header) - 1)]
+    return tabulate(cells, tablefmt="plain", disable_numparse=True, colalign=align).splitlines()
 
 
 def quantity(number: float) -> str:
@@ -19,6 +29,11 @@ def size(count: float) -> str:
 
 def duration(seconds: float) -> str:
     return _scaled(seconds * 1e6, (" us", " ms", " s"))
+
+
+def largest_error(outputs: dict[str, dict[str, float]]) -> str:
+    errors = [figures["error"] for figures in outputs.values() if "error" in figures]
+    return f"{max(errors):.3g}" if errors else ""
 
 
 def _scaled(number: float, units: Sequence[str]) -> str:

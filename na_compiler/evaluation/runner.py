@@ -100,10 +100,8 @@ class Runner:
             self.settings = settings = replace(settings, timesteps=[AUTO])
         asked = settings.timesteps or [network.timesteps]
         self.timesteps = sorted({check_timesteps(steps) for steps in asked if steps != AUTO})
-        if settings.neurobench and network.neuron.waits:
-            raise OptionError(
-                f"NeuroBench cannot count {network.neuron.title}; leave out --neurobench"
-            )
+        if settings.neurobench:
+            network.coding.allow("--neurobench")
         if not settings.stream:
             check_fit(network, settings.hardware, model.label)
         for steps in self.keys if settings.stream else ():
@@ -119,7 +117,7 @@ class Runner:
     @property
     def keys(self) -> list[int | str]:
         """The keys of the results: each T, and "auto" if a stream is to choose its own."""
-        return [*self.timesteps, *[AUTO] * (AUTO in self.settings.timesteps)]
+        return [*self.timesteps, *([AUTO] if AUTO in self.settings.timesteps else [])]
 
     @property
     def engine(self) -> str:

@@ -129,7 +129,7 @@ def measure(
     products = round(first.ann_multiply_accumulates)
     return result | {
         "engine": runner.engine,
-        "coding": network.neuron.coding,
+        "coding": network.coding.name,
         "latency": {
             key: latency(network, t if isinstance(t, int) else network.timesteps)
             for key, t in keys.items()
@@ -149,7 +149,7 @@ def measure(
 def _listed(cost: Cost) -> dict[str, float | None]:
     keys = [
         *_COUNTS,
-        *["float_operations"] * bool(cost.float_operations),
+        *(["float_operations"] if cost.float_operations else []),
         "spikes_per_synapse",
         "break_even",
     ]

@@ -109,9 +109,8 @@ def scores(tally: Tally) -> dict[str, Any]:
             }
         if SOURCE in tally.sums and steps != SOURCE:
             fidelity = tally.comparisons[steps].result()
-            figures = {"agreement": fidelity.same_class, "relative_error": fidelity.relative_error}
-            figures_by_name = {"outputs": fidelity.outputs, "worst_output": fidelity.worst_output}
-            for name, figure in (figures | figures_by_name).items():
+            figures = {"outputs": fidelity.outputs, "worst_output": fidelity.worst_output}
+            for name, figure in ({"agreement": fidelity.same_class} | figures).items():
                 if figure is not None:
                     result[name][key] = figure
     if task.labels is not None and task.labels.names:

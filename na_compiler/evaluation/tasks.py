@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from na_compiler.data import Dataset
-from na_compiler.data.classes import Classes, numbers
+from na_compiler.data.labels.classes import Classes, numbers
 from na_compiler.errors import DataError
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op

@@ -54,10 +54,10 @@ def changed_rows(before: str, now: str) -> str:
     changed = []
     for (rows, ours), (_, theirs) in zip(old, new, strict=True):
         a, b = (np.array(text.split(), float) for text in (ours, theirs))
-        changed += [rows] * bool(np.abs(a - b).max() > _TOLERANCE * max(a[0], b[0]))
-    if len(changed) == len(old):
-        return "all rows" * (len(old) > 1) or "some rows" * len(old)
-    return f"rows {changed[0]}{' and others' * (len(changed) > 1)}" if changed else ""
+        changed += [rows] if np.abs(a - b).max() > _TOLERANCE * max(a[0], b[0]) else []
+    if changed and len(changed) == len(old):
+        return "all rows" if len(old) > 1 else "some rows"
+    return f"rows {changed[0]}{' and others' if len(changed) > 1 else ''}" if changed else ""
 
 
 def same_number(a: str, b: str) -> bool:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import json
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 
 from na_compiler.errors import Error, printable
@@ -12,6 +14,7 @@ from na_compiler.exports.fingerprints import changed_rows, same_number
 from na_compiler.exports.golden_text import HEADER, VERSION, Entry, entries_of, parse, written
 from na_compiler.files import PathLike, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
+from na_compiler.spiking.options import Options
 
 _WIDTH, _MOST_LINES = 100, 40
 
@@ -38,13 +41,23 @@ def compare_golden(model: ModelLike | ModelFile, path: PathLike, *, update: bool
         raise Error(f"{path}: is of a newer format ({stored[0][:40]}); upgrade na-compile")
     else:
         try:
-            changes = list(_changes(parse(stored), parse(written(entries_of(source)).splitlines())))
+            changes = list(
+                _changes(_upgraded(parse(stored)), parse(written(entries_of(source)).splitlines()))
+            )
         except (ValueError, IndexError) as error:
             raise Error(
                 f"{path}: is damaged; restore it, or write it anew with --update"
             ) from error
-    more = [f"and {len(changes) - _MOST_LINES} more changes"] * (len(changes) > _MOST_LINES)
+    more = [f"and {len(changes) - _MOST_LINES} more changes"] if len(changes) > _MOST_LINES else []
     return "\n".join(_fitted(printable(line), _WIDTH) for line in (*changes[:_MOST_LINES], *more))
+
+
+def _upgraded(entries: list[Entry]) -> list[Entry]:
+    """Earlier releases left out the options that had their defaults."""
+    if options := entries[0].fields:
+        defaults = {key: json.dumps(value) for key, value in asdict(Options()).items()}
+        options.update(defaults | options)
+    return entries
 
 
 def _changes(old: list[Entry], new: list[Entry]) -> Iterator[str]:

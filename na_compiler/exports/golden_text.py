@@ -14,7 +14,8 @@ from na_compiler.errors import printable
 from na_compiler.exports.fingerprints import fingerprint, summary
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Op, Port
-from na_compiler.spiking.network import METADATA, is_compiled
+from na_compiler.spiking.network import is_compiled
+from na_compiler.spiking.reader import stored_facts
 
 HEADER, VERSION = "golden graph, format ", 2
 _ROLES = {"Conv": ("input", "weight", "bias"), "Gemm": ("input", "weight", "bias")}
@@ -32,7 +33,7 @@ class Entry:
 
 def entries_of(model: ModelFile) -> list[Entry]:
     writer = _Writer(model)
-    options = json.loads(model.metadata.get(METADATA + "options", "{}"))
+    options = stored_facts(model)["options"] if is_compiled(model) else {}
     writer.add("options", "", {key: json.dumps(value) for key, value in options.items()})
     writer.graph(model.proto.graph, True)
     for function in model.proto.functions:
@@ -47,7 +48,7 @@ def written(entries: Sequence[Entry]) -> str:
     def lines() -> Iterator[str]:
         yield f"{HEADER}{VERSION}"
         for entry in entries:
-            yield f"#{entry.number} {entry.kind}{f'  // {entry.label}' * bool(entry.label)}"
+            yield f"#{entry.number} {entry.kind}{f'  // {entry.label}' if entry.label else ''}"
             for key, text in entry.fields.items():
                 yield from (f"  {key} = {line}" for line in text.split("\n"))
 

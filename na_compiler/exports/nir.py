@@ -20,7 +20,10 @@ from na_compiler.graphs.modelfile import ModelLike, read_model, save
 from na_compiler.graphs.oplist import Op, free_inputs, needed
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
+from na_compiler.spiking.codings import RATE
 from na_compiler.spiking.network import SKIPPED_STEP_WEIGHT
+from na_compiler.spiking.neurons.firing import STANDARD
+from na_compiler.spiking.neurons.resetting import ResetIF
 from na_compiler.spiking.reader import read_network
 from na_compiler.version import __version__
 
@@ -45,12 +48,8 @@ def export_nir(
     check_writable(path)
     source = read_model(model)
     network = read_network(source)
-    if not network.neuron.in_nir:
-        raise ModelError(
-            f"{source.label}: NIR has no neuron for {network.neuron.title}, as in "
-            f"{network.neurons[0]}; compile with "
-            + ("--coding rate" if network.neuron.coding != "rate" else "--correction none")
-        )
+    network.neuron.require(f"{source.label}, {network.neurons[0]}: NIR", [RATE], *STANDARD)
+    is_standard = network.neuron.firing == ResetIF.firing
     graph = _Graph(nir, circuit(source, input_shape=input_shape), front_path(path).name)
     if graph.refused:
         raise ModelError(f"{source.label}: {_refusal(graph.refused)}")
@@ -60,10 +59,13 @@ def export_nir(
         "(--reset zero needs none of that)"
     )
     notes = [
-        *[honour] * (not network.neuron.resets),
+        *([] if is_standard else [honour]),
         "feed the same input at every step and average the output over the steps"
-        + f", with the first {network.skipped} counting {SKIPPED_STEP_WEIGHT:g} each"
-        * bool(network.skipped),
+        + (
+            f", with the first {network.skipped} counting {SKIPPED_STEP_WEIGHT:g} each"
+            if network.skipped
+            else ""
+        ),
         *graph.notes,
     ]
     metadata = {
@@ -79,9 +81,9 @@ def export_nir(
         scratch.write_bytes(buffer.getbuffer())
         if graph.front is not None:
             save(graph.front, front_path(path))
-    if graph.notes or not network.neuron.resets:
+    if graph.notes or not is_standard:
         warn("; ".join(notes))
-    return {"files": [str(path), *[str(front_path(path))] * (graph.front is not None)]}
+    return {"files": [str(path), *([str(front_path(path))] if graph.front is not None else [])]}
 
 
 class _Graph(Builder):
@@ -105,7 +107,7 @@ class _Graph(Builder):
                 self.refused += self._at_fault(part)
                 return
         self._outputs()
-        self.notes += [_UNROUNDED] * bool(network.weight_bits)
+        self.notes += [_UNROUNDED] if network.weight_bits else []
 
     def _may_hold(self, part: Part) -> bool:
         """False for what NIR lacks in any layout. An integer network's rounding is left out."""
@@ -177,12 +179,12 @@ def _refusal(refused: list[Op]) -> str:
     named, remedies = [], []
     for op in ops:
         mode = op.attrs.get("mode", "constant") if op.type == "Pad" else "constant"
-        named.append(f"{op}{f' in the mode {mode}' * (mode != 'constant')}")
+        named.append(f"{op}{f' in the mode {mode}' if mode != 'constant' else ''}")
         if operator(op.type).kind is Kind.MAX:
             remedies.append("compile with --maxpool avg")
         elif mode != "constant":
             remedies.append("pad with zeros in the source")
         else:
             remedies.append("build the source from convolutions, dense layers and average pools")
-    more = f" and {len(named) - 4} more" * (len(named) > 4)
+    more = f" and {len(named) - 4} more" if len(named) > 4 else ""
     return f"NIR cannot hold {', '.join(named[:4])}{more}; {', and '.join(dict.fromkeys(remedies))}"

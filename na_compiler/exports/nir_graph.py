@@ -98,8 +98,10 @@ class Builder:
             floats(k, x.shape).reshape(shape) for k in (1, x.threshold, 0, x.start)
         )
         metadata: dict[str, Any] = {"name": x.name}
-        if not self.circuit.network.neuron.resets:
-            metadata |= {"reset": "subtract", "fires_at_threshold": True, "v_initial": start}
+        firing = self.circuit.network.neuron.firing
+        metadata |= {} if firing.reset_to_zero else {"reset": "subtract"}
+        metadata |= {} if firing.fires_only_above else {"fires_at_threshold": True}
+        metadata |= {"v_initial": start} if firing.start or start.any() else {}
         return self._add(x.name, self.nir.IF(r, threshold, reset, metadata=metadata), sources)
 
     def _projection(

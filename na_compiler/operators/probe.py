@@ -20,7 +20,7 @@ class Probe:
     def __init__(self, network: Network, feeds: Arrays) -> None:
         values = {**network.constants, **feeds, TIMESTEPS: np.array(network.timesteps)}
         self.batch = length(feeds)
-        self.regular = not network.neuron.on_totals
+        self.regular = not network.coding.takes_any_model
         """True if a tensor that starts with the batch size can be taken to hold the samples."""
         self.shapes = {name: array.shape for name, array in values.items()}
         self.dtypes = {name: array.dtype for name, array in values.items()}

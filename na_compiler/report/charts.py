@@ -90,7 +90,7 @@ def _by_steps(f: Findings) -> Figure:
     figure, axes = _score_axes(f, [*map(float, steps)], "timesteps T")
     marked, gap = steps[:1], (steps[-1] / steps[0]) ** (1 / 15)
     for count in steps[1:]:
-        marked += [count] * (count >= marked[-1] * gap)
+        marked += [count] if count >= marked[-1] * gap else []
     axes.set_xticks(marked, map(str, marked))
     axes.minorticks_off()
     if f.ann_score is not None:
@@ -141,7 +141,7 @@ def _name_layers(axes: Any, f: Findings) -> None:
     numbers = range(1, len(f.layers) + 1, -(-len(f.layers) // 32))
     names = (printable(f.layers[i - 1].name) for i in numbers)
     labels = [
-        f"{i}: {'...' * (len(name) > 20)}{name[-20:]}"
+        f"{i}: {'...' if len(name) > 20 else ''}{name[-20:]}"
         for i, name in zip(numbers, names, strict=True)
     ]
     axes.set_xticks(numbers, labels, rotation=45, ha="right", rotation_mode="anchor", fontsize=8)

@@ -26,10 +26,9 @@ from na_compiler.report.layer_errors import layer_errors
 from na_compiler.runtime.costs.hardware import Hardware, int8_mac_pj
 from na_compiler.runtime.costs.model import Cost, latency
 from na_compiler.runtime.tiles import added
+from na_compiler.spiking.codings import Coding
 from na_compiler.spiking.reader import read_network
 
-_TIMESTEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32)
-_FEW_TIMESTEPS = (1, 2, 3, 4, 6, 8)
 _COMPARED, _COMPARED_NEURONS = 32, 2**26
 """The most samples, and the most neurons over all samples, on which layers are compared with the
 ANN."""
@@ -70,6 +69,7 @@ class Findings:
     title: str
     data: str
     source: str | None
+    coding: Coding
     graded: bool
     info: dict[str, Any]
     samples: int
@@ -109,8 +109,7 @@ class Measurements:
             self.dataset, settings = self.frames.evenly(_COMPARED), replace(settings, timesteps=())
         (self.own,) = runner.timesteps
         """The compiled T, or the number of frames."""
-        usual: Sequence[int] = _FEW_TIMESTEPS if network.neuron.coding != "rate" else _TIMESTEPS
-        usual = () if network.single_pass and network.weight_bits else usual
+        usual = list(filter(network.runs_at, network.coding.usual_steps))
         usual = [steps for steps in usual if steps <= self.own or not data.sequence]
         runner.timesteps = sorted({*map(int, settings.timesteps or usual), self.own})
         runner.settings = replace(runner.settings, count_spikes=True, counts_at=self.own)
@@ -155,7 +154,8 @@ class Measurements:
             Path(self.source.label).name,
             Path(dataset.label).name or dataset.label,
             Path(self.ann.label).name if self.ann else None,
-            network.neuron.on_totals,
+            network.coding,
+            network.spike_type(network.neurons[0]).code == "change",
             self.info,
             done,
             _measure(tally, "the ANN" if self.ann else f"T = {points[-1].timesteps}"),

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
 
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays
-from na_compiler.passes.analysis.checking import run_ops
+from na_compiler.passes.analysis.checking import evaluate
 from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.fitting.segments import Segments
-from na_compiler.passes.pipeline import FRONT_END, GRADED_FRONT_END, front
+from na_compiler.passes.pipeline import front, front_end
 from na_compiler.runtime.simulator import Simulator
+from na_compiler.spiking.layer_names import meaningful_names
 from na_compiler.spiking.network import Network, step_weights
-from na_compiler.spiking.neurons.phase import levels_in
 from na_compiler.spiking.options import Options
 
 
@@ -28,34 +29,26 @@ def layer_errors(
     pools_first: bool,
 ) -> list[float]:
     """Per layer, |what it has sent - the activation| / |the activation|, over the samples."""
-    graded = network.neuron.on_totals
-    options = Options(maxpool="max", coding=network.neuron.coding)
+    options = Options(maxpool="max", coding=network.coding.name)
     order = CompileInput(ann, Request(options, takes_float=True, chose_maxpool=not pools_first))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        c = front(order, GRADED_FRONT_END if graded else FRONT_END)
-    graph = c.snapshot()
-    nodes, sums = c.neurons(), np.zeros((len(network.layers), 2))
-    segments = Segments(c, []) if graded else None
-    names = [network.renamed.get(node.name, node.name) for node in nodes]
+        c = front(order, list(chain(*front_end(options))))
+    segments, sums = Segments(c, []), np.zeros((len(network.layers), 2))
+    names = meaningful_names(c.snapshot().ops, [op.name for op in segments.layers])
     for feeds in samples:
-        if segments:
-            activations = [x for _, x in segments.walk(dict(feeds))]
-        else:
-            wanted = [node.outputs[0].name for node in nodes]
-            activations = run_ops(c, graph.ops, graph.constants | feeds, wanted)
-        source = dict(zip(names, activations, strict=True))
+        values, source = dict(feeds), {}
+        for i, x in segments.walk(values):
+            op = segments.layers[i]
+            source[names.get(op.name, op.name)] = values[op.output] = evaluate(c, op, [x])[0]
         spikes = simulator.record(feeds).spikes
         for total, layer, op in zip(sums, network.layers, network.neurons, strict=True):
             x, train = source[layer.name], spikes[layer.name]
-            if graded:
-                rest, threshold = (network.constants[name] for name in op.inputs[1:3])
+            if layer.spike_value is None:  # Its spikes add up from a rest, in thresholds.
+                rest, threshold = network.constants_of(op)[1:3]
                 sent = rest + train.sum(0).reshape(x.shape) * threshold
-            elif network.neuron.coding == "phase":
-                codes = np.tensordot(2.0 ** np.arange(len(train))[::-1], train, 1)
-                sent = codes / levels_in(len(train), layer.levels) * layer.spike_value
             else:
-                sent = np.tensordot(step_weights(len(train), network.skipped), train, 1)
-                sent = sent * layer.spike_value
+                weights = step_weights(len(train), network.skipped)
+                sent = network.coding.decode(train, layer.levels, weights) * layer.spike_value
             total += np.square(sent - x).sum(), np.square(x).sum()
     return np.sqrt(sums[:, 0] / (sums[:, 1] + 1e-30)).tolist()

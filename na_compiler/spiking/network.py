@@ -12,10 +12,11 @@ import numpy as np
 from na_compiler.errors import ModelError, brief
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op, Port, free_inputs
+from na_compiler.spiking.codings import Coding
 from na_compiler.spiking.neurons.neuron import DOMAIN, Neuron, is_our_function
+from na_compiler.spiking.spike_types import SpikeType
 
-FORMAT_VERSION = 4
-"""The newest format version that this release reads. A file gets the oldest one that holds it."""
+FORMAT_VERSION = 5
 METADATA = "na_compiler."
 """The prefix of our keys in `metadata_props`."""
 TRAINED_FOR = METADATA + "trained_for"
@@ -90,11 +91,9 @@ class Network:
     """The number of first steps that count only SKIPPED_STEP_WEIGHT each in the readouts' means."""
     batched: bool = True
     """True if all state has one row for each sample. If not, samples are simulated one by one."""
-    follows_frames: bool = False
-    """True if graded neurons get each frame and not the mean so far, as in version 2."""
+    averages_frames: bool = False
+    """True if a sequence gives its neurons the mean frame so far, and not each frame."""
     input_codes: list[InputCodes] = field(default_factory=list)
-    renamed: dict[str, str] = field(default_factory=dict)
-    """For each layer that the source only numbers: its name here, by that number."""
 
     @property
     def ops(self) -> list[Op]:
@@ -109,9 +108,20 @@ class Network:
         return [op for op in self.step if op.domain == DOMAIN]
 
     @property
-    def single_pass(self) -> bool:
-        """True if `step` runs once, on firing rates, as it does with the exact correction."""
-        return self.neuron.single_pass
+    def coding(self) -> Coding:
+        return self.neuron.coding
+
+    def constants_of(self, neuron: Op) -> list[Any]:
+        return [self.constants.get(name) for name in neuron.inputs]
+
+    def spike_type(self, neuron: Op) -> SpikeType:
+        return self.neuron.spike_type(self.constants_of(neuron), self.timesteps)
+
+    def runs_at(self, steps: int) -> bool:
+        """False if its integer weights were made for the levels of another T."""
+        return steps == self.timesteps or not (
+            self.weight_bits and "levels" in self.neuron.function.inputs
+        )
 
 
 def step_weights(steps: int, skipped: int) -> np.ndarray:
@@ -151,8 +161,7 @@ def steps_after_training(levels: int) -> int:
 
 
 def threshold_of(network: Network, neuron: Op) -> np.ndarray:
-    inputs: list[Any] = [network.constants.get(name) for name in neuron.inputs]
-    return network.neuron.threshold(inputs)
+    return network.neuron.threshold(network.constants_of(neuron))
 
 
 def statics_of(network: Network, *readers: list[Op], outputs: bool = False) -> list[str]:

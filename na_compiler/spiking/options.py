@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 from na_compiler.choices import (
     MAXPOOLS,
@@ -15,22 +14,16 @@ from na_compiler.choices import (
     check_timesteps,
 )
 from na_compiler.errors import OptionError
-from na_compiler.spiking.neurons import CORRECTIONS
-from na_compiler.spiking.neurons.graded import Graded
+from na_compiler.spiking.codings import CODINGS
+from na_compiler.spiking.neurons import CORRECTIONS, float_neuron
 from na_compiler.spiking.neurons.integer import INTEGER
 from na_compiler.spiking.neurons.neuron import Neuron
-from na_compiler.spiking.neurons.offset import OffsetIF
-from na_compiler.spiking.neurons.phase import Phase
-from na_compiler.spiking.neurons.resetting import ResetIF
-from na_compiler.spiking.neurons.ties import FixedPointExactIF, FixedPointPhase
 
 FORMS = ("loop", "unrolled", "step")
 SEQUENCE = "sequence"
 """The form whose inputs have a frame for each step."""
-CODINGS = ("rate", "graded", "phase")
 DEFAULT_TIMESTEPS = 8
 SPIKE_SIZES, MAX_SPIKE_SIZES = 8, 16
-_FIRST_RELEASED = ("timesteps", "form", "maxpool", "correction", "rho", "input_shapes")
 
 
 @dataclass(frozen=True)
@@ -53,80 +46,54 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("coding", self.coding, CODINGS)
-        self._check_graded()
         check_choice("form", self.form, (*FORMS, SEQUENCE))
         check_choice("maxpool", self.maxpool, MAXPOOLS)
         check_choice("correction", self.correction, CORRECTIONS)
-        self._check_hardware()
-        if self.timesteps != "input":
-            object.__setattr__(self, "timesteps", check_timesteps(self.timesteps))
-        elif self.form != "loop":
-            raise OptionError(f"the {self.form} form cannot take T as an input; use --form loop")
-        if self.form in ("step", SEQUENCE) and self.neuron.waits:
-            raise OptionError(
-                f"{self.neuron.title} works layer by layer, so it has no {self.form} form; "
-                "use --form loop"
-            )
-        if self.rho is not None:
-            object.__setattr__(self, "rho", check_timesteps(self.rho, "rho"))
-            if not self.neuron.trial_steps(1):
-                raise OptionError("rho belongs to the offset correction; add --correction offset")
-
-    def _check_graded(self) -> None:
-        if self.coding != "graded":
-            for flag, given in (("spike-sizes", self.spike_sizes), ("tolerance", self.tolerance)):
-                if given is not None:
-                    raise OptionError(f"--{flag} belongs to graded spikes; add --coding graded")
-            return
-        if self.correction != "none":
-            raise OptionError("graded spikes correct themselves; leave out --correction")
-        sizes = SPIKE_SIZES if self.spike_sizes is None else self.spike_sizes
-        if not isinstance(sizes, Integral) or not 1 <= int(sizes) <= MAX_SPIKE_SIZES:
-            raise OptionError(f"--spike-sizes must be from 1 to {MAX_SPIKE_SIZES}, not {sizes!r}")
-        if self.tolerance is not None and not 0 < self.tolerance <= 1:
-            raise OptionError(f"--tolerance must be above 0 and at most 1, not {self.tolerance!r}")
-        object.__setattr__(self, "spike_sizes", int(sizes))
-        object.__setattr__(self, "tolerance", self.tolerance and float(self.tolerance))
-
-    def _check_hardware(self) -> None:
         check_choice("reset", self.reset, RESETS)
         check_integer_options(self.weight_bits, self.thresholds)
-        object.__setattr__(self, "weight_bits", self.weight_bits and int(self.weight_bits))
-        if self.integer_input and not self.weight_bits:
-            raise OptionError("--integer-input belongs to an integer network; add --weight-bits 8")
-        if self.integer_input and self.coding == "graded":
-            raise OptionError(
-                "graded spikes keep operators in floating point; leave out --integer-input, "
-                "or use --coding phase"
-            )
-        if self.thresholds == "layer" and self.coding == "graded":
-            raise OptionError("--thresholds layer is for binary spikes; leave out --coding graded")
-        if self.reset == "zero" and (self.correction != "none" or self.coding != "rate"):
-            raise OptionError(
-                "--reset zero is a plain binary neuron; leave out --correction and --coding"
-            )
-        if self.coding == "phase":
-            if self.correction != "none":
-                raise OptionError(
-                    "phase coding has no error of order to correct; leave out --correction"
-                )
-            if self.weight_bits and self.timesteps == "input":
-                raise OptionError(
-                    "with --weight-bits, phase coding is made for one T; give a number"
-                )
-        elif self.weight_bits and self.float_neuron.waits:
-            raise OptionError(
-                f"{self.float_neuron.title} has no integer form; use --correction negative or none"
-            )
-
-    def stored(self) -> dict[str, Any]:
-        """The options as the file stores them. Newer ones appear only if set, so golden graphs
-        still match."""
-        return {
-            key: value
-            for key, value in asdict(self).items()
-            if key in _FIRST_RELEASED or value != getattr(Options, key)
+        uses = {
+            "--spike-sizes": self.spike_sizes is not None,
+            "--tolerance": self.tolerance is not None,
+            "--correction": self.correction != "none",
+            "--weight-bits": self.weight_bits,
+            "--integer-input": self.integer_input,
+            "-T input with --weight-bits": self.timesteps == "input" and self.weight_bits,
+            "--sequence": self.form == SEQUENCE,
         }
+        named = [f"--{key} {getattr(self, key)}" for key in ("form", "reset", "thresholds")]
+        for use in (*filter(uses.get, uses), *named):
+            self.float_neuron.coding.allow(use)
+        sizes = SPIKE_SIZES if self.spike_sizes is None else self.spike_sizes
+        is_input = self.timesteps == "input"
+        rules = {
+            f"the {self.form} form cannot take T as an input; use --form loop": (
+                is_input and self.form != "loop"
+            ),
+            "rho belongs to the offset correction; add --correction offset": (
+                self.rho is not None and self.correction != "offset"
+            ),
+            "--integer-input belongs to an integer network; add --weight-bits 8": (
+                self.integer_input and not self.weight_bits
+            ),
+            "--reset zero is a plain binary neuron; leave out --correction": (
+                self.reset == "zero" and self.correction != "none"
+            ),
+            f"--spike-sizes must be from 1 to {MAX_SPIKE_SIZES}, not {sizes!r}": (
+                not isinstance(sizes, Integral) or not 1 <= int(sizes) <= MAX_SPIKE_SIZES
+            ),
+            f"--tolerance must be above 0 and at most 1, not {self.tolerance!r}": (
+                self.tolerance is not None and not 0 < self.tolerance <= 1
+            ),
+        }
+        for broken in filter(rules.get, rules):
+            raise OptionError(broken)
+        vars(self).update(
+            timesteps=self.timesteps if is_input else check_timesteps(self.timesteps),
+            rho=None if self.rho is None else check_timesteps(self.rho, "rho"),
+            weight_bits=self.weight_bits and int(self.weight_bits),
+            spike_sizes=None if "--spike-sizes" in CODINGS[self.coding].refuses else int(sizes),
+            tolerance=self.tolerance and float(self.tolerance),
+        )
 
     @property
     def largest_spike(self) -> int:
@@ -141,16 +108,7 @@ class Options:
     @property
     def float_neuron(self) -> Neuron:
         """The neuron that fitting simulates, before any rounding to integers."""
-        if self.coding == "graded":
-            return Graded()
-        if self.coding == "phase":
-            return FixedPointPhase() if self.fixed_point else Phase()
-        if self.correction == "exact" and self.fixed_point:
-            return FixedPointExactIF()
-        if self.reset == "zero":
-            return ResetIF()
-        kind = CORRECTIONS[self.correction]
-        return OffsetIF(self.rho) if kind is OffsetIF else kind()
+        return float_neuron(self.coding, self.correction, self.reset, self.fixed_point, self.rho)
 
     @property
     def nominal_timesteps(self) -> int:

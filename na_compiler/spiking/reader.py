@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, fields, replace
+from typing import Any
 
 import numpy as np
 import onnx
@@ -12,6 +13,7 @@ import onnx
 from na_compiler.errors import ModelError, brief
 from na_compiler.graphs.modelfile import TIME_LOOP, ModelFile
 from na_compiler.graphs.oplist import Op, Port, free_inputs
+from na_compiler.spiking.codings import CODINGS
 from na_compiler.spiking.network import (
     FORMAT_VERSION,
     METADATA,
@@ -28,7 +30,10 @@ from na_compiler.spiking.network import (
 from na_compiler.spiking.neurons import FUNCTIONS
 from na_compiler.spiking.options import SEQUENCE, Options
 
-_LATER_OPTIONS = ("coding", "reset", "weight_bits", "fixed_point")
+_JSON = (
+    "format_version options layers layer_names changes spiking_share input_codes frames readouts "
+    "skipped_steps batched fidelity"
+).split()
 
 
 def read_network(model: ModelFile) -> Network:
@@ -61,17 +66,29 @@ def _flattened(graph: onnx.GraphProto) -> Iterator[Op]:
             yield from map(Op.from_proto, op.attrs["body"].node)
 
 
+def stored_facts(model: ModelFile) -> dict[str, Any]:
+    """The file's metadata as the newest format has it. All migrations of the format are here."""
+    ours = (key.removeprefix(METADATA) for key in model.metadata if key.startswith(METADATA))
+    texts = {key: model.metadata[METADATA + key] for key in ours}
+    facts: dict[str, Any] = texts | {key: json.loads(texts[key]) for key in _JSON if key in texts}
+    # Before version 5, a file left out the options and the facts that had their defaults.
+    facts["options"] = asdict(Options()) | facts["options"]
+    facts = {key: {} for key in ("frames", "readouts", "layer_names")} | facts
+    # In version 2, a file for sequences gave graded neurons each frame.
+    options = facts["options"]
+    follows = options["form"] == SEQUENCE and facts["format_version"] < 3
+    averages = CODINGS[options["coding"]].readout == "latest" and not follows
+    absent = {"input_codes": [], "changes": [], "skipped_steps": 0, "batched": True}
+    return absent | facts | {"averages_frames": averages}
+
+
 def read_options(model: ModelFile) -> Options:
-    """The stored options that affect how the file runs."""
-    stored = json.loads(model.metadata[METADATA + "options"])
-    return Options(
-        **{key: stored[key] for key in ("timesteps", "form", "correction", "rho")},
-        **{key: stored[key] for key in _LATER_OPTIONS if key in stored},
-    )
+    stored = stored_facts(model)["options"]
+    return Options(**{field.name: stored[field.name] for field in fields(Options)})
 
 
 def _read(model: ModelFile) -> Network:
-    graph, metadata, options = model.proto.graph, model.metadata, read_options(model)
+    graph, facts, options = model.proto.graph, stored_facts(model), read_options(model)
     opset = {entry.domain: entry.version for entry in model.proto.opset_import}[""]
     for defined in model.proto.functions:
         # The engines have neurons of their own, which must be the ones that the file means.
@@ -81,7 +98,7 @@ def _read(model: ModelFile) -> Network:
     ops: list[Op] = []
     initial: dict[str, str] = {}
     constants = {name: array for name, array in model.weights.items() if name != TIMESTEPS}
-    frames = json.loads(metadata.get(METADATA + "frames", "{}"))
+    frames = facts["frames"]
     for op in _flattened(graph):
         if op.name == TIME_LOOP:
             body = op.attrs["body"]
@@ -115,24 +132,22 @@ def _read(model: ModelFile) -> Network:
         part(ONCE),
         part(STEP),
         part(TAIL),
-        readouts=readouts | json.loads(metadata.get(METADATA + "readouts", "{}")),
-        layers=[Layer(**layer) for layer in json.loads(metadata[METADATA + "layers"])],
+        readouts=readouts | facts["readouts"],
+        layers=[Layer(**layer) for layer in facts["layers"]],
         neuron=options.neuron,
         timesteps=options.nominal_timesteps,
         weight_bits=options.weight_bits,
-        skipped=int(metadata.get(METADATA + "skipped_steps", 0)),
-        batched=json.loads(metadata.get(METADATA + "batched", "true")),
-        follows_frames=options.form == SEQUENCE and int(metadata[METADATA + "format_version"]) < 3,
-        input_codes=[
-            InputCodes(**each) for each in json.loads(metadata.get(METADATA + "input_codes", "[]"))
-        ],
+        skipped=facts["skipped_steps"],
+        batched=facts["batched"],
+        averages_frames=facts["averages_frames"],
+        input_codes=[InputCodes(**each) for each in facts["input_codes"]],
     )
     known = {TIMESTEPS, *network.constants, *network.readouts, *(p.name for p in network.inputs)}
     if missing := set(free_inputs(network.ops)) - known:
         raise ValueError(f"tensor '{min(missing)}' is missing")
     if [op.name for op in network.neurons] != [layer.name for layer in network.layers]:
         raise ValueError("its neurons are not those in its metadata")
-    network.renamed = names = dict(json.loads(metadata.get(METADATA + "layer_names", "{}")))
+    names = dict(facts["layer_names"])
     network.step = [replace(op, name=names.get(op.name, op.name)) for op in network.step]
     network.layers = [replace(x, name=names.get(x.name, x.name)) for x in network.layers]
     return network

@@ -19,16 +19,16 @@ from na_compiler.files import PathLike, guarding_inputs
 from na_compiler.graphs.modelfile import ModelLike
 from na_compiler.graphs.oplist import Port
 from na_compiler.recipe import Recipe
-from na_compiler.torch import checkpoints, digests
-from na_compiler.torch.adaptor import ChannelAdaptor, NoiseAdaptor
-from na_compiler.torch.cluster import is_first_process, join
-from na_compiler.torch.exporting import TRAINED
-from na_compiler.torch.objectives import Classify
+from na_compiler.torch.from_module.exporting import TRAINED
+from na_compiler.torch.from_module.preparing import with_counterparts
+from na_compiler.torch.losses.objectives import Classify
 from na_compiler.torch.onnx_training import train_onnx
-from na_compiler.torch.preparing import with_counterparts
+from na_compiler.torch.quantizer.adaptor import ChannelAdaptor, NoiseAdaptor
 from na_compiler.torch.score_table import score_table
-from na_compiler.torch.settings import is_pretrained, take_data, time_limit
-from na_compiler.torch.trainer import Teacher, Trainer, split
+from na_compiler.torch.training import checkpoints, digests
+from na_compiler.torch.training.cluster import is_first_process, join
+from na_compiler.torch.training.settings import is_pretrained, take_data, time_limit
+from na_compiler.torch.training.trainer import Teacher, Trainer, split
 
 _TEACHER_SAMPLES = 128
 """The number of samples on which `fine_tune` tests whether its teacher is trained."""

@@ -14,7 +14,7 @@ import onnx
 import torch
 
 from na_compiler.data import DataLike, Dataset
-from na_compiler.data.classes import describe_classes
+from na_compiler.data.labels.classes import describe_classes
 from na_compiler.errors import OptionError, printable, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.label_checks import check_labels
@@ -26,14 +26,14 @@ from na_compiler.passes.analysis.graph import has_weights, listed
 from na_compiler.passes.stages.checks.check_scale import warn_of_scale
 from na_compiler.recipe import Recipe
 from na_compiler.spiking.network import TRAINED_FOR
-from na_compiler.torch import checkpoints, digests
-from na_compiler.torch.cluster import join
-from na_compiler.torch.objectives import SquaredError, objective_for
-from na_compiler.torch.onnx_module import OnnxModule
-from na_compiler.torch.schedule import TimeLimit
+from na_compiler.torch.from_onnx.onnx_module import OnnxModule
+from na_compiler.torch.losses.objectives import SquaredError, objective_for
 from na_compiler.torch.score_table import Trained
-from na_compiler.torch.settings import is_pretrained, take_data
-from na_compiler.torch.trainer import Teacher, Trainer, split
+from na_compiler.torch.training import checkpoints, digests
+from na_compiler.torch.training.cluster import join
+from na_compiler.torch.training.schedule import TimeLimit
+from na_compiler.torch.training.settings import is_pretrained, take_data
+from na_compiler.torch.training.trainer import Teacher, Trainer, split
 
 _CALIBRATION_VALUES = 2**20
 _SCORING_STEPS, _COMPILING = 3, 8
@@ -64,8 +64,7 @@ def train_onnx(
     with join(device, threads) as cluster:
         resumed = checkpoints.fetch(checkpoint if resume else None, cluster)
         recipe = Recipe.of(settings, resumed and resumed.run)
-        # Earlier releases trained the front end too, and their runs go on doing so.
-        trains_front = resumed is not None and resumed.run.get("trains_front", True)
+        trains_front = resumed is not None and resumed.run["trains_front"]
         began = time.monotonic()
         student = OnnxModule(
             source, recipe.maxpool, swaps=recipe.swap_activations, keeps_front=not trains_front

@@ -12,6 +12,7 @@ import onnx
 from na_compiler.compiler.compile import compile
 from na_compiler.data import Dataset
 from na_compiler.errors import Error
+from na_compiler.evaluation.quantities import largest_error, table
 from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.evaluation.scoring import measure
 from na_compiler.graphs.modelfile import ModelFile, read_model
@@ -45,7 +46,7 @@ def score_table(trained: Trained, threads: int | None) -> list[str]:
     columns = {"source": cells.get("ann", ""), **{f"T = {t}": cells[str(t)] for t in steps}}
     return [
         f"{title} on {result['samples']} held-out samples:",
-        *("".join(f"{cell:>10}" for cell in row) for row in (columns, columns.values())),
+        *table(list(columns), [list(columns.values())]),
     ]
 
 
@@ -61,5 +62,5 @@ def _scores(result: dict[str, Any]) -> tuple[str, dict[str, str]]:
     if "agreement" in result:
         shares = {"ann": 1} | result["agreement"]
         return "the source's class", {key: f"{share:.1%}" for key, share in shares.items()}
-    errors = {"ann": 0} | result["relative_error"]
-    return "relative error against the source", {key: f"{x:.3g}" for key, x in errors.items()}
+    errors = {key: largest_error(outputs) for key, outputs in result["outputs"].items()}
+    return "error over the source's spread", {"ann": "0"} | errors

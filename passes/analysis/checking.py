@@ -39,7 +39,7 @@ def probes(c: Compilation) -> Iterator[Arrays]:
     if c.request.data is not None:
         samples = c.samples(c.request.data).spread(1 if large else 2)
         yield next(padded_batches(samples, 2, fixed_batch(c.inputs)))[0]
-        if large or c.options.neuron.on_totals:
+        if large or c.coding.takes_any_model:  # Made-up inputs may lie outside its domain.
             return
     for centre, spread in [(0, 1), (0.5, 0.25), (128, 64)][: 1 if large else 3]:
         probe = {}

@@ -22,6 +22,7 @@ from na_compiler.graphs.positions import longest_sequence
 from na_compiler.operators import work
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
+from na_compiler.spiking.codings import Coding
 from na_compiler.spiking.network import InputCodes
 from na_compiler.spiking.neurons.ties import TIE_RULES
 from na_compiler.spiking.options import Options
@@ -188,6 +189,10 @@ class Compilation:
     @property
     def options(self) -> Options:
         return self.request.options
+
+    @property
+    def coding(self) -> Coding:
+        return self.options.neuron.coding
 
     def choose(self, **options: Any) -> None:
         """Set options that the user left open."""

@@ -100,7 +100,7 @@ class _Walker:
                 continue
             # Strides can map close sizes to the same one, so the second size is far from the first.
             # Graded spikes take models of any length, whose shape arithmetic a round size can hide.
-            odd = [2 * size + 13] * (self.c.options.coding == "graded")
+            odd = [2 * size + 13] if self.c.coding.takes_any_model else []
             for other in dict.fromkeys([*odd, 2 * size, *_SIZES[_SIZES.index(size) + 1 :]]):
                 with contextlib.suppress(_ShapeMismatch):
                     return [first[0], self._apart(shapes, other)[-1]]

@@ -56,7 +56,7 @@ def recognise(region: Region, opset: int, swaps: bool = False) -> Iterator[Stair
 
     With `swaps`, whatever is like a ReLU counts as one.
     """
-    measures = [*_MEASURES, *[_like_ramp] * swaps]
+    measures = [*_MEASURES, *([_like_ramp] if swaps else [])]
     _check_steps(region)
     found: list[Staircase | Ramp] = []
     last = len(region.parts)

@@ -68,7 +68,7 @@ def affordable_epochs(sweep: Sweep, chunks: list[Arrays]) -> int:
         return _settings(sweep).epochs * (time.monotonic() < sweep.c.request.deadline)
     neurons = sum(math.prod(node.outputs[0].shape[1:]) for node in sweep.c.neurons())
     work = max(neurons, _FEWEST_NEURONS) * sum(map(length, chunks))
-    work *= 1 if sweep.neuron.single_pass else sweep.steps
+    work *= sweep.c.coding.passes(sweep.steps)
     return min(_settings(sweep).epochs, _NEURON_STEPS // work)
 
 
@@ -233,21 +233,19 @@ class _Descent:
         self, layer: Activation, grad: np.ndarray, currents: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         steps, currents = self.sweep.timesteps, currents / layer.threshold
-        if self.sweep.neuron.order_matters:
+        firing = self.sweep.neuron.firing
+        # A corrected neuron hardly depends on the order of its input.
+        if self.sweep.c.options.correction == "none":
             membrane, near, spikes = layer.start, [], []
             for t in range(steps):
                 charged = membrane + currents[t % len(currents)]
                 near.append(np.abs(charged - 1) < 0.5)
-                spike, membrane = self.sweep.neuron.function.numpy(
-                    currents[t % len(currents)], membrane
-                )
+                spike, membrane = firing.fire(charged)
                 spikes.append(spike)
             # Charge counts at the first later step at which the membrane is near the threshold.
             charge = np.zeros((steps + 1, *grad.shape[1:]), np.float32)
             for t in reversed(range(steps)):
-                later = (
-                    charge[t + 1] * (1 - spikes[t]) if self.sweep.neuron.resets else charge[t + 1]
-                )
+                later = charge[t + 1] * (1 - spikes[t]) if firing.reset_to_zero else charge[t + 1]
                 charge[t] = later + near[t] * (grad[t % len(grad)] - charge[t + 1])
             charge, rates = charge[:-1], np.array(spikes)
         else:
@@ -278,7 +276,7 @@ class _Descent:
                 values += scale * change
             else:
                 layer, (start, threshold, worth) = self.layers[name], change
-                layer.start = layer.start + start * (not self.sweep.neuron.resets)
+                layer.start = layer.start + start * (not self.sweep.neuron.firing.reset_to_zero)
                 layer.step = layer.step * np.exp(threshold)
                 layer.gain = layer.gain * np.exp(worth - threshold)
         for node, free in self.rounded:

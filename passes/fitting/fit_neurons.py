@@ -66,7 +66,7 @@ class NeuronFit:
             ys.append(y[0][index])
         self.currents, self.wanted = np.concatenate(xs, -1), np.concatenate(ys, -1)
         self.scale = np.ones((rows, 1), np.float32)
-        self.start = np.full((rows, 1), sweep.neuron.start, np.float32)
+        self.start = np.full((rows, 1), sweep.neuron.firing.start, np.float32)
 
     def closest_thresholds(self, headroom: float) -> None:
         """Set the thresholds to `headroom` times those with the least squared quantization error in
@@ -86,7 +86,7 @@ class NeuronFit:
         """Bisect each channel's start potential until its mean rate is the source's."""
         wanted = self.wanted.mean(1, keepdims=True) / self.scale
         reach = np.float32(self.sweep.timesteps**0.5 / 2)
-        for _ in range(0 if self.sweep.neuron.resets else 7):
+        for _ in range(0 if self.sweep.neuron.firing.reset_to_zero else 7):
             reach /= 2
             gap = wanted - self._rates(self.scale, self.start).mean(1, keepdims=True)
             self.start = self.start + reach * np.sign(gap) * (np.abs(gap) > 1e-3)
@@ -97,7 +97,7 @@ class NeuronFit:
         if self.layer.start.size in (1, self.start.size):
             self.start = self.start * 0 + self.layer.start.reshape(-1, 1)
         for size in (1, 0.5):
-            if not self.sweep.neuron.resets:
+            if not self.sweep.neuron.firing.reset_to_zero:
                 self._choose([(self.scale, self.start + d) for d in _around(size / 8)])
             self._choose([(self.scale * 2**d, self.start) for d in _around(size / 5)])
         gain = self._gain(self._rates(self.scale, self.start), self.scale) / self.scale
@@ -111,9 +111,8 @@ class NeuronFit:
     def _rates(self, scale: np.ndarray, start: np.ndarray) -> np.ndarray:
         neuron, steps = self.sweep.neuron, self.sweep.timesteps
         spikes = neuron.fire(self.currents / scale, start, steps, self.layer.levels)
-        if neuron.single_pass:
-            return next(spikes)
-        return functools.reduce(np.add, map(np.multiply, spikes, self.sweep.weights))
+        weights = self.sweep.weights if neuron.state else [np.float32(1)]
+        return functools.reduce(np.add, map(np.multiply, spikes, weights))
 
     def _gain(self, rates: np.ndarray, prior: np.ndarray) -> np.ndarray:
         """What a rate of 1 should be worth, by least squares. A silent channel keeps `prior`."""

@@ -41,11 +41,11 @@ class WindowFit:
         sweep.kept |= {t.name for node in self.late for t in node.inputs} - made | set(self.logits)
 
     def choose(self) -> int:
-        sweep, steps = self.sweep, self.sweep.timesteps
-        if sweep.c.options.weight_bits or sweep.neuron.resets:
+        sweep, steps = self.sweep, self.sweep.c.coding.passes(self.sweep.timesteps)
+        if sweep.c.options.weight_bits or sweep.neuron.firing.reset_to_zero:
             return 0  # These are for chips, whose readout is a plain count.
         # A pool of running totals after the last neurons is not linear in the steps.
-        if sweep.neuron.single_pass or any(kind(node) is Kind.MAX for node in self.late):
+        if any(kind(node) is Kind.MAX for node in self.late):
             return 0
         errors = {skipped: self._error(skipped) for skipped in {steps * i // 8 for i in range(8)}}
         best = min(sorted(errors), key=errors.__getitem__)

@@ -41,6 +41,7 @@ from na_compiler.passes.analysis.grids import before_narrow_grids
 from na_compiler.passes.analysis.timing import Timing
 from na_compiler.passes.fitting.outliers import without_outliers
 from na_compiler.spiking.network import step_weights
+from na_compiler.spiking.neurons.firing import STANDARD
 
 _MEMORY = 2**29
 """The most bytes for one tensor over all samples and steps."""
@@ -105,6 +106,7 @@ class Sweep:
         network."""
         self.c, options = c, c.options
         self.neuron, self.timesteps = options.float_neuron, options.nominal_timesteps
+        self.neuron.firing.require("fitting", *STANDARD, "negative_spikes", "trial_runs")
         trials = (self.neuron.trial_steps(node.attrs["layer"].levels) for node in c.neurons())
         self.steps = max(self.timesteps, *trials)
         """How many steps each layer must supply."""
@@ -176,9 +178,9 @@ class Sweep:
 
         trains = self._pool.map(train, range(self.count))
         self.spiking[node.outputs[0].name] = (
-            SpikeTrains.held([rates * unit for rates in trains])
-            if self.neuron.single_pass
-            else SpikeTrains.of_spikes(trains, unit, self.neuron.signed)
+            SpikeTrains.of_spikes(trains, unit, self.neuron.firing.negative_spikes)
+            if self.neuron.state
+            else SpikeTrains.held([rates * unit for rates in trains])
         )
 
     def _apply(self, node: gs.Node, values: dict[str, SpikeTrains], averaged: bool) -> None:

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
 
 from na_compiler.files import PathLike
-from na_compiler.runtime.descriptions import Count, read_description
+from na_compiler.runtime.descriptions import (
+    Bits,
+    Count,
+    Several,
+    Table,
+    Whole,
+    read_description,
+)
 
 FORMAT_VERSION = 1
 SPECS = Path(__file__).with_name("specs")
 CHIPS = ("loihi", "speck")
 
 
-@dataclass(frozen=True)
-class Cores:
-    count: Count
-    neurons: list[Count]
-    weight_bytes: list[Count]
+class Cores(Table, frozen=True):
+    count: Annotated[int, Meta(ge=1, le=2**20)]
+    neurons: Several[Count]
+    weight_bytes: Several[Count]
 
     def __post_init__(self) -> None:
         for key in ("neurons", "weight_bytes"):
@@ -32,41 +39,37 @@ class Cores:
         return list(zip(neurons, weights, strict=True))
 
 
-@dataclass(frozen=True)
-class Neurons:
-    codings: list[Literal["rate", "phase"]]
-    resets: list[Literal["subtract", "zero"]]
+class Neurons(Table, frozen=True):
+    codings: Several[Literal["rate", "phase"]]
+    resets: Several[Literal["subtract", "zero"]]
     negative_spikes: bool
     thresholds: Literal["neuron", "layer"]
-    membrane_bits: Count
+    membrane_bits: Bits
     input: Literal["current", "events"]
     bias: Literal["neuron", "channel", "none"]
-    bias_bits: Count = 32
+    bias_bits: Bits = 32
 
 
-@dataclass(frozen=True)
-class Synapses:
-    weight_bits: list[Count]
+class Synapses(Table, frozen=True):
+    weight_bits: Several[Bits]
     weight_exponent: bool
-    delay: int
+    delay: Whole
 
 
-@dataclass(frozen=True)
-class Convolution:
+class Convolution(Table, frozen=True):
     """The limits of a core that holds one whole convolution, its neurons and a sum pool."""
 
     kernel: Count
-    strides: list[Count]
-    padding: int
-    pools: list[Count]
+    strides: Several[Count]
+    padding: Whole
+    pools: Several[Count]
     channels: Count
     map_size: Count
     destinations: Count
     powers_of_two: bool
 
 
-@dataclass(frozen=True)
-class Chip:
+class Chip(Table, frozen=True):
     name: str
     cores: Cores
     neurons: Neurons

@@ -12,8 +12,8 @@ from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
 from na_compiler.runtime.chips import limits
 from na_compiler.runtime.chips.chip import Chip
-from na_compiler.runtime.chips.layers import ChipLayer, chip_layers, name_in_source
 from na_compiler.runtime.chips.placement import place
+from na_compiler.runtime.chips.wiring import ChipLayer, chip_layers, name_in_source
 from na_compiler.runtime.costs.model import CostModel, latency, multiply_accumulates
 from na_compiler.spiking.neurons.neuron import is_our_function
 
@@ -22,7 +22,7 @@ def verdict(circuit: Circuit, chip: Chip) -> dict[str, Any]:
     """The entry `chip` of `inspect --json`."""
     network = circuit.network
     # All between a graded network's neurons is opaque, so its layers cannot be placed.
-    layers = [] if network.neuron.on_totals else chip_layers(circuit, chip)
+    layers = chip_layers(circuit, chip) if circuit.is_wired else []
     placed = place(layers, chip, 32 if network.weight_bits else max(chip.synapses.weight_bits))
     broken: dict[str, dict[str, None]] = defaultdict(dict)
     for fault in limits.of_coding(network, chip):
@@ -43,7 +43,9 @@ def verdict(circuit: Circuit, chip: Chip) -> dict[str, Any]:
     cores = sum(where.cores for where in placed)
     if (chips := math.ceil(cores / chip.cores.count)) > 1:
         layer, where = max(zip(layers, placed, strict=True), key=lambda pair: pair[1].cores)
-        largest = f" The largest layer, '{layer.name}', takes {where.cores}." * (where.cores > 1)
+        largest = (
+            f" The largest layer, '{layer.name}', takes {where.cores}." if where.cores > 1 else ""
+        )
         remedy = "fewer layers" if chip.convolution else "fewer channels or a smaller input"
         reasons.append(
             f"The network takes {cores:,} cores and a chip has {chip.cores.count}, so it needs "

@@ -14,8 +14,10 @@ from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.parts import Population
 from na_compiler.circuits.projections import Projection
 from na_compiler.runtime.chips.chip import Chip, Convolution
-from na_compiler.runtime.chips.layers import ChipLayer, Path
+from na_compiler.runtime.chips.wiring import ChipLayer, Path
+from na_compiler.spiking.codings import CODINGS
 from na_compiler.spiking.network import Network
+from na_compiler.spiking.neurons.firing import STANDARD
 
 _HEADROOM = 8
 """The thresholds that a membrane must hold either way, as it does in our integer networks."""
@@ -23,14 +25,15 @@ _HEADROOM = 8
 
 def of_coding(network: Network, chip: Chip) -> Iterator[str]:
     """These hold for all layers, since a network has one kind of neuron."""
-    neuron, can = network.neuron, chip.neurons
-    if neuron.coding not in can.codings:
-        yield f"the chip has no {neuron.title}; compile with --coding {can.codings[0]}"
-    elif neuron.waits and neuron.coding == "rate":
-        yield f"the chip cannot do {neuron.title}; leave out --correction"
-    elif neuron.signed and not can.negative_spikes:
-        yield "the chip has no negative spikes; leave out --correction"
-    if ("zero" if neuron.resets else "subtract") not in can.resets:
+    coding, firing, can = network.coding, network.neuron.firing, chip.neurons
+    if coding.name not in can.codings:
+        yield f"the chip has no {coding.title}; compile with --coding {can.codings[0]}"
+    elif coding is not CODINGS[coding.name]:
+        yield f"the chip cannot do {coding.title}; leave out --correction"
+    else:
+        for trait in firing.lacking(*STANDARD, "negative_spikes" if can.negative_spikes else ""):
+            yield f"the chip has no {trait}; compile with the default neuron, and no --correction"
+    if ("zero" if firing.reset_to_zero else "subtract") not in can.resets:
         yield f"the chip's neurons have another reset; compile with --reset {can.resets[0]}"
     if not network.weight_bits:
         bits = min(max(chip.synapses.weight_bits), 8)

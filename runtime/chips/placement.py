@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from na_compiler.circuits.projections import Projection
 from na_compiler.runtime.chips.chip import Chip
-from na_compiler.runtime.chips.layers import ChipLayer, Path, name_in_source
+from na_compiler.runtime.chips.wiring import ChipLayer, Path, name_in_source
 
 
 class Placed(NamedTuple):

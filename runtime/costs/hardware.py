@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
+from msgspec import field
+from msgspec.structs import replace
 
 from na_compiler.errors import OptionError
 from na_compiler.files import PathLike
-from na_compiler.runtime.descriptions import Count, read_description
+from na_compiler.runtime.descriptions import (
+    Amount,
+    Count,
+    FromOne,
+    Several,
+    Table,
+    read_description,
+)
 
 FORMAT_VERSION = 2
 """Version 1 has no `format_version`, and no routing in its [chip] table."""
@@ -21,22 +28,20 @@ ADD_PJ, MAC_PJ = 0.9, 4.6
 """The energies of a float addition and of a multiply-accumulate in the default profile."""
 
 
-@dataclass(frozen=True)
-class Floats:
-    add: float
-    multiply_accumulate: float
-    simple_operation: float
-    other_operation: float
+class Floats(Table, frozen=True):
+    add: Amount
+    multiply_accumulate: Amount
+    simple_operation: Amount
+    other_operation: Amount
 
 
-@dataclass(frozen=True)
-class Integers:
-    add_8: float
-    add_32: float
-    multiply_8: float
-    shift: float
-    ann_activation_bits: Annotated[float, 1]
-    ann_sum_bits: Annotated[float, 1]
+class Integers(Table, frozen=True):
+    add_8: Amount
+    add_32: Amount
+    multiply_8: Amount
+    shift: Amount
+    ann_activation_bits: FromOne
+    ann_sum_bits: FromOne
 
     def __post_init__(self) -> None:
         if self.add(self.ann_sum_bits) < 0:
@@ -52,11 +57,10 @@ class Integers:
         return self.multiply_8 * bits * other_bits / 64
 
 
-@dataclass(frozen=True)
-class Memory:
-    kilobytes: list[float]
-    access_32: list[float]
-    ann_reuse: Annotated[float, 1]
+class Memory(Table, frozen=True):
+    kilobytes: Several[Amount]
+    access_32: Several[Amount]
+    ann_reuse: FromOne
 
     def __post_init__(self) -> None:
         if len(self.kilobytes) != len(self.access_32) or (np.diff(self.kilobytes) <= 0).any():
@@ -70,23 +74,21 @@ class Memory:
         return float(np.interp(entries * bits / 2**13, self.kilobytes, self.access_32)) * bits / 32
 
 
-@dataclass(frozen=True)
-class ChipPrices:
-    synaptic_operation: float
-    neuron_update: float
-    spike: float
-    idle_update: float | None = None
+class ChipPrices(Table, frozen=True):
+    synaptic_operation: Amount
+    neuron_update: Amount
+    spike: Amount
+    idle_update: Amount | None = None
     """The update of a neuron whose layer has not begun, or is done. None: as any other."""
-    message: float = 0
+    message: Amount = 0
     """The energy of sending a spike to one core."""
     neurons_per_core: Count = 1024
 
 
-@dataclass(frozen=True)
-class Hardware:
+class Hardware(Table, frozen=True):
     name: str
-    floats: Floats = field(metadata={"key": "float"})
-    integers: Integers | None = field(default=None, metadata={"key": "integer"})
+    floats: Floats = field(name="float")
+    integers: Integers | None = field(default=None, name="integer")
     memory: Memory | None = None
     chip: ChipPrices | None = None
     description: str = "a profile of your own"

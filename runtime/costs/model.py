@@ -80,7 +80,7 @@ class CostModel:
         self._integer_ops = _integer_ops(network)
         self._once = self.dense([*self._before, *network.tail])
         sizes = np.array([probe.size(op.output) for op in network.neurons])
-        if network.neuron.on_totals:
+        if not circuit.is_wired:
             driven, source = spike_driven(network), recomputed_products(network)
             # A graded neuron also divides by its threshold, unless that is 1. Its spike times that
             # is only a shift.
@@ -94,8 +94,8 @@ class CostModel:
         self.spiking_layers = [op for op in source if work.is_product(op) and op not in unspiked]
         """The ANN's layers that spikes drive here."""
         pools = Cost(neuron_updates=pooled, energy_pj=pooled * self.prices.update.max())
-        pools += Cost(energy_pj=self.prices.relaying * network.neuron.windows)
-        self._each_step = analog + pools + self._updates(sizes * network.neuron.windows)
+        pools += Cost(energy_pj=self.prices.relaying * network.coding.windows)
+        self._each_step = analog + pools + self._updates(sizes * network.coding.windows)
         trials = [network.neuron.trial_steps(layer.levels) for layer in network.layers]
         stepped = self.dense(source)
         ann = self._once.multiply_accumulates + stepped.multiply_accumulates
@@ -116,7 +116,7 @@ class CostModel:
             ),
         )
         # A running total is where the synapses add, so it is counted with them.
-        for op in ops if self._network.neuron.on_totals else ():
+        for op in () if self.circuit.is_wired else ops:
             if not is_our_function(op) and probe.dtypes[op.output].kind != "i":
                 layers += self._floats(
                     work.float_operations(op, probe.shapes) / probe.batch, op.type in _SIMPLE
@@ -182,7 +182,8 @@ class CostModel:
 
 def latency(network: Network, timesteps: int) -> int:
     """The steps until the answer: T, and the waiting along the longest path through the layers."""
-    delays = (network.neuron.latency(layer.levels, timesteps) for layer in network.layers)
+    wait = network.coding.delay(timesteps)
+    delays = (wait + network.neuron.trial_steps(layer.levels) for layer in network.layers)
     return timesteps + longest_path(network, dict(zip(network.neurons, delays, strict=True)))
 
 

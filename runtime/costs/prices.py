@@ -39,7 +39,9 @@ class Prices:
         integers, memory, chip = hardware.integers, hardware.memory, hardware.chip
         self._weight_bits = (network.weight_bits or _CHIP_WEIGHT_BITS) if integers else 32
         self._value_bits = integers.ann_activation_bits if integers else 32
-        self._shift = integers.shift if integers and network.neuron.on_totals else 0
+        self._shift = (
+            integers.shift if integers and circuit.populations[0].spikes.code == "change" else 0
+        )
         widths = [(layer.membrane_bits or 32) if integers else 32 for layer in network.layers]
         self._widest = max(widths)
         sizes = [probe.size(op.output) for op in network.neurons]
@@ -64,7 +66,6 @@ class Prices:
             self.spike += chip.message * np.array(messages(circuit, chip.neurons_per_core))
             # Relay neurons hold a shortcut's spikes back. Each takes a spike and sends it on.
             relays = np.array(list(map(circuit.longest_wait, circuit.populations)))
-            relays *= not network.neuron.on_totals
             self.spike += relays * (chip.synaptic_operation + chip.spike + chip.message)
             self.relaying = relays @ sizes * chip.neuron_update
             # Each layer delays its spikes by a step, and the chip visits every neuron meanwhile.

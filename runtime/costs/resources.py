@@ -43,7 +43,7 @@ def resources(circuit: Circuit) -> list[dict[str, Any]]:
 
     entries = []
     for each, layer in zip(circuit.populations, network.layers, strict=True):
-        bits = (layer.membrane_bits or 32) * (1 + len(network.neuron.counters))
+        bits = (layer.membrane_bits or 32) * max(len(network.neuron.state), 1)
         fan_out = round(float(circuit.fan_outs[each.tensor].max()))
         sizes = entry([each.tensor], probe.size(each.tensor), bits)
         entries.append(sizes | {"fan_in": circuit.fan_in(each), "fan_out": fan_out})

@@ -37,4 +37,4 @@ def _cores_reached(layer: Op, probe: Probe, neurons_per_core: int) -> int:
 def _shortcuts(circuit: Circuit, population: Population, layers: list[Op]) -> int:
     """The populations that read this one other than through a layer of weights."""
     readers = sum(population in circuit.feeders[each] for each in circuit.populations)
-    return 0 if circuit.network.neuron.on_totals else max(readers - len(layers), 0)
+    return max(readers - len(layers), 0) if circuit.is_wired else 0

@@ -16,9 +16,8 @@ from na_compiler.circuits.parts import Sum
 from na_compiler.graphs.oplist import Arrays, Op, needed
 from na_compiler.operators import execute, work
 from na_compiler.runtime.costs.model import CostModel
-from na_compiler.spiking.network import TIMESTEPS, Layer, Network, threshold_of
+from na_compiler.spiking.network import TIMESTEPS, Network, threshold_of
 from na_compiler.spiking.neurons.graded import INTEGER_CHANGE
-from na_compiler.spiking.neurons.phase import levels_in
 
 
 def sparse_ann_cost(costs: CostModel, feeds: Arrays) -> tuple[float, float]:
@@ -41,17 +40,13 @@ def _widths(circuit: Circuit) -> dict[Op, tuple[int, int | None]]:
     sums = (part for part in circuit.parts if isinstance(part, Sum))
     read = ((p.layer, p.source) for part in sums for p in part.projections if p.layer)
     pooled = {op: circuit.fan_in(x) for op, x in read if isinstance(x, Sum) and x.kind == "sum"}
-    for population, layer in layers.items() if not network.neuron.on_totals else ():
+    for population, layer in layers.items() if circuit.is_wired else ():
         for op in driven[population]:
-            levels = _levels(network, layer) * pooled.get(op, 1)  # A pool's sum is wider.
+            levels = network.coding.levels(network.timesteps, layer.levels)
+            levels *= pooled.get(op, 1)  # A pool's sum is wider.
             bits = max(levels.bit_length(), found.get(op, (0,))[0])
             found[op] = bits, max((layers[x].membrane_bits or 32 for x in fed[op]), default=None)
     return found
-
-
-def _levels(network: Network, layer: Layer) -> int:
-    phase = network.neuron.coding == "phase"
-    return levels_in(network.timesteps, layer.levels) if phase else layer.levels
 
 
 def _nonzero_shares(
@@ -75,9 +70,10 @@ def _nonzero_shares(
 
 def _quantized_step(network: Network, values: Arrays) -> list[Op]:
     """The step's ops, with quantizers for neurons. Their constants are added to `values`."""
-    if network.neuron.coding == "phase":  # It computes on quantized values already.
+    code = network.spike_type(network.neurons[0]).code
+    if code == "phase":  # It computes on quantized values already.
         return network.step
-    if network.neuron.on_totals:  # This neuron sends all that it owes at once.
+    if code == "change":  # This neuron sends all that it owes at once.
         whole = {op: replace(op, type=INTEGER_CHANGE.name) for op in network.neurons}
         return [whole.get(op, op) for op in network.step]
     layers, ops = dict(zip(network.neurons, network.layers, strict=True)), []
@@ -94,5 +90,7 @@ def _quantized_step(network: Network, values: Arrays) -> list[Op]:
         ):
             names = [f"{op.output}/{kind}/{i}" for i in range(len(constants))]
             values |= {n: np.asarray(k, np.float32) for n, k in zip(names, constants, strict=True)}
-            ops.append(Op(kind, [x, *names], [x := op.output + f"/{kind}" * (kind != "Div")]))
+            ops.append(
+                Op(kind, [x, *names], [x := op.output + (f"/{kind}" if kind != "Div" else "")])
+            )
     return ops

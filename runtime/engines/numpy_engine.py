@@ -8,7 +8,7 @@ from na_compiler.errors import blaming_the_data
 from na_compiler.graphs.oplist import Arrays, length
 from na_compiler.operators import execute
 from na_compiler.operators.probe import Probe
-from na_compiler.runtime.protocol import Job, Run, observed, single_pass_counts, summed
+from na_compiler.runtime.protocol import Job, Run, observed, spike_counts, summed
 from na_compiler.spiking.network import TIMESTEPS, Network, statics_of
 from na_compiler.spiking.neurons.neuron import is_our_function
 
@@ -47,28 +47,20 @@ class _NumpyRun(Run):
         self.statics = dict(zip(names, results, strict=True))
 
     def advance(self, steps: int, last: bool = False) -> Arrays:
-        if self.network.single_pass:
-            self._evaluate({TIMESTEPS: np.array(steps)})
-            self.fired = {
-                op.output: single_pass_counts(self.network, op, self.latest[op.output], steps)
-                for op in self.network.neurons
-            }
-            return {mean: self.latest[name] for mean, name in self.network.readouts.items()}
-        for _ in range(steps):
-            self._step()
-        if self.network.neuron.on_totals:
-            return {mean: self.latest[name] for mean, name in self.network.readouts.items()}
-        return {mean: total / np.float32(self.steps) for mean, total in self.totals.items()}
+        coding, self.steps = self.network.coding, self.steps + steps
+        for _ in range(coding.passes(steps)):
+            self._pass()
+        return {mean: total / coding.divisor(self.steps) for mean, total in self.totals.items()}
 
-    def _step(self) -> None:
-        self._evaluate(self.state)
-        self.state = {read: self.latest[name] for read, name in self.network.carried.items()}
-        for mean, name in self.network.readouts.items():
-            self.totals[mean] = self.totals.get(mean, 0) + self.latest[name]
-        for op in self.network.neurons:
-            fired = (self.latest[op.output] != 0).astype(np.float32)
-            self.fired[op.output] = self.fired.get(op.output, 0) + fired
-        self.steps += 1
+    def _pass(self) -> None:
+        network, earlier = self.network, self.fired if self.state else {}
+        self._evaluate(self.state | {TIMESTEPS: np.array(self.steps)})
+        self.state = {read: self.latest[name] for read, name in network.carried.items()}
+        for mean, name in network.readouts.items():
+            self.totals[mean] = network.coding.tally(self.totals.get(mean, 0), self.latest[name])
+        for op in network.neurons:
+            fired = spike_counts(network, op, self.latest[op.output], self.steps)
+            self.fired[op.output] = earlier.get(op.output, 0) + fired
 
     def _evaluate(self, given: Arrays) -> None:
         network = self.network

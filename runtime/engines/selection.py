@@ -9,14 +9,17 @@ import time
 
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.errors import MissingExtraError, require
-from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
+from na_compiler.graphs.oplist import Arrays, Op, fixed_batch, padded_batches
 from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import Device
+from na_compiler.operators.work import hides_weights, is_product
 from na_compiler.runtime.costs.model import multiply_accumulates
 from na_compiler.runtime.engines.event.plan import Plan, has_bit_planes
+from na_compiler.runtime.engines.graded.plan import dense_ops, plan
 from na_compiler.runtime.engines.numpy_engine import NumpyEngine
 from na_compiler.runtime.engines.ort.engine import OrtEngine
 from na_compiler.runtime.protocol import Engine, Job
+from na_compiler.spiking.codings import GRADED
 from na_compiler.spiking.network import Network
 
 _WORTH_A_JIT = 5e10
@@ -32,7 +35,8 @@ class Engines:
 
     def __init__(self, network: Network, asked: str, device: Device) -> None:
         self.network, self.device, self._chosen = network, device, asked
-        stepless = network.single_pass and not has_bit_planes(network)
+        self._is_graded = network.coding is GRADED
+        stepless = not network.neuron.state and not has_bit_planes(network)
         self.name = "ort" if asked == "event" and stepless else asked
         """The name of the engine that ran last. `ort` stands in where `event` has no kernels at
         all."""
@@ -44,7 +48,7 @@ class Engines:
     def get(self, probe: Probe, feeds: Arrays, work: int) -> Engine:
         """The engine for `work` sample-steps on inputs like `feeds`."""
         if not self._settled:
-            self._work = work + self._work * self.network.neuron.on_totals
+            self._work = work + self._work * self._is_graded
             self._chosen = self._choose(probe, feeds)
             self._settled |= self._chosen == "event"
         engine = self._engine(self._chosen, probe)
@@ -54,10 +58,10 @@ class Engines:
     def _choose(self, probe: Probe, feeds: Arrays) -> str:
         network = self.network
         each_step = multiply_accumulates(network.step, probe)
-        passes = self._work / (network.timesteps if network.single_pass else 1)
+        passes = self._work * network.coding.passes(network.timesteps) / network.timesteps
         if self.device.kind != "cpu" or each_step * passes < _WORTH_A_JIT or not has_jit():
             return "ort"
-        if network.neuron.on_totals or has_bit_planes(network):
+        if self._is_graded or has_bit_planes(network):
             self._settled = True
             fastest, slowest = sorted(("event", "ort"), key=lambda e: self._time(e, probe, feeds))
             del self._made[self._key(slowest, probe)]
@@ -75,14 +79,12 @@ class Engines:
         steps = self.network.timesteps
         for _ in range(2):
             start = time.thread_time()
-            engine.start(tile, Job()).advance(
-                steps if self.network.single_pass else min(steps, 8), True
-            )
+            engine.start(tile, Job()).advance(min(steps, 8) if self._is_graded else steps, True)
         return time.thread_time() - start
 
     def _key(self, name: str, probe: Probe) -> tuple[str, int]:
         # Sessions for graded spikes leave every size open, so one engine serves all shapes.
-        return name, 0 if self.network.neuron.on_totals else id(probe)
+        return name, 0 if self._is_graded else id(probe)
 
     def _engine(self, name: str, probe: Probe) -> Engine:
         if (key := self._key(name, probe)) not in self._made:
@@ -99,7 +101,7 @@ class Engines:
                 raise MissingExtraError(
                     "the event engine needs a newer llvmlite; pip install -U it"
                 )
-            if network.neuron.on_totals:
+            if self._is_graded:
                 from na_compiler.runtime.engines.graded.engine import GradedEngine
 
                 return GradedEngine(network, probe)
@@ -110,6 +112,14 @@ class Engines:
             self._stand_ins.append(OrtEngine(network, probe, self.device))
             return self._stand_ins[-1]
         return OrtEngine(network, probe, self.device)
+
+
+def dense_in_event_engine(network: Network, circuit: Circuit | None) -> list[Op] | None:
+    if network.coding is GRADED:
+        return [op for op in dense_ops(plan(network)) if is_product(op) or hides_weights(op)]
+    if circuit is None:
+        return None
+    return Plan(circuit).dense_ops if Plan.fits(circuit) else network.step
 
 
 def has_jit() -> bool:

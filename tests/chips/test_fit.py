@@ -186,12 +186,16 @@ def test_speck_s_sizes_and_placement_are_sinabs_own(channels):
 @pytest.mark.parametrize(
     ("old", "new", "saying"),
     [
-        ("[cores]", "[[cores]]", "[cores] must be one table"),
-        ("count = 128", "count = 0", "'count' in [cores] must be a whole number from 1"),
+        ("[cores]", "[[cores]]", "got `array` - at `$.cores`"),
+        ("count = 128", "count = 0", ">= 1 - at `$.cores.count`"),
         ("[1024]", "[1024, 512]", "one entry, or one for each core"),
-        ('input = "current"', 'input = "light"', '"current" or "events"'),
-        ("delay = 0", "", "'delay' in [synapses] is missing"),
-        ("delay = 0", "delays = 0", "'delays' in [synapses] is unknown"),
+        ('input = "current"', 'input = "light"', "'light' - at `$.neurons.input`"),
+        ("delay = 0", "", "missing required field `delay` - at `$.synapses`"),
+        ("delay = 0", "delays = 0", "unknown field `delays` - at `$.synapses`"),
+        ("count = 128", "count = 1000000000000", "at `$.cores.count`"),
+        ("membrane_bits = ", "membrane_bits = 99999999", "at `$.neurons.membrane_bits`"),
+        pytest.param("delay = 0", "delay = " + "[" * 50_000, "is no chip", id="nested lists"),
+        pytest.param("delay = 0", "a." * 50_000 + "a = 0", "too deeply nested", id="dotted key"),
         ("format_version = 1", "format_version = 2", "upgrade"),
     ],
 )

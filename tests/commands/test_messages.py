@@ -36,16 +36,14 @@ def test_a_compile_says_what_was_checked_the_size_and_what_comes_next(cli):
 
 
 @pytest.mark.parametrize("options", [{}, {"coding": "phase"}, {"weight_bits": 8}], ids=str)
-def test_numbered_layers_get_names_and_still_answer_to_their_numbers(options, tmp_path):
+def test_numbered_layers_get_names(options, tmp_path):
     net, source = numbered()
     snn, names = na.compile(source, 2, **options), ["conv1", "conv2", "dense1", "head"]
     for model in (source, snn):
         layers = na.inspect(model)["spiking_layers"]
         assert [layer["name"] for layer in layers] == names
-        assert [layer.get("source_name") for layer in layers] == ["2", "5", "0.9", None]
     spikes = na.Simulator(snn).record(net.feeds()).spikes
     assert list(spikes) == [each.name for each in na.circuit(snn).populations] == names
-    assert spikes["5"] is spikes.get("5") is spikes["conv2"] and "5" in spikes and "6" not in spikes
     na.write_report(snn, net.feeds(), tmp_path / "r.html", ann=source, timesteps=[2])
     assert "dense1" in (tmp_path / "r.html").read_text()
 

@@ -20,7 +20,6 @@ from nets import Net, relu
 from PIL import Image
 
 import na_compiler as na
-from na_compiler.data import tables
 from na_compiler.graphs.oplist import Port
 
 X = np.random.default_rng(0).standard_normal((12, 3)).astype("f").round(3)
@@ -110,20 +109,18 @@ def test_any_table_gives_its_rows_and_counts_the_rest(
         lines.insert(at, extra)
     lines = ["Measured in May"] * title + ([delimiter.join(header)] if header else []) + lines
     text, path = "\n".join(lines) + "\n", tmp_path_factory.mktemp("table") / "a.csv"
-    legacy = encoding == "legacy" and not text.isascii()
-    path.write_bytes(
-        text.encode(encoding.replace("legacy", "cp1251" if "рост" in text else "cp1252"))
-    )
-    dataset, line, told = opened(path, label_column=-1)
+    encoding = encoding.replace("legacy", "cp1251" if "рост" in text else "cp1252")
+    path.write_bytes(text.encode(encoding))
+    dataset, line, told = opened(path, label_column=-1, encoding=encoding)
     np.testing.assert_array_equal(dataset.read(slice(None))["x"], X)
     assert dataset.truth.values.tolist() == labels
     assert passed_over(line, "row") == len(lines) - 12 and "no known" not in line
-    assert ("--encoding" in line) == bool(told) == legacy
+    assert not told
 
 
 def test_a_row_that_a_reader_forgets_is_still_counted(monkeypatch):
     TABLE.to_csv("a.csv", index=False)
-    monkeypatch.setattr(tables, "skip_rows", lambda *_: None)
+    monkeypatch.setattr("na_compiler.data.tabular.rows.skip_rows", lambda *_: None)
     assert "passed over 1 row (for no known reason)" in opened("a.csv")[1]
 
 

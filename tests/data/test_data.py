@@ -116,7 +116,10 @@ def test_csv(encoding, marks, newline, title, gaps, place):
         line for row in table for line in [marks[0].join(row), *[marks[0] * 3, ""] * gaps]
     ]
     Path("d.CSV").write_bytes(newline.join(lines).encode(encoding))
-    assert_reads("d.CSV", ROWS, [2, 0, 1])
+    if is_other := not encoding.startswith("utf-8"):
+        with pytest.raises(na.DataError, match="--encoding"):
+            assert_reads("d.CSV", ROWS, [2, 0, 1])
+    assert_reads("d.CSV", ROWS, [2, 0, 1], encoding=encoding if is_other else None)
 
 
 @pytest.mark.parametrize("header", ["", "0,1,2\n", "# a,b,c\n"])
@@ -214,7 +217,7 @@ BAD = {
     "no array for the input": lambda: npz(a=PIXELS, b=PIXELS),
     "at least one": lambda: npz(x=PIXELS[:0], y=LABELS[:0]),
     "past the limit": bomb,
-    "no format known": lambda: bytes(range(1, 200)) + bytes(3),
+    "no other format known": lambda: bytes(range(1, 200)) + bytes(3),
 }
 
 

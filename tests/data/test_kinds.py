@@ -17,7 +17,7 @@ import soundfile
 import tokenizers
 from blocks import ints
 from conftest import python
-from nets import Net, run_bare
+from nets import Net, errors_by_steps, run_bare
 from PIL import Image
 
 import na_compiler as na
@@ -54,7 +54,7 @@ def opened(source, *shape, training=False, **options):
 TABLE = pd.DataFrame({"idx": range(4), "sentence": TEXTS, "label": LABELS})
 TEXT_FILES = {
     "a.csv": lambda path: TABLE.to_csv(path),
-    "legacy.csv": lambda path: TABLE.to_csv(path, sep=";", index=False, encoding="cp1252"),
+    "excel.csv": lambda path: TABLE.to_csv(path, sep=";", index=False, encoding="utf-8-sig"),
     "quoted.tsv": lambda path: TABLE.to_csv(path, sep="\t", index=False),
     "glue.tsv": lambda path: TABLE.to_csv(path, sep="\t", index=False, quoting=3),
     "bare.tsv": lambda path: TABLE.iloc[:, 1:].to_csv(path, sep="\t", header=False, index=False),
@@ -84,7 +84,7 @@ def test_pairs_lines_and_a_fixed_length(tokenizer):
     tokenizer.enable_truncation(9), tokenizer.enable_padding(length=9)
     wanted = tokenizer.encode_batch(list(zip(TEXTS, TEXTS[::-1], strict=True)))
     assert pairs["token_type_ids"].tolist() == [one.type_ids for one in wanted]
-    Path("a.txt").write_text("\r\n".join([*TEXTS, "", ""]), "utf-16")
+    Path("a.txt").write_text("\r\n".join([*TEXTS, "", ""]), "utf-8-sig")
     for source in ("a.txt", TEXTS):
         batches = tokens(source, names=NAMES[:1]).batches(4)  # Without a mask, nothing is padded.
         assert [x["input_ids"].shape for x in batches] == [(1, 6), (1, 6), (1, 3), (1, 12)]
@@ -112,7 +112,7 @@ def test_text_is_cut_to_the_model_s_table_of_positions_and_needs_the_flag(cli, r
     result = cli("eval", "snn.onnx", "a.csv", "--tokenizer", ".", "--ann", "a.onnx", "--json")
     assert "cut to 10 tokens" in result.stderr and "the column 'sentence'" in result.stderr
     scores = json.loads(result.stdout)
-    assert scores["relative_error"]["8"] < 0.1
+    assert errors_by_steps(scores)["8"] < 0.1
     assert scores["ann_cost"]["multiply_accumulates"] == (6 + 6 + 3 + 10) / 4 * 16 * 18
     na.run(text_model(True), TEXTS[:3], "out.npz", tokenizer=tokenizer)
     (y,) = np.load("out.npz").values()

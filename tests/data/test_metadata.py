@@ -81,7 +81,7 @@ def texts_in(name, content, **options):
 )
 def test_a_legacy_encoding_is_told_and_can_be_named(encoding, text):
     content = f"text,label\n{text},1\n{text},0\n".encode(encoding)
-    with pytest.warns(na.ConversionWarning, match="cp1252 .--encoding"):
+    with pytest.raises(na.DataError, match="--encoding"):
         texts_in("a.csv", content)
     assert texts_in("a.csv", content, encoding=encoding) == [text] * 2
     with pytest.raises(na.Error, match="no encoding"):
@@ -277,5 +277,5 @@ def test_a_header_of_two_rows():
 
 
 def test_text_that_is_not_in_the_encoding_that_was_named():
-    with pytest.raises(na.DataError, match="is not all in utf-8"):
+    with pytest.raises(na.DataError, match="is no text in utf-8"):
         texts_in("a.txt", "非常好的电影\n".encode("gbk"), encoding="utf-8")

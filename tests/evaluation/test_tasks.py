@@ -81,9 +81,6 @@ def test_against_the_source_without_labels():
     assert result["agreement"]["2"] == pytest.approx(
         (ours.argmax(1) == theirs.argmax(1)).mean(), abs=0.02
     )
-    assert result["relative_error"]["2"] == pytest.approx(
-        np.linalg.norm(ours - theirs) / np.linalg.norm(theirs), 1e-2
-    )
 
 
 @pytest.mark.parametrize("scale", [1 / 255, 255])

@@ -1,4 +1,4 @@
-"""The manual runs as it is written, and the tutorial prints what it shows, figures aside."""
+"""The manual runs as it is written, and the tutorial prints what it shows."""
 
 import ctypes
 import re
@@ -12,9 +12,17 @@ from conftest import ROOT, need
 
 import na_compiler as na
 
+NUMBER = re.compile(r"(\d[\d,]*(?:\.\d+)?)(%|k\b|M\b| [nu]J)?")
+UNITS = {"k": 1e3, "M": 1e6, " uJ": 1e3}
 
-def shape(text):
-    return re.sub(r"\d[\d.,]*(%|k|M| [nu]J)?", "N", text).split()
+
+def assert_same(printed, shown):
+    """Another CPU rounds otherwise, so a share may move by 3 points, and a figure by a fifth."""
+    printed, shown = (re.sub(r"about \S+ left", "", text) for text in (printed, shown))
+    assert NUMBER.sub("N", printed).split() == NUMBER.sub("N", shown).split()
+    for pair in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        ours, theirs = (float(x.replace(",", "")) * UNITS.get(unit, 1) for x, unit in pair)
+        assert abs(ours - theirs) <= (3 if pair[1][1] == "%" else 0.2 * theirs), (pair, printed)
 
 
 def blocks_of(page):
@@ -66,7 +74,7 @@ def test_every_block_of_the_tutorial(cli, capsys):
             continue
         command, _, shown = block.partition("\n")
         assert command.startswith("$ na-compile ")
-        assert shape(cli(*shlex.split(command)[2:]).output) == shape(shown), command
+        assert_same(cli(*shlex.split(command)[2:]).output, shown)
     language, block = blocks[-1]
     Path("main.c").write_text(block)
     compiler = need(shutil.which("cc"), "a C compiler")

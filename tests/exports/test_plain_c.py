@@ -240,7 +240,7 @@ def test_what_it_cannot_hold_is_refused_with_the_way_out(refuses):
 
     refused(small_model(), "compile with --weight-bits 8 --integer-input")
     refused(small_model(), "compile with --integer-input", weight_bits=4)
-    refused(small_model(), "without --correction offset", correction="offset")
+    refused(small_model(), "without --correction", correction="offset")
     refused(small_model(), "--coding phase", coding="graded")
     refused(small_model(), "without --sequence", sequence=True, **INTEGER)
     for block, kind in (

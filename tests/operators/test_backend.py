@@ -10,8 +10,8 @@ from onnx.backend.test.case.node import collect_testcases
 from na_compiler.graphs.oplist import Op
 from na_compiler.operators.execute import evaluate, in_onnx_runtime
 from na_compiler.operators.table import operator
-from na_compiler.torch.layers import LAYERS
-from na_compiler.torch.resizing import Resizes
+from na_compiler.torch.from_onnx.operators import LAYERS
+from na_compiler.torch.from_onnx.resizing import Resizes
 
 NOT_IN_TRAINING = ("tf_crop_and_resize_extrapolation_value", "empty_set")
 """`train` refuses the first, by its check against ONNX Runtime. The second has no gradient."""

@@ -8,7 +8,7 @@ from nets import Net, run_bare
 
 from na_compiler.graphs.oplist import Op
 from na_compiler.operators.execute import evaluate
-from na_compiler.torch.layers import LAYERS
+from na_compiler.torch.from_onnx.operators import LAYERS
 
 
 @st.composite

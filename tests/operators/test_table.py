@@ -12,7 +12,7 @@ from na_compiler.graphs.oplist import Op
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.execute import evaluate
 from na_compiler.operators.table import OPERATORS
-from na_compiler.torch.layers import LAYERS
+from na_compiler.torch.from_onnx.operators import LAYERS
 
 X, WINDOW = "x", {"kernel_shape": [2, 2], "strides": [2, 2]}
 W = np.random.default_rng(0).uniform(-0.3, 0.5, (4, 4, 4, 4)).astype(np.float32)

@@ -132,7 +132,7 @@ def test_tuning_a_small_network_gives_up_the_window(monkeypatch):
     for tune, windowed in ((None, True), (feeds, False)):
         snn = na.compile(model, 4, calibrate=feeds, tune=tune)
         assert ("leaves out" in str(na.inspect(snn)["changes"])) == windowed
-        assert any(p.key.endswith("skipped_steps") for p in snn.metadata_props) == windowed
+        assert (read_model(snn).metadata["na_compiler.skipped_steps"] != "0") == windowed
 
 
 def test_a_large_network_is_fitted_alike_without_holding_its_currents(monkeypatch):

@@ -194,7 +194,7 @@ def test_a_fixed_point_model_is_exact_at_its_ties(rounding, levels, largest, res
         {"timesteps": levels, "correction": "exact"},
     ):
         snn = na.compile(model, **options)
-        assert na.inspect(snn)["format_version"] == 4
+        assert na.inspect(snn)["format_version"] == 5
         for got in (
             run_bare(snn, feeds),
             *(na.Simulator(snn, e).run(feeds) for e in ("numpy", "ort")),

@@ -5,7 +5,7 @@ import onnx
 import pytest
 from blocks import ints
 from conftest import SHARED, needs_shared
-from nets import Net, assert_agree, relu, run_bare, session, small_model
+from nets import Net, assert_agree, errors_by_steps, relu, run_bare, session, small_model
 from onnx import TensorProto, helper
 
 import na_compiler as na
@@ -173,7 +173,7 @@ def test_what_onnx_runtime_s_own_tools_write(kind, coding, tmp_path):
         )
     snn = na.compile(path, 64 if coding == "rate" else 8, coding=coding, calibrate=feeds)
     assert (
-        na.evaluate(snn, feeds, ann=source)["relative_error"][str(na.inspect(snn)["timesteps"])]
+        errors_by_steps(na.evaluate(snn, feeds, ann=source))[str(na.inspect(snn)["timesteps"])]
         < 0.08
     )
 

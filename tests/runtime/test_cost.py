@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from nets import Net, run_bare
 
 import na_compiler as na
-from na_compiler.data.classes import Classes
+from na_compiler.data.labels.classes import Classes
 from na_compiler.evaluation.tasks import CLASSES, Task
 
 # Each maps 4 channels of spikes to a current. A weight of `w(...)` is random, or all ones.

@@ -74,11 +74,11 @@ def test_a_copied_profile_and_what_is_refused(cli, refuses):
     )
     assert "costs more than its source" in cli(*command, "loihi").stdout
     for old, new, saying in (
-        ("add_8", "add8", "'add8' in [integer] is unknown"),
-        ("= 0.03", "= -1", "must be a number"),
+        ("add_8", "add8", "unknown field `add8` - at `$.integer`"),
+        ("= 0.03", "= -1", ">= 0.0 - at `$.integer.add_8`"),
         ("[8, 32,", "[64, 32,", "must rise"),
         ("[memory]", "[memory", "no hardware profile"),
-        ("[float]", "[[float]]", "[float] must be one table"),
+        ("[float]", "[[float]]", "at `$.float`"),
         ("format_version = 2", "format_version = 3", "upgrade"),
     ):
         Path("mine.toml").write_text(text.replace(old, new))

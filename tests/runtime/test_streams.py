@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 import pytest
 from blocks import C
-from nets import Net, relu, run_bare, small_model
+from nets import Net, errors_by_steps, relu, run_bare, small_model
 
 import na_compiler as na
 
@@ -78,7 +78,7 @@ def test_run_eval_and_report(cli):
     np.testing.assert_allclose(energies, [frame.cost.energy_pj for frame in results])
     stream = ("snn.onnx", "x.npy", "--stream", "--ann", "a.onnx", "--hardware", "int45")
     result = json.loads(cli("eval", *stream, "-T", "1,2", "--json").stdout)
-    assert result["relative_error"]["2"] < result["relative_error"]["1"]
+    assert errors_by_steps(result)["2"] < errors_by_steps(result)["1"]
     assert result["cost"]["1"]["energy_pj"] == pytest.approx(
         np.mean(result["frames"]["1"]["energy_pj"])
     )

@@ -119,7 +119,7 @@ def test_the_same_source_and_options_give_the_same_bytes_and_say_so(cli, tmp_pat
         stored["na_compiler.source_sha256"]
         == hashlib.sha256(Path("model.onnx").read_bytes()).hexdigest()
     )
-    assert stored["na_compiler.format_version"] == "3"
+    assert stored["na_compiler.format_version"] == "5"
     assert stored["na_compiler.compiler_version"] == na.__version__
     assert json.loads(stored["na_compiler.options"])["timesteps"] == 3
 

@@ -9,7 +9,7 @@ from blocks import BLOCKS, ints, stack
 from conftest import SHARED, needs_shared
 from hypothesis import given
 from hypothesis import strategies as st
-from nets import Net, assert_agree, relu, run_bare, small_cnn, small_model
+from nets import Net, assert_agree, errors_by_steps, relu, run_bare, small_cnn, small_model
 from transformer import padded_tokens, transformer
 
 import na_compiler as na
@@ -154,7 +154,7 @@ def test_one_size_gives_ternary_spikes_and_a_larger_tolerance_fewer():
         na.evaluate(graded(model, feeds, tolerance=t), feeds, ann=model) for t in (0.01, 0.3)
     )
     assert coarse["cost"]["4"]["spikes"] < 0.7 * fine["cost"]["4"]["spikes"]
-    assert coarse["relative_error"]["4"] > 3 * fine["relative_error"]["4"]
+    assert errors_by_steps(coarse)["4"] > 3 * errors_by_steps(fine)["4"]
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -207,7 +207,7 @@ def test_an_lstm_stays_in_floating_point_and_is_named_and_counted():
     assert "'memory'" in " ".join(na.inspect(snn)["changes"])
     result = na.evaluate(snn, feeds, ann=model)
     assert result["cost"]["4"]["multiply_accumulates"] == 4 * 5 * 16 * 10
-    assert result["relative_error"]["4"] < 0.1
+    assert errors_by_steps(result)["4"] < 0.1
 
 
 def test_the_command_line_from_compile_to_report(cli, refuses):

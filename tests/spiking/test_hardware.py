@@ -9,7 +9,7 @@ from blocks import BLOCKS, max_pooled, stack
 from conftest import SHARED, needs_shared
 from hypothesis import given
 from hypothesis import strategies as st
-from nets import Net, assert_agree, relu, run_bare, small_cnn, small_model
+from nets import Net, assert_agree, errors_by_steps, relu, run_bare, small_cnn, small_model
 from transformer import padded_tokens, transformer
 
 import na_compiler as na
@@ -105,7 +105,7 @@ def test_the_file_stores_weights_as_integers_of_that_width(coding, bits):
 def test_a_graded_transformer_in_integers():
     model, feeds = transformer("plain"), padded_tokens(48, 7)
     snn = na.compile(model, 6, coding="graded", calibrate=feeds, weight_bits=8, tolerance=0.03)
-    assert na.evaluate(snn, feeds, ann=model)["relative_error"]["6"] < 0.08
+    assert errors_by_steps(na.evaluate(snn, feeds, ann=model))["6"] < 0.08
 
 
 def test_tuning_makes_up_for_few_bits():
@@ -151,9 +151,7 @@ def test_the_standard_neuron_against_a_direct_simulation():
 def test_tuning_fits_the_standard_neuron_and_leaves_its_start_at_zero():
     model, feeds = small_model(), Net().feeds(256)
     plain, tuned = (na.compile(model, 8, reset="zero", tune=data) for data in (None, feeds))
-    before, after = (
-        na.evaluate(s, feeds, ann=model)["relative_error"]["8"] for s in (plain, tuned)
-    )
+    before, after = (errors_by_steps(na.evaluate(s, feeds, ann=model))["8"] for s in (plain, tuned))
     assert after < 0.6 * before
     starts = [t for t in stored_weights(tuned) if t.name.endswith("membrane/start")]
     assert len(starts) == 2 and not any(onnx.numpy_helper.to_array(t).any() for t in starts)

@@ -172,5 +172,5 @@ def test_latency_counts_the_waiting_of_each_layer(options, steps):
 @pytest.mark.parametrize("correction", ["offset", "exact"])
 def test_layer_by_layer_corrections_have_no_step_form(correction):
     net, y = small_cnn()
-    with pytest.raises(na.Error, match="no step form"):
+    with pytest.raises(na.Error, match="--form step is ruled out"):
         na.compile(net.model(y), form="step", correction=correction)

@@ -107,7 +107,9 @@ def test_what_is_refused(cli):
     cli("train", "m.onnx", "x.npz", "-o", "q.onnx", *flags[2:], status=2)
 
 
-@pytest.mark.parametrize("recipe", [[], ["--lr", 0.01]], ids=["default", "plain"])
+@pytest.mark.parametrize(
+    "recipe", [[], ["--recipe", "plain", "--lr", 0.01]], ids=["default", "plain"]
+)
 def test_weights_that_are_trained_with_one_scale_keep_their_codes(recipe, cli):
     net = Net()
     x = relu(net, net.conv(relu(net, net.conv("x", 3, 8)), 8, 8))

@@ -13,8 +13,9 @@ from torch import nn
 from torch.nn import functional as F
 
 import na_compiler as na
-from na_compiler.torch import NoiseAdaptor, adaptor, export, prepare
-from na_compiler.torch import gradients as autograd
+from na_compiler.torch import NoiseAdaptor, export, prepare
+from na_compiler.torch.quantizer import adaptor
+from na_compiler.torch.quantizer import gradients as autograd
 
 
 @pytest.fixture(autouse=True)

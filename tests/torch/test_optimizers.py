@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from na_compiler.recipe import Recipe
-from na_compiler.torch.optimizers import optimizer_for, orthogonalised
+from na_compiler.torch.training.optimizers import optimizer_for, orthogonalised
 
 
 @given(st.integers(1, 12), st.integers(1, 12), st.sampled_from([1e-6, 1, 1e6]))

@@ -8,7 +8,7 @@ from torch import nn
 
 import na_compiler as na
 from na_compiler.torch import NoiseAdaptor, export, train
-from na_compiler.torch.penalty import SpikePenalty
+from na_compiler.torch.losses.penalty import SpikePenalty
 
 
 def test_it_is_the_spikes_for_each_synapse_and_step(tmp_path):

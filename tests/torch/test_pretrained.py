@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import asdict
 
 import numpy as np
 import onnx
@@ -18,10 +19,10 @@ import na_compiler as na
 from na_compiler.graphs.modelfile import read_model
 from na_compiler.recipe import Recipe
 from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare, train
-from na_compiler.torch.channel_scales import ChannelScale
-from na_compiler.torch.hidden_loss import HiddenLoss, stage_ends
-from na_compiler.torch.onnx_module import OnnxModule
-from na_compiler.torch.preparing import with_counterparts
+from na_compiler.torch.from_module.channel_scales import ChannelScale
+from na_compiler.torch.from_module.preparing import with_counterparts
+from na_compiler.torch.from_onnx.onnx_module import OnnxModule
+from na_compiler.torch.losses.hidden_loss import HiddenLoss, stage_ends
 
 
 @pytest.fixture(autouse=True)
@@ -84,7 +85,7 @@ def test_a_step_for_each_channel_keeps_small_channels(tmp_path):
     export(model, x[:2], tmp_path / "float.onnx")
     ours, plain = (OnnxModule(read_model(tmp_path / "float.onnx")) for _ in range(2))
     ours.prepare_channels([x], 4, "none", 1), plain.prepare([x], 4, "none", 1)
-    modules = [prepare(model, x, 4, per_channel=choice).eval() for choice in (True, False)]
+    modules = [prepare(model, x, 4, recipe=name).eval() for name in ("default", "plain")]
     for by_channel, by_layer in ((ours, plain), modules):
         assert (by_channel(x) - model(x)).norm() < 0.3 * (by_layer(x) - model(x)).norm()
 
@@ -215,22 +216,25 @@ def test_the_hidden_loss_keeps_the_last_activations_near_the_float_models(timest
     assert distance(1) < 0.9 * distance(0)
 
 
-@pytest.mark.parametrize("named", [{"lr": 0.02}, {"optimizer": "sgd"}, {"schedule": "cosine"}])
-def test_naming_a_setting_of_the_optimizer_asks_for_the_plain_recipe(named):
-    assert Recipe.of(named) == Recipe() != Recipe.of({})
+@pytest.mark.parametrize("named", [{"lr": 0.1}, {"optimizer": "sgd"}, {"schedule": "cosine"}])
+def test_a_setting_of_the_optimizer_changes_only_what_it_names(named):
+    assert asdict(Recipe.of(named)) == asdict(Recipe.of({})) | named
+    assert Recipe.of(named | {"recipe": "plain"}) == Recipe(**named)
     with pytest.raises(na.Error, match="belongs to the default recipe"):
-        Recipe.of(named | {"hidden_loss": 2})
+        Recipe.of({"recipe": "plain", "hidden_loss": 2})
 
 
 def test_a_model_that_does_not_know_its_labels_gets_the_plain_recipe():
     source, data = small_model(relu), bright_channel(200)
     known = data | {"y": run_bare(source, {"x": data["x"]})[0].argmax(1)}
     for samples, plain in ((data, True), (known, False)):
-        default, named = (train(source, samples, epochs=1, **more) for more in ({}, {"lr": 0.02}))
+        default, named = (
+            train(source, samples, epochs=1, **more) for more in ({}, {"recipe": "plain"})
+        )
         assert (default == named) == plain
 
 
-@pytest.mark.parametrize("settings", [{}, {"lr": 0.02}])
+@pytest.mark.parametrize("settings", [{}, {"recipe": "plain"}])
 def test_the_front_end_is_left_as_it_is(settings):
     net = Net((3, 8, 8))
     power = net.op("Pow", net.conv(net.conv("x", 3, 6), 6, 5, (1, 1)), 2.0)

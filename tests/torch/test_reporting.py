@@ -12,9 +12,10 @@ from nets import Net, bright_channel, relu, small_model
 
 import na_compiler as na
 from na_compiler.recipe import Recipe
-from na_compiler.torch import checkpoints, schedule, train, trainer
-from na_compiler.torch.cluster import Cluster
-from na_compiler.torch.schedule import Schedule, TimeLimit
+from na_compiler.torch import train
+from na_compiler.torch.training import checkpoints, schedule, trainer
+from na_compiler.torch.training.cluster import Cluster
+from na_compiler.torch.training.schedule import Schedule, TimeLimit
 
 TRAIN = ["train", "float.onnx", "data.npz", "-o", "out", "--batch-size", 32, "--threads", 1]
 
@@ -61,7 +62,7 @@ def test_a_run_ends_with_the_scores_of_eval_and_a_command_that_suits_p(cli):
     held = {key: array[index] for key, array in np.load("data.npz").items()}
     scores = na.evaluate(na.compile("out"), held, [1, 2, 4, 6], ann="float.onnx")["accuracy"]
     assert cells.split() == [f"{scores[key]:.1%}" for key in ("ann", "1", "2", "4", "6")]
-    assert re.search(r"epoch 1/2: .*; about \d+ s left", result.stderr)
+    assert re.search(r"epoch 1/2: .*; about 00:\d+ left", result.stderr)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +97,7 @@ def test_resume_names_another_scale_and_another_recipe(begun, cli, refuses):
     refuses(*begun, "--divide", 2, saying="divide = None, not 2.0")
     save_task(HALVES)
     cli(*TRAIN, "--epochs", 1)
-    refuses(*begun, "--lr", 0.02, saying="another recipe")
+    refuses(*begun, "--recipe", "plain", saying="another --recipe")
 
 
 def test_resume_notices_changed_external_weights(begun, refuses):
@@ -131,7 +132,9 @@ def simulate(recipe, limit, step_seconds, done=0.0):
     return clock.now, steps
 
 
-@pytest.mark.parametrize(("named", "ratio"), [({}, 0.5), ({"schedule": "linear"}, 1)])
+@pytest.mark.parametrize(
+    ("named", "ratio"), [({}, 0.5), ({"recipe": "plain", "schedule": "linear"}, 1)]
+)
 def test_the_default_recipe_halves_its_rate_in_a_run_four_times_as_long(named, ratio):
     short, long = (simulate(Recipe.of(named | {"epochs": n}), None, 0)[1] for n in (16, 64))
     assert long[len(long) // 2][0] == pytest.approx(ratio * short[len(short) // 2][0], rel=0.01)
@@ -162,7 +165,7 @@ def test_minutes_runs_both_stages_and_leaves_a_finished_checkpoint(cli, monkeypa
         clock.now += 1
         return real(*arguments)
 
-    for module in ("schedule", "entry_points", "onnx_training"):
+    for module in ("training.schedule", "entry_points", "onnx_training"):
         monkeypatch.setattr(f"na_compiler.torch.{module}.time", clock)
     monkeypatch.setattr(trainer.Trainer, "_loss", loss)
     settings = {"minutes": 1, "timesteps": 2, "distill": 0, "batch_size": 32}

@@ -17,10 +17,11 @@ from nets import bright_channel as task
 import na_compiler as na
 from na_compiler.graphs.modelfile import read_model
 from na_compiler.recipe import Recipe
-from na_compiler.torch import checkpoints, train
-from na_compiler.torch.layers import LAYERS
-from na_compiler.torch.onnx_module import OnnxModule
-from na_compiler.torch.trainer import split
+from na_compiler.torch import train
+from na_compiler.torch.from_onnx.onnx_module import OnnxModule
+from na_compiler.torch.from_onnx.operators import LAYERS
+from na_compiler.torch.training import checkpoints
+from na_compiler.torch.training.trainer import split
 
 TRAIN = ["train", "float.onnx", "data.npz", "--batch-size", 32, "--threads", 1]
 
@@ -208,20 +209,16 @@ def test_a_checkpoint_that_does_not_fit_is_refused(cli, refuses, files):
     refuses(*TRAIN, "-o", "out", "--epochs", 1, "--resume", saying="not a whole checkpoint")
 
 
-def test_a_checkpoint_of_a_released_format_still_resumes(tmp_path):
-    released = ROOT / "tests/released"
-    (tmp_path / "qat.onnx.ckpt").write_bytes((released / "v1.ckpt").read_bytes())
-    qat = train(
-        released / "float.onnx",
-        task(400),
-        tmp_path / "qat.onnx",
-        resume=True,
-        epochs=2,
-        distill=0,
-        batch_size=32,
-    )
-    assert (tmp_path / "qat.onnx.ckpt").read_bytes() == (released / "v1.ckpt").read_bytes()
-    assert na.evaluate(qat, task(200, 1))["accuracy"]["ann"] > 0.9
+def test_the_first_released_checkpoint_goes_on_with_epochs_on_spikes(tmp_path):
+    released, path = ROOT / "tests/released", tmp_path / "qat.onnx.ckpt"
+    path.write_bytes((released / "v1.ckpt").read_bytes())
+    before = checkpoints.parse(path, path.read_bytes())
+    settings = {"epochs": 2, "distill": 0, "batch_size": 32, "timesteps": 2, "resume": True}
+    qat = train(released / "float.onnx", task(400), tmp_path / "qat.onnx", **settings)
+    after = checkpoints.parse(path, path.read_bytes())
+    assert (after.history[:2], len(after.history)) == (before.history, 3)
+    assert after.history[2]["loss"] < before.history[0]["loss"] / 2
+    assert na.evaluate(na.compile(qat), task(200, 1))["accuracy"]["2"] > 0.9
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
@@ -329,7 +326,8 @@ def test_a_plain_compile_does_what_the_model_was_trained_for(files, cli):
 
 _ON_TWO_DISKS = """
 import os, sys, torch, numpy as np, torch.distributed as group
-from na_compiler.torch import train, trainer
+from na_compiler.torch import train
+from na_compiler.torch.training import trainer
 rank, phase = int(sys.argv[1]), sys.argv[2]
 os.environ["WORLD_SIZE"] = "2"
 group.init_process_group("gloo", f"file://{os.getcwd()}/store-{phase}", rank=rank, world_size=2)

@@ -9,8 +9,9 @@ from torch import nn
 from torch.nn import functional as F
 
 from na_compiler.runtime.engines.kernels import jit
-from na_compiler.torch import NoiseAdaptor, fine_tune, int16_matmul, loops, winograd
-from na_compiler.torch.adaptor import spiking
+from na_compiler.torch import NoiseAdaptor, fine_tune
+from na_compiler.torch.cpu import int16_matmul, loops, winograd
+from na_compiler.torch.quantizer.adaptor import spiking
 
 needs_avx2 = pytest.mark.skipif("+avx2" not in jit.target_cpu()[1], reason="needs AVX2")
 SIZES = st.integers(1, 3)
@@ -98,7 +99,7 @@ def test_threads_change_no_bit(timesteps, monkeypatch):
 @needs_avx2
 def test_precision_auto_trains_as_float32_does(monkeypatch):
     monkeypatch.setattr(int16_matmul, "are_faster", lambda: True)
-    monkeypatch.setattr("na_compiler.torch.cluster.Cluster.has_bf16", lambda self: False)
+    monkeypatch.setattr("na_compiler.torch.training.cluster.Cluster.has_bf16", lambda self: False)
     images = np.random.default_rng(0).standard_normal((256, 48, 4, 4), np.float32)
     data, moved = (images, images.mean((2, 3))[:, :3].argmax(1)), []
     for precision in ("float32", "auto"):

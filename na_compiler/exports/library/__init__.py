@@ -19,7 +19,7 @@ from na_compiler.graphs import zipmaps
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, save
 from na_compiler.graphs.oplist import Port, batched_inputs, free_inputs, needed
 from na_compiler.operators.probe import Probe, probe_of, with_sizes
-from na_compiler.runtime.engines.event.plan import Plan, has_bit_planes
+from na_compiler.runtime.engines.event.plan import Plan, check_kernels, has_bit_planes
 from na_compiler.runtime.protocol import rate_ops
 from na_compiler.spiking.network import METADATA, TAIL, TIMESTEPS, Network, statics_of
 from na_compiler.spiking.options import SEQUENCE
@@ -77,16 +77,7 @@ def export_library(
 def _prepared(source: ModelFile, sizes: Mapping[str, Sequence[int]]) -> tuple[Circuit, list[Port]]:
     """The circuit to export, and the inputs of the file that will hold it."""
     network, options = with_sizes(read_network(source), sizes), read_options(source)
-    if network.neuron.coding == "phase" and not has_bit_planes(network):
-        raise ModelError(
-            f"{source.label}: there is no library for phase coding with float weights; run the "
-            "file as it is, or compile with --weight-bits 8"
-        )
-    if network.neuron.on_totals or (network.single_pass and not has_bit_planes(network)):
-        raise ModelError(
-            f"{source.label}: there is no library for {network.neuron.title}; run the file as it "
-            "is, or compile with --coding rate and --correction none or negative"
-        )
+    check_kernels(network, f"{source.label}: the library")
     if (probe := probe_of(network)) is None:
         raise ModelError(
             f"{source.label}: a library needs fixed sizes; give them with --input-shape"

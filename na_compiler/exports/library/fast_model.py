@@ -223,7 +223,7 @@ def _function(
             Op("Constant", [], [renames[name]], {_FROM: key}, renames[name])
         )
     graph.ops += [op.renamed(renames) for op in prefixed(ONCE, first)]
-    if network.single_pass:  # The ops then take T as a number, and run once.
+    if not network.neuron.state:  # The ops then take T as a number, and run once.
         renames[TIMESTEPS], graph.steps = graph.steps, graph.add("Identity", 1)
     results = graph.loop([*inside, *(op.renamed(renames) for op in ops)], part.outputs, TIME_LOOP)
     outputs = [graph.for_kernels(*pair) for pair in zip(results, part.outputs, strict=True)]
@@ -251,7 +251,7 @@ def _read_out(graph: _Graph, totals: Mapping[str, str]) -> None:
         graph.ops += [replace(op.renamed(renames), name=graph.names(op.name)) for op in ops]
         return [renames[name] for name in network.readouts.values()]
 
-    if network.single_pass:
+    if not network.neuron.state:
         means = readouts("Mul", 1.0)
     elif network.weight_bits:  # Integers up to the last division.
         others = graph.add("Sub", steps, 1.0)

@@ -23,6 +23,8 @@ from na_compiler.exports.plain_c.self_test import sample_and_outputs
 from na_compiler.files import PathLike, check_writable, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model, save
 from na_compiler.graphs.oplist import free_inputs, needed
+from na_compiler.spiking.codings import PHASE, RATE
+from na_compiler.spiking.neurons.firing import STANDARD
 from na_compiler.spiking.options import SEQUENCE
 from na_compiler.spiking.reader import read_network, read_options
 
@@ -48,7 +50,7 @@ def export_c(
         ) from error
     network, (codes,) = lowered.network, lowered.network.input_codes
     has_front = codes.source not in [port.name for port in network.inputs]
-    written = [target, header, *[front_path(target)] * has_front]
+    written = [target, header, *([front_path(target)] if has_front else [])]
     for each in written:
         check_writable(each)
     tensors = [codes.tensor, *(output.result.tensor for output in outputs)]
@@ -84,18 +86,11 @@ def _identifier(target: Path) -> str:
 def _check_options(source: ModelFile) -> None:
     network, options = read_network(source), read_options(source)
     first = network.neurons[0]
-    if network.neuron.on_totals:
-        raise ModelError(
-            f"the C export has no graded spikes, as in {first}; "
-            "compile with --coding phase --weight-bits 8 --integer-input DATA"
-        )
+    network.neuron.require(f"{first}: the C export", (RATE, PHASE), *STANDARD, "negative_spikes")
     if not network.input_codes:
-        flags = "--weight-bits 8 " * (not network.weight_bits) + "--integer-input LO,HI"
-        without = f" and without --correction {options.correction}" * (
-            network.neuron.waits and options.coding == "rate"
-        )
+        flags = ("" if network.weight_bits else "--weight-bits 8 ") + "--integer-input LO,HI"
         raise ModelError(
-            f"the C export takes integers, and {first} gets floats; compile with {flags}{without}"
+            f"the C export takes integers, and {first} gets floats; compile with {flags}"
         )
     if options.form == SEQUENCE:
         raise ModelError("the C export takes one input for all steps; compile without --sequence")

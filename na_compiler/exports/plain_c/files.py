@@ -107,7 +107,7 @@ def header(
     sizes, lines = [math.prod(shape) for shape in shapes], []
     for i, output in enumerate(outputs, 1):
         before = f", before its {output.left_out[0].type}" if output.left_out else ""
-        where = f" from index {sum(sizes[1:i])} on" * (len(outputs) > 1)
+        where = f" from index {sum(sizes[1:i])} on" if len(outputs) > 1 else ""
         lines.append(
             f"/* The output holds '{comment(output.name)}' {list(shapes[i])}{before}{where}. */"
         )

@@ -81,7 +81,7 @@ class Printer:
         key = values.dtype.name, values.tobytes()
         if key not in self._known:
             taken = sum(name.startswith(f"{self._prefix}_{role}") for name in self._known.values())
-            self._known[key] = f"{self._prefix}_{role}" + f"_{taken + 1}" * bool(taken)
+            self._known[key] = f"{self._prefix}_{role}" + (f"_{taken + 1}" if taken else "")
             self._arrays.append(array(self._known[key], values))
             self.constant_bytes[-1] += values.nbytes
         return self._known[key]

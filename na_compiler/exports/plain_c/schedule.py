@@ -80,10 +80,12 @@ class Scheduler:
         elif self._stays_unstored(node, x):
             self.sources[node.tensor] = x
             return
-        fires = isinstance(part, parts.Population) and not self.network.single_pass
+        fires = isinstance(part, parts.Population) and part.spikes.fits_bits
         size = 0 if fires else _value_bytes(low.min(), high.max())
         steps = self.network.timesteps if fires else x.steps
-        stored = Map(node.name, x.shape, steps, size, fires and self.network.neuron.signed)
+        stored = Map(
+            node.name, x.shape, steps, size, fires and self.network.neuron.firing.negative_spikes
+        )
         neurons = self._neurons(part, live) if isinstance(part, parts.Population) else None
         self.sources[node.tensor] = stored
         self.program.layers.append(Layer(x, stored, neurons))
@@ -112,7 +114,7 @@ class Scheduler:
             return False
         reads = math.prod(p.window.kernel) * math.prod(p.window.out) / math.prod(p.window.size)
         if x.steps == 1 and not all(each.source.static for each in _projections(reader)):
-            reads *= 1 if self.network.single_pass else math.ceil(self.network.timesteps / 2)
+            reads *= math.ceil(self.network.coding.passes(self.network.timesteps) / 2)
         return reads <= _MOST_RECOMPUTED
 
     def _sum(self, x: parts.Sum, live: np.ndarray) -> Sum:
@@ -152,17 +154,18 @@ class Scheduler:
         return Sum(name, (len(channels), height, width), source.steps, [term], None)
 
     def _neurons(self, x: parts.Population, live: np.ndarray) -> Neurons:
-        neuron, constants = self.network.neuron, self.network.constants
+        firing, constants = self.network.neuron.firing, self.network.constants
         assert x.start is not None
         start, threshold = _kept(x.start, live), _kept(x.threshold, live)
         if x.bounds:
-            kind = (
-                "RESET_TO_ZERO" if neuron.resets else "TAKE_BACK" if neuron.signed else "SUBTRACT"
-            )
+            kind = "TAKE_BACK" if firing.negative_spikes else "SUBTRACT"
+            kind = "RESET_TO_ZERO" if firing.reset_to_zero else kind
+            if firing.fires_only_above != firing.reset_to_zero:
+                firing.require("the C export", "start")
             # The kernel fires at its threshold, and the neuron that resets only above its own.
-            return Neurons(kind, start, threshold + neuron.resets, x.bounds[1])
-        levels, tie = int(constants[x.op.inputs[3]]), TIE_RULES["up"]
-        tie = float(constants[x.op.inputs[4]]) if neuron.follows_ties else tie
+            return Neurons(kind, start, threshold + firing.fires_only_above, x.bounds[1])
+        levels, ties = x.spikes.levels, (float(constants[t]) for t in x.op.inputs[4:-1])
+        tie = next(ties, TIE_RULES["up"])
         rule = next(name for name, value in TIE_RULES.items() if value == tie)
         return Neurons("PHASE", start, threshold // levels, levels, _TIES_GO_DOWN[rule])
 

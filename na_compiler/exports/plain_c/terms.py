@@ -82,8 +82,10 @@ def layer_terms(
             )
         ]
     in_bytes = source.value_bytes == 1 and source.strides[3] == 1 and source.zero is None
-    methods = ["ADD_ROWS"] * (source.value_bytes == 0 or (in_bytes and not source.input_strides))
-    methods += ["ADD_WIDE_ROWS"] * (source.signed or not methods)
+    methods = (
+        ["ADD_ROWS"] if source.value_bytes == 0 or (in_bytes and not source.input_strides) else []
+    )
+    methods += ["ADD_WIDE_ROWS"] if source.signed or not methods else []
     groups = live // (len(p.weight) // p.groups)
 
     def by_group(weight: np.ndarray) -> list[Term]:

@@ -44,6 +44,20 @@ FUNCTIONS = {
 }
 
 
+def float_neuron(
+    coding: str, correction: str, reset: str, fixed_point: bool, rho: int | None
+) -> Neuron:
+    if coding == "graded":
+        return Graded()
+    if coding == "phase":
+        return FixedPointPhase() if fixed_point else Phase()
+    if correction == "exact" and fixed_point:
+        return FixedPointExactIF()
+    if reset == "zero":
+        return ResetIF()
+    return OffsetIF(rho) if correction == "offset" else CORRECTIONS[correction]()
+
+
 def functions_for(ops: Sequence[Op], opset: int) -> list[onnx.FunctionProto]:
     return [
         FUNCTIONS[name].proto(opset)

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from na_compiler.spiking.codings import EXACT
 from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
+from na_compiler.spiking.spike_types import SpikeType
 
 _TEXT = """(mean_current, membrane, timesteps) => (rate) {
     zero = Constant <value = float {0}> ()
@@ -26,16 +28,15 @@ def exact(mean_current: Array, membrane: Array, timesteps: Array) -> tuple[Array
 
 class ExactIF(Neuron):
     function = Function("ExactIF", DOMAIN, _TEXT, exact)
-    title = "the exact correction"
-    single_pass = waits = True
+    coding = EXACT
 
-    def latency(self, levels: int, timesteps: int) -> int:
-        return timesteps
+    def spike_type(self, inputs: list[Array], steps: int) -> SpikeType:
+        return SpikeType(0, 1, "rate", steps)
 
     def spike_counts(self, output: Array, inputs: list[Array], steps: int) -> Array:
         return np.rint(output * steps)
 
-    def firing(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
+    def spike_train(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
         """The spikes and membranes at each step. A neuron fires at every step until its charge is
         spent."""
         spikes = np.stack([np.rint(output * steps) > t for t in range(steps)]).astype(np.float32)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from na_compiler.spiking.codings import GRADED
 from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
+from na_compiler.spiking.spike_types import SpikeType
 
 FIRES_AT = 0.6
 """The residual, in thresholds, from which it fires. Above a half, it cannot oscillate once settled.
@@ -49,10 +51,20 @@ def graded(x: Array, sent: Array, threshold: Array, largest: Array) -> tuple[Arr
 
 class Graded(Neuron):
     function = Function("Graded", DOMAIN, _TEXT, graded)
-    title = "graded spikes"
-    coding = "graded"
-    signed = on_totals = True
-    format_version = 2
+    coding = GRADED
+
+    def spike_type(self, inputs: list[Array], steps: int) -> SpikeType:
+        return SpikeType(-int(inputs[3].max()), int(inputs[3].max()), "change")
+
+    def spike_counts(self, output: Array, inputs: list[Array], steps: int) -> Array:
+        return (output != 0).astype(np.float32)
+
+    def response(self, current: Array, inputs: list[Array], steps: int) -> tuple[Array, bool, bool]:
+        x = np.abs(self.membrane([current, *inputs[1:]], inputs[1]))
+        return x, (x > inputs[3] * steps).mean() > 0.2, x.max() < FIRES_AT
+
+    def ideal(self) -> str:
+        return "gap = Sub (x, sent) spike = Div (gap, threshold) next_sent = Identity (x)"
 
     def threshold(self, inputs: list[Array]) -> Array:
         return inputs[2]

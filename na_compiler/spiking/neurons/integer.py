@@ -6,7 +6,7 @@ float32 tensors, in which integers below 2^24 add exactly in any order.
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
 from na_compiler.spiking.neurons.negative import NegativeIF
 from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
@@ -47,49 +47,30 @@ _NEGATIVE = f"""(current, membrane, count, threshold, lowest, highest)
 }}"""
 
 
-def _plain(current: Array, membrane: Array, threshold: Array, *bounds: Array) -> tuple[Array, ...]:
-    charged = np.clip(membrane + current, *bounds)
-    spike = (charged >= threshold).astype(np.float32)
-    return spike, charged - spike * threshold
-
-
-def _reset(current: Array, membrane: Array, threshold: Array, *bounds: Array) -> tuple[Array, ...]:
-    charged = np.clip(membrane + current, *bounds)
-    return (charged > threshold).astype(np.float32), charged * (charged <= threshold)
-
-
-def _negative(
-    current: Array, membrane: Array, count: Array, threshold: Array, *bounds: Array
-) -> tuple[Array, ...]:
-    charged = np.clip(membrane + current, *bounds)
-    spike = (charged >= threshold).astype(np.float32) - ((charged < 0) & (count > 0))
-    return spike, charged - spike * threshold, count + spike
-
-
 class _Integer(Neuron):
     integer = True
-    format_version = 2
 
     def threshold(self, inputs: list[Array]) -> Array:
         return inputs[-3]
 
-    def parameters(
-        self, levels: int, threshold: Array | None, bits: int | None
-    ) -> dict[str, Array | float | None]:
-        half = 2 ** ((bits or 24) - 1)
-        return {"threshold": threshold, "lowest": -half, "highest": half - 1}
+    def bounds(self, inputs: list[Array]) -> tuple[int, int]:
+        return int(inputs[-2]), int(inputs[-1])
+
+    def parameters(self, layer: Any) -> dict[str, Array | float]:
+        half = 2 ** (layer.membrane_bits - 1)
+        return {"threshold": layer.integer_threshold, "lowest": -half, "highest": half - 1}
 
 
 class IntegerIF(_Integer, PlainIF):
-    function = Function("IntegerIF", DOMAIN, _PLAIN, _plain)
+    function = Function("IntegerIF", DOMAIN, _PLAIN, PlainIF.firing.integer_step)
 
 
 class IntegerResetIF(_Integer, ResetIF):
-    function = Function("IntegerResetIF", DOMAIN, _RESET, _reset)
+    function = Function("IntegerResetIF", DOMAIN, _RESET, ResetIF.firing.integer_step)
 
 
 class IntegerNegativeIF(_Integer, NegativeIF):
-    function = Function("IntegerNegativeIF", DOMAIN, _NEGATIVE, _negative)
+    function = Function("IntegerNegativeIF", DOMAIN, _NEGATIVE, NegativeIF.firing.integer_step)
 
 
 INTEGER: dict[type[Neuron], type[Neuron]] = {

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-
-from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Lanes, Neuron
+from na_compiler.spiking.neurons.firing import Firing
+from na_compiler.spiking.neurons.neuron import DOMAIN, Function, Neuron
 
 _TEXT = """(current, membrane, count) => (spike, next_membrane, next_count) {
     zero = Constant <value = float {0}> ()
@@ -24,19 +21,7 @@ _TEXT = """(current, membrane, count) => (spike, next_membrane, next_count) {
 }"""
 
 
-def negative(current: Array, membrane: Array, count: Array) -> tuple[Array, Array, Array]:
-    charged = membrane + current
-    spike = (charged >= 1).astype(np.float32) - ((charged < 0) & (count > 0))
-    return spike, charged - spike, count + spike
-
-
 class NegativeIF(Neuron):
-    function = Function("NegativeIF", DOMAIN, _TEXT, negative)
-    title = "the negative correction"
-    counters = ("count",)
-    signed = True
+    firing = Firing(negative_spikes=True)
+    function = Function("NegativeIF", DOMAIN, _TEXT, firing.step)
     headroom = 1.3  # Its rounding errors cancel in the next layer's sums, and clipping does not.
-
-    def masks(self, lanes: Lanes, charged: Any, threshold: Any, count: Any) -> list[Any]:
-        retracted = lanes.both(lanes.test(charged, "<", 0), lanes.test(count, ">", 0))
-        return [*super().masks(lanes, charged, threshold, count), retracted]

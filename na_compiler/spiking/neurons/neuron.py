@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 import onnx
 import onnx.parser
 
+from na_compiler.errors import ModelError
 from na_compiler.graphs.oplist import Op
+from na_compiler.spiking.codings import RATE, Coding
+from na_compiler.spiking.neurons.firing import Firing
+from na_compiler.spiking.spike_types import SpikeType
 
 Array = np.ndarray
 DOMAIN = "na_compiler"
 """The ONNX domain of the neurons."""
 HELPER_DOMAIN = "na_compiler.helpers"
 """The ONNX domain of the other functions, such as running totals."""
+
+
+_ONE = "one = Constant <value = float {1}> ()"
 
 
 def is_our_function(op: Op) -> bool:
@@ -37,18 +45,17 @@ class Function:
     text: str
     numpy: Callable[..., tuple[Array, ...]]
 
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(re.findall(r"\w+", self.text.partition("=>")[0]))
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(re.findall(r"\w+", re.split("=>|{", self.text)[1]))
+
     def proto(self, opset: int) -> onnx.FunctionProto:
         header = f'<domain: "{self.domain}", opset_import: ["" : {opset}]>'
         return onnx.parser.parse_function(f"{header} {self.name} {self.text}")
-
-
-class Lanes(Protocol):
-    """Arithmetic on vectors, in which a neuron writes its part of an event kernel."""
-
-    def test(self, x: Any, relation: str, number: Any) -> Any:
-        """A mask of where `x` is, for example, ">=" a number or a vector."""
-
-    def both(self, a: Any, b: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -56,38 +63,33 @@ class Neuron:
     """A kind of neuron. All layers of a network have the same."""
 
     function: ClassVar[Function]
-    title: ClassVar[str]
-    """What to call it in a message."""
-    coding: ClassVar[str] = "rate"
-    alternative_flag: ClassVar[str] = "--correction negative"
-    """The flag to suggest when an option rules out this neuron, because it waits."""
-    counters: ClassVar[tuple[str, ...]] = ()
-    """The names of its state after the membrane. Each starts at 0."""
-    signed: ClassVar[bool] = False
-    """True if a spike may be negative."""
-    single_pass: ClassVar[bool] = False
-    """True if the network runs once, on firing rates, instead of step by step."""
-    waits: ClassVar[bool] = False
-    """True if each layer waits for the one before it, which rules out the step form."""
-    windows: ClassVar[int] = 1
-    """A neuron is updated this many times T in one run."""
-    order_matters: ClassVar[bool] = False
-    """True if the order in which spikes arrive changes much how many are fired."""
-    in_nir: ClassVar[bool] = False
-    on_totals: ClassVar[bool] = False
-    """True if it is given a running total, and the answer is the latest total and not a mean."""
-    format_version: ClassVar[int] = 1
-    """The first version of the compiled file that holds it."""
-    start: ClassVar[float] = 0.5
-    """The membrane before the first step, in thresholds, unless it is fitted."""
+    coding: ClassVar[Coding] = RATE
+    firing: ClassVar[Firing] = Firing()
     headroom: ClassVar[float] = 1.0
     """Multiplies a calibrated threshold. Above 1, it trades clipping for rounding."""
-    resets: ClassVar[bool] = False
-    """True if a spike sets the membrane to 0. Its start is then fixed too."""
-    follows_ties: ClassVar[bool] = False
-    """True if it has an input `tie`, after its `parameters`, with the source's rule for ties."""
     integer: ClassVar[bool] = False
     """True if it works on integers, with a threshold among its `parameters`."""
+
+    @property
+    def state(self) -> tuple[str, ...]:
+        """The names of what it keeps from step to step."""
+        return self.function.outputs[1:]
+
+    def require(self, who: str, codings: Collection[Coding], *traits: str) -> None:
+        """Refuse this neuron, unless a back end implements its coding and all of its traits."""
+        if self.coding not in codings:
+            names = " or ".join(dict.fromkeys(f"--coding {each.name}" for each in codings))
+            raise ModelError(
+                f"{who} cannot hold {self.coding.title}; compile with {names}, without --correction"
+            )
+        self.firing.require(who, *traits)
+
+    def spike_type(self, inputs: list[Array], steps: int) -> SpikeType:
+        return SpikeType(-self.firing.negative_spikes, self.firing.largest_spike)
+
+    def bounds(self, inputs: list[Array]) -> tuple[int, int] | None:
+        """The range in which an integer membrane saturates."""
+        return None
 
     def threshold(self, inputs: list[Array]) -> Array:
         """The threshold, taken from the inputs of the neuron's op. Only their constants are
@@ -103,35 +105,36 @@ class Neuron:
         threshold."""
         return membrane + spike
 
-    def parameters(
-        self, levels: int, threshold: Array | None, bits: int | None
-    ) -> dict[str, Array | float | None]:
-        """The constant inputs of its op after the state. `levels` is 0 for a calibrated layer."""
+    def parameters(self, layer: Any) -> dict[str, Array | float]:
+        """The constant inputs of its op after the state, for a layer that the compiler found."""
         return {}
 
     def spike_counts(self, output: Array, inputs: list[Array], steps: int) -> Array:
-        """After a single pass: each neuron's spikes, from its op's output and constant inputs."""
-        raise TypeError(f"{self.title} runs step by step")
+        """How many spikes its op's output stands for, in one pass."""
+        return np.abs(output)
 
-    def firing(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
-        """After a single pass: the spikes and the membranes at each step."""
-        raise TypeError(f"{self.title} runs step by step")
+    def spike_train(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
+        """For a neuron without state: the spikes and the membranes at each step."""
+        raise NotImplementedError
+
+    def response(self, current: Array, inputs: list[Array], steps: int) -> tuple[Array, bool, bool]:
+        """A first layer's current in thresholds, and whether it is saturated, or silent."""
+        x = current / self.threshold(inputs)
+        return x, (np.abs(x) > 4).mean() > 0.6, x.clip(0, 1).mean() < 0.002
+
+    def ideal(self) -> str:
+        """The body of a function that passes its input on at once, and so never meets a tie."""
+        (x, *given), (y, *state) = self.function.inputs, self.function.outputs
+        adds = "".join(f" {new} = Add ({old}, {y})" for old, new in zip(given, state, strict=False))
+        return f"zero = Constant <value = float {{0}}> () {_ONE} {y} = Clip ({x}, zero, one){adds}"
 
     def trial_steps(self, levels: int) -> int:
         """The steps that a layer with p = `levels` runs before the real ones."""
         return 0
 
-    def latency(self, levels: int, timesteps: int) -> int:
-        """The steps by which a layer delays the answer."""
-        return self.trial_steps(levels)
-
     def fire(self, currents: Array, start: Array, steps: int, levels: int) -> Iterator[Array]:
         """The spikes at each step, for currents [steps or 1, ...] in thresholds."""
-        state = [start, *[np.zeros((), np.float32)] * len(self.counters)]
+        state = [start, *[np.zeros((), np.float32)] * (len(self.state) - 1)]
         for t in range(steps):
             spike, *state = self.function.numpy(currents[t % len(currents)], *state)
             yield spike
-
-    def masks(self, lanes: Lanes, charged: Any, threshold: Any, count: Any) -> list[Any]:
-        """Where it fires 1 and, if it is signed, where -1. `count` is its net spikes so far."""
-        return [lanes.test(charged, ">=", threshold)]

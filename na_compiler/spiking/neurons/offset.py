@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from na_compiler.spiking.codings import OFFSET
+from na_compiler.spiking.neurons.firing import Firing
 from na_compiler.spiking.neurons.neuron import HELPER_DOMAIN, Array, Function, Neuron
-from na_compiler.spiking.neurons.plain import PlainIF, integrate_and_fire
+from na_compiler.spiking.neurons.plain import PlainIF
 
 NEVER = 1e30
 """Stands for "at no step so far" in the offset correction's lowest and highest potentials."""
@@ -55,7 +57,7 @@ _SHIFT = f"""(start, membrane, lowest, highest) => (shifted) {{
 def offset_trial(
     current: Array, membrane: Array, lowest: Array, highest: Array
 ) -> tuple[Array, ...]:
-    spike, membrane = integrate_and_fire(current, membrane)
+    spike, membrane = PlainIF.firing.step(current, membrane)
     lowest = np.where(spike, np.minimum(lowest, membrane), lowest)
     return membrane, lowest, np.where(spike, highest, np.maximum(highest, membrane))
 
@@ -75,8 +77,7 @@ class OffsetIF(Neuron):
     rho: int | None = None
 
     function = PlainIF.function
-    title = "the offset correction"
-    waits = True
+    coding, firing = OFFSET, Firing(trial_runs=True)
 
     def trial_steps(self, levels: int) -> int:
         return self.rho or levels

@@ -5,12 +5,14 @@ Its spikes are those of a quantizer with up to 2^T - 1 levels, so the file compu
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from na_compiler.spiking.codings import MOST_LEVELS, MOST_STEPS, PHASE
 from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
+from na_compiler.spiking.spike_types import SpikeType
 
-MOST_STEPS = 16
-MOST_LEVELS = 2**MOST_STEPS - 1
 _TEXT = """(current, membrane, levels, timesteps) => (rate) {
     zero = Constant <value = float {0}> ()
     one = Constant <value = float {1}> ()
@@ -35,14 +37,8 @@ _INTEGER = """(current, membrane, threshold, levels, timesteps) => (code) {
 }"""
 
 
-def levels_in(steps: int, levels: int = 0) -> int:
-    """The levels that a layer uses in T steps. If `levels` is 0, it uses all that the steps can
-    carry."""
-    return min(levels or MOST_LEVELS, 2 ** min(int(steps), MOST_STEPS) - 1)
-
-
 def _phase(current: Array, membrane: Array, levels: Array, timesteps: Array) -> tuple[Array]:
-    top = np.float32(levels_in(int(timesteps), int(levels)))
+    top = np.float32(PHASE.levels(int(timesteps), int(levels)))
     return (np.clip(np.floor(membrane + current * top), 0, top) / top,)
 
 
@@ -54,26 +50,22 @@ def _integer(
 
 class Phase(Neuron):
     function = Function("PhaseIF", DOMAIN, _TEXT, _phase)
-    title, coding, alternative_flag = "phase coding", "phase", "--coding rate"
-    single_pass = waits = True
-    windows = 2
-    format_version = 3
+    coding = PHASE
 
-    def latency(self, levels: int, timesteps: int) -> int:
-        return timesteps
+    def spike_type(self, inputs: list[Array], steps: int) -> SpikeType:
+        levels = inputs[self.function.inputs.index("levels")]
+        return SpikeType(0, 1, "phase", PHASE.levels(steps, int(levels)))
 
-    def parameters(
-        self, levels: int, threshold: Array | None, bits: int | None
-    ) -> dict[str, Array | float | None]:
-        return {"levels": levels or MOST_LEVELS}
+    def parameters(self, layer: Any) -> dict[str, Array | float]:
+        return {"levels": MOST_LEVELS if layer.calibrated else layer.levels}
 
     def _codes(self, output: Array, inputs: list[Array], steps: int) -> Array:
-        return np.rint(output * levels_in(steps, int(inputs[2]))).astype(np.uint16)
+        return np.rint(output * PHASE.levels(steps, int(inputs[2]))).astype(np.uint16)
 
     def spike_counts(self, output: Array, inputs: list[Array], steps: int) -> Array:
         return np.bitwise_count(self._codes(output, inputs, steps)).astype(np.float32)
 
-    def firing(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
+    def spike_train(self, output: Array, inputs: list[Array], steps: int) -> tuple[Array, Array]:
         """The spikes and membranes at each step. The threshold is 2^(T-1) units, and the rest
         doubles."""
         codes, places = self._codes(output, inputs, steps), np.arange(steps)[::-1]
@@ -96,10 +88,8 @@ class IntegerPhase(Phase):
     def threshold(self, inputs: list[Array]) -> Array:
         return inputs[2] * inputs[3]
 
-    def parameters(
-        self, levels: int, threshold: Array | None, bits: int | None
-    ) -> dict[str, Array | float | None]:
-        return {"threshold": threshold, "levels": levels}
+    def parameters(self, layer: Any) -> dict[str, Array | float]:
+        return {"threshold": layer.integer_threshold, "levels": layer.top}
 
     def _codes(self, output: Array, inputs: list[Array], steps: int) -> Array:
         return output.astype(np.uint16)

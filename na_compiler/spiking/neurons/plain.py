@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
+from na_compiler.spiking.neurons.neuron import DOMAIN, Function, Neuron
 
 _TEXT = """(current, membrane) => (spike, next_membrane) {
     threshold = Constant <value = float {1}> ()
@@ -15,13 +13,5 @@ _TEXT = """(current, membrane) => (spike, next_membrane) {
 }"""
 
 
-def integrate_and_fire(current: Array, membrane: Array) -> tuple[Array, Array]:
-    charged = membrane + current
-    spike = (charged >= 1).astype(np.float32)
-    return spike, charged - spike
-
-
 class PlainIF(Neuron):
-    function = Function("IF", DOMAIN, _TEXT, integrate_and_fire)
-    title = "the plain neuron"
-    order_matters = in_nir = True
+    function = Function("IF", DOMAIN, _TEXT, Neuron.firing.step)

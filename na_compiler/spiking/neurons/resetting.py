@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-
-from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Lanes, Neuron
+from na_compiler.spiking.neurons.firing import Firing
+from na_compiler.spiking.neurons.neuron import DOMAIN, Function, Neuron
 
 _TEXT = """(current, membrane) => (spike, next_membrane) {
     zero = Constant <value = float {0}> ()
@@ -18,20 +15,9 @@ _TEXT = """(current, membrane) => (spike, next_membrane) {
 }"""
 
 
-def fire_and_reset(current: Array, membrane: Array) -> tuple[Array, Array]:
-    charged = membrane + current
-    return (charged > 1).astype(np.float32), charged * (charged <= 1)
-
-
 class ResetIF(Neuron):
-    function = Function("ResetIF", DOMAIN, _TEXT, fire_and_reset)
-    title = "the neuron that resets to zero"
-    order_matters = in_nir = resets = True
-    start = 0.0
+    firing = Firing(start=0.0, reset_to_zero=True, fires_only_above=True)
+    function = Function("ResetIF", DOMAIN, _TEXT, firing.step)
     # A value that recurs, as of silence, is often the best threshold itself. Rounding would then
     # decide whether its neurons fire at every step or at every other.
     headroom = 0.999
-    format_version = 2
-
-    def masks(self, lanes: Lanes, charged: Any, threshold: Any, count: Any) -> list[Any]:
-        return [lanes.test(charged, ">", threshold)]

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from na_compiler.spiking.codings import PHASE
 from na_compiler.spiking.neurons.exact import ExactIF
 from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function
-from na_compiler.spiking.neurons.phase import IntegerPhase, Phase, levels_in
+from na_compiler.spiking.neurons.phase import IntegerPhase, Phase
 
 TIE_RULES = {"up": 0.25, "down": -0.25, "even": 0.0, "odd": 1.0}
 """The neuron's input `tie` for each rule."""
@@ -80,7 +81,7 @@ def _exact(current: Array, membrane: Array, tie: Array, timesteps: Array) -> tup
 def _phase(
     current: Array, membrane: Array, levels: Array, tie: Array, timesteps: Array
 ) -> tuple[Array]:
-    return _exact(current, membrane, tie, np.array(levels_in(int(timesteps), int(levels))))
+    return _exact(current, membrane, tie, np.array(PHASE.levels(int(timesteps), int(levels))))
 
 
 def _integer(
@@ -92,12 +93,10 @@ def _integer(
 
 class FixedPointExactIF(ExactIF):
     function = Function("FixedPointExactIF", DOMAIN, _EXACT, _exact)
-    follows_ties, format_version = True, 4
 
 
 class FixedPointPhase(Phase):
     function = Function("FixedPointPhaseIF", DOMAIN, _PHASE, _phase)
-    follows_ties, format_version = True, 4
 
 
 class FixedPointIntegerPhase(IntegerPhase):
@@ -105,4 +104,3 @@ class FixedPointIntegerPhase(IntegerPhase):
     integer."""
 
     function = Function("FixedPointIntegerPhaseIF", DOMAIN, _INTEGER, _integer)
-    follows_ties, format_version = True, 4

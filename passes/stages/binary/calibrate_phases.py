@@ -23,7 +23,6 @@ from na_compiler.passes.fitting.histograms import GRID, Histogram, bin_values
 from na_compiler.passes.fitting.outliers import without_outliers
 from na_compiler.passes.fitting.scores import scored_tensors
 from na_compiler.passes.fitting.segments import Segments, in_batches
-from na_compiler.spiking.neurons.phase import levels_in
 
 _BORROWED = (0.3, 0.1, 0.02, 0)
 _TRIAL_SAMPLES = 24
@@ -36,7 +35,7 @@ def calibrate_phases(c: Compilation) -> None:
         return
     steps, nodes = c.options.nominal_timesteps, c.neurons()
     layers = [node.attrs["layer"] for node in nodes]
-    top = levels_in(steps, _INTEGER_LEVELS if c.options.weight_bits else 0)
+    top = c.coding.levels(steps, _INTEGER_LEVELS if c.options.weight_bits else 0)
     open_ = [i for i, layer in enumerate(layers) if not 0 < layer.levels <= top]
     if not open_:
         c.changes.append(f"nothing to calibrate, since T = {steps} carries every quantizer")

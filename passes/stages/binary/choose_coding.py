@@ -19,8 +19,8 @@ from na_compiler.passes.analysis.graph import (
     is_neurons,
     listed,
 )
+from na_compiler.spiking.codings import MOST_STEPS, PHASE
 from na_compiler.spiking.network import TRAINED_FOR, steps_after_training, trained_for
-from na_compiler.spiking.neurons.phase import MOST_STEPS, levels_in
 from na_compiler.spiking.options import DEFAULT_TIMESTEPS
 
 _USUAL_PHASES = 6
@@ -38,7 +38,7 @@ their source at about T = 32 with 34 layers, at 64 with 50, and at 256 with 101.
 def as_phase_coding(request: Request) -> Request:
     """The request with phase coding. An OptionError says which option rules that out."""
     if request.tuning is not None:
-        raise OptionError("phase coding needs no tuning; give the data with --calibrate")
+        PHASE.allow("--tune")
     maxpool = request.options.maxpool if request.chose_maxpool else "max"
     options = replace(request.options, coding="phase", maxpool=maxpool, fixed_point=False)
     return replace(request, options=options)
@@ -72,7 +72,7 @@ def choose_rate_steps(c: Compilation) -> None:
     reason = f"for quantizers with p = {_finest(c)}"
     if TRAINED_FOR in c.source.metadata and _finest(c):
         steps, reason = steps_after_training(_finest(c)), "as training suggested"
-    elif c.options.neuron.single_pass:  # It is exact at T = p, at any depth.
+    elif c.options.correction == "exact":  # It is exact at T = p, at any depth.
         steps = DEFAULT_TIMESTEPS if most <= _FEW_LEVELS else most
     else:
         steps = _STEPS_FOR_A_LEVEL * min(most, 2**_BYTE)
@@ -101,11 +101,11 @@ def choose_phase_steps(c: Compilation) -> None:
         c.chosen = f"chose phase coding at T = {steps}, since {reason}"
     elif not request.chose_steps:
         c.chosen = f"chose T = {steps}, which carries the levels of its quantizers"
-    cut = [node for node in c.neurons() if node.attrs["layer"].levels > levels_in(steps)]
+    cut = [node for node in c.neurons() if node.attrs["layer"].levels > PHASE.levels(steps, 0)]
     if not cut or request.calibration is not None or steps >= _BYTE:
         return
     problem = (
-        f"T = {steps} carries only {levels_in(steps)} of the levels of {listed(cut)}; "
+        f"T = {steps} carries only {PHASE.levels(steps, 0)} of the levels of {listed(cut)}; "
         f"use -T {exact}, or fit their ranges with --calibrate DATA"
     )
     if not request.chose_coding:
@@ -140,5 +140,5 @@ def _warn_of_few_steps(c: Compilation, levels: int) -> None:
             f"T = {steps} is too small for quantizers with p = {levels}, which may cost accuracy; "
             f"use -T {levels} or more, or {phase}; or {fitting}"
         )
-    elif levels >= FINE_LEVELS and c.options.neuron.single_pass:
+    elif levels >= FINE_LEVELS and c.options.correction == "exact":
         warn(f"with p = {levels}, each layer waits {steps} steps; use {phase}, or {fitting}")

@@ -42,7 +42,7 @@ from na_compiler.passes.analysis.spike_values import (
 from na_compiler.passes.analysis.staircases import Ramp, Staircase
 from na_compiler.passes.stages.binary.marking import Marker
 from na_compiler.passes.stages.binary.requantizers import only_rounds_rates, remove_requantizers
-from na_compiler.spiking.neurons.phase import MOST_LEVELS
+from na_compiler.spiking.codings import MOST_LEVELS
 from na_compiler.spiking.neurons.ties import TIE_RULES
 
 _WIDE_POOL = 16
@@ -52,7 +52,9 @@ _WIDE_POOL = 16
 def find_neurons(c: Compilation) -> None:
     _join_quantize_pairs(c)
     c.reference = Reference(c.snapshot())
-    marker, fixed_point = Marker(c), c.options.neuron.single_pass and is_fixed_point(c)
+    # Only a neuron that rounds its whole charge at once can follow a rule for ties.
+    marker, rounds_once = Marker(c), not c.options.neuron.state
+    fixed_point = rounds_once and is_fixed_point(c)
     others = _mark_quantizers(marker)
     c.tidy()
     ramps = [shape for shape in others if isinstance(shape, Ramp)]
@@ -63,8 +65,8 @@ def find_neurons(c: Compilation) -> None:
         if marker.is_live(ramp.region):
             _settle_relu(marker, ramp)
     c.tidy()
-    remove_requantizers(marker, signed, keeps_all=fixed_point and c.options.coding == "phase")
-    if c.options.neuron.single_pass and (fixed_point or marker.meets_ties):
+    remove_requantizers(marker, signed, keeps_all=fixed_point and c.coding.follows_rounding)
+    if rounds_once and (fixed_point or marker.meets_ties):
         c.choose(fixed_point=True)
     for node in c.graph.nodes:
         if node.op == "Identity":

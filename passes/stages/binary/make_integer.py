@@ -59,7 +59,6 @@ from na_compiler.passes.analysis.tensor_steps import divisor_of
 from na_compiler.passes.analysis.timing import Timing
 from na_compiler.passes.stages.binary.fold_input import fold_input
 from na_compiler.spiking.neurons.integer import EXACT
-from na_compiler.spiking.neurons.phase import levels_in
 
 _ONE = np.ones((), np.float32)
 _HEADROOM = 3
@@ -143,7 +142,7 @@ class _Quantizer:
         self.forked = {t.name for n in c.graph.nodes for t in n.outputs if c.only_reader(t) is None}
         self.phase, layers = c.options.coding == "phase", [n.attrs["layer"] for n in c.neurons()]
         for layer in layers if self.phase else ():
-            layer.top = levels_in(c.options.nominal_timesteps, layer.levels)
+            layer.top = c.coding.levels(c.options.nominal_timesteps, layer.levels)
         self.count_bound = 4 * max(layer.top for layer in layers)
         """The bound of a tensor that only counts a few neurons' spikes."""
         self.integers: dict[str, _IntegerTensor] = {}
@@ -181,9 +180,9 @@ class _Quantizer:
         scale = np.clip(scale, 1, most)
         if self.phase:  # Its threshold is that of one level.
             level = np.rint(scale / layer.top) if keeps else scale // layer.top
-            if self.c.options.neuron.follows_ties:  # Half a level must be an integer.
+            if self.c.options.fixed_point:  # Half a level must be an integer.
                 level = 2 * np.rint(level / 2) if keeps else 2 ** np.floor(np.log2(level + 0.5))
-            scale = np.maximum(level, 1 + self.c.options.neuron.follows_ties) * layer.top
+            scale = np.maximum(level, 1 + self.c.options.fixed_point) * layer.top
         layer.integer_threshold = compact(np.rint(scale / layer.top).astype(np.float32))
         node.inputs[0], bound, _ = self._scaled(x, scale.astype(np.float32))
         if bound >= EXACT // 2:

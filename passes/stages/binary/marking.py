@@ -86,14 +86,14 @@ class Marker:
 def _activation(c: Compilation, shape: Staircase | Ramp) -> Activation:
     region = shape.region
     layer = Activation(_layer_name(c, region), region.cuts[0].name, region.cuts[-1].name)
-    layer.start = np.full((), c.options.neuron.start, np.float32)
+    layer.start = np.full((), c.options.neuron.firing.start, np.float32)
     if isinstance(shape, Ramp):
         layer.ceiling = shape.ceiling
         return layer
     layer.levels, layer.step, layer.gain = shape.high - shape.low, shape.step, shape.gain
     layer.ceiling, lowest = layer.threshold, shape.step * np.float32(shape.low)
     layer.shift, layer.base = shape.shift + lowest, lowest * shape.gain
-    if c.options.neuron.single_pass:
+    if not c.options.neuron.state:
         layer.tie = tie_rule(shape, c.opset)
     return layer
 

@@ -54,18 +54,16 @@ def remove_requantizers(marker: Marker, found: list[Staircase], keeps_all: bool)
     for stairs in candidates:
         exit_, span = stairs.region.cuts[-1], stairs.high - stairs.low
         role = Role.CLIPS if keeps_all else known.get(exit_.name, Role.ROUNDS)
-        if role is Role.CLIPS and c.options.coding != "phase":
+        if role is Role.CLIPS and not c.coding.follows_rounding:
             c.saturating.update(node.name for node in stairs.region.nodes)
         elif span < FINE_LEVELS and (span < _FEWEST_LEVELS or not _only_summed(exit_)):
             continue  # With few levels and weights after it, it is the activation itself.
-        elif role is Role.ROUNDS and not (
-            c.options.coding == "phase" and _is_worth_neurons(stairs)
-        ):
+        elif role is Role.ROUNDS and not (c.coding.follows_rounding and _is_worth_neurons(stairs)):
             marker.unround(stairs)
             removed += 1
         else:
             name = marker.mark(stairs).name
-            kept += [f"'{name}'"] * (role is Role.UNKNOWN)
+            kept += [f"'{name}'"] if role is Role.UNKNOWN else []
     if removed:
         c.changes.append(f"removed {removed} quantizer(s) that only requantize a sum")
     if kept:

@@ -42,9 +42,8 @@ def rewrite_pools(c: Compilation) -> None:
     c.kept_pools, c.swapped_pools = not swaps, swaps
     if c.kept_pools:
         advice = "; for average pools, use `na-compile train`, or insist with --maxpool avg"
-        if c.options.coding == "rate":
-            kept = f"max-pool {names}: pools running totals"
-            c.changes.append(kept if c.request.chose_maxpool else kept + advice)
+        kept = f"max-pool {names}: pools running totals"
+        c.changes.append(kept if c.options.maxpool == "max" else kept + advice)
         return
     for node in pools:
         c.reference.swapped[node.name] = to_op(node)

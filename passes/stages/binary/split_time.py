@@ -77,21 +77,23 @@ def _with_state(
     x, y = node.inputs[0], node.outputs[0]
     if is_neurons(node):
         marked = node.attrs["layer"]
-        start = np.rint(marked.start * marked.integer_threshold) if neuron.integer else marked.start
-        state = {"membrane": compact(start) if neuron.integer else start} | dict.fromkeys(
-            neuron.counters, 0
+        start = (
+            compact(np.rint(marked.start * marked.integer_threshold))
+            if neuron.integer
+            else marked.start
         )
+        counters = (key.removeprefix("next_") for key in neuron.state[1:])
+        state = {"membrane": start} | dict.fromkeys(counters, 0)
         layer = stateful(neuron.function, x.name, y.name, y, op.name, **state)
-        levels = marked.top if neuron.integer else 0 if marked.calibrated else marked.levels
-        given = neuron.parameters(levels, marked.integer_threshold, marked.membrane_bits)
-        given |= {"tie": marked.tie} if neuron.follows_ties else {}
+        given = neuron.parameters(marked)
+        given |= {"tie": marked.tie} if "tie" in neuron.function.inputs else {}
         named = {c.names(f"{op.name}/{key}"): np.asarray(k, np.float32) for key, k in given.items()}
         constants.update(named)
         layer = replace(layer, inputs=[*layer.inputs, *named])
-        if neuron.single_pass:
+        if not neuron.state:
             return [replace(layer, inputs=[*layer.inputs, TIMESTEPS], outputs=[y.name])]
         return [layer]
-    if kind(node) is not Kind.MAX or neuron.single_pass:
+    if kind(node) is not Kind.MAX or not neuron.state:
         return [op]
     totals, pooled = c.names(f"{op.name}/totals"), c.names(f"{op.name}/pooled")
     return [

@@ -65,7 +65,7 @@ def tune(c: Compilation) -> None:
     def refits(node: gs.Node) -> bool:
         """True if the layer is refitted by regression. One that was trained for this neuron
         is not."""
-        return bool(node.attrs["layer"].calibrated or sweep.neuron.resets)
+        return bool(node.attrs["layer"].calibrated or sweep.neuron.firing.reset_to_zero)
 
     for node in c.graph.nodes:
         keep_on_grid(c, node)

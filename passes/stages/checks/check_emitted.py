@@ -57,17 +57,19 @@ def check_emitted(emitted: Emitted) -> None:
         weights[tensor.name] = stored if ours is None else ours
     if weights.get(TIMESTEPS, network.timesteps) != c.options.nominal_timesteps:
         raise differs("T", np.inf)
-    rounds = any(operator(op.type).rounds and op.type != "Cast" for op in network.ops)
+    rounds = has_quantizers(network)
     if c.options.form == "unrolled" and network.timesteps > _MOST_UNROLLED:
         return  # It would take long to load, and each further step is a copy.
-    if (rounds and network.neuron.on_totals) or network.weight_bits:
+    if not wanted or network.weight_bits:
         return  # A tie in one quantizer would spread through all later ones.
     if c.options.form == "loop":
         probe = probe | {TIMESTEPS: np.array(_STEPS)} if c.options.timesteps == "input" else probe
         weights |= {TIMESTEPS: np.array(_STEPS)} if TIMESTEPS in weights else {}
     for function in file.proto.functions:
         if function.domain == DOMAIN:
-            _make_ideal(function, network.neuron.on_totals)
+            del function.node[:]
+            body = f"g () => () {{ {network.neuron.ideal()} }}"
+            function.node.extend(onnx.parser.parse_graph(body).node)
     if c.options.form == SEQUENCE:
         probe = {name: np.stack([x] * _STEPS, 1) for name, x in probe.items()}
     extra = [Port.from_proto(info) for info in file.proto.graph.input if info.name not in probe]
@@ -89,25 +91,13 @@ def check_emitted(emitted: Emitted) -> None:
             expect(got, theirs, what, slack=_ROUNDED if rounds else 5, ties=0.05 * rounds)
 
 
+def has_quantizers(network: Network) -> bool:
+    return any(operator(op.type).rounds and op.type != "Cast" for op in network.ops)
+
+
 def _means(network: Network) -> list[Op]:
     return [Op("Identity", [x], [mean]) for mean, x in network.readouts.items()]
 
 
 def _sizes(port: Port) -> list[int]:
     return [d if isinstance(d, int) else 1 for d in port.shape or ()]
-
-
-def _make_ideal(function: onnx.FunctionProto, graded: bool) -> None:
-    (x, *given), (y, *state) = function.input, function.output
-    if graded:
-        text = (
-            f"gap = Sub ({x}, {given[0]})  {y} = Div (gap, {given[1]})  {state[0]} = Identity ({x})"
-        )
-    else:
-        text = "low = Constant <value = float {0}> ()  high = Constant <value = float {1}> ()  "
-        text += f"{y} = Clip ({x}, low, high)  "
-        text += "  ".join(
-            f"{new} = Add ({old}, {y})" for old, new in zip(given, state, strict=False)
-        )
-    del function.node[:]
-    function.node.extend(onnx.parser.parse_graph(f"g () => () {{ {text} }}").node)

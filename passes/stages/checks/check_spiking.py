@@ -56,13 +56,12 @@ def check_spiking(c: Compilation) -> None:
         warn(
             f"{listed(analog)} will not spike: the layers before the first "
             "neurons and after the last run once, in floating point"
-            + "; --calibrate DATA converts ReLUs there too"
-            * relus
+            + ("; --calibrate DATA converts ReLUs there too" if relus else "")
         )
     if not c.request.for_training:
         warn_of_share(c.spiking_share)
     fitted = c.request.data is not None or "reset" in trained_for(c.source)
-    if c.options.neuron.resets and not fitted and not c.request.for_training:
+    if c.options.neuron.firing.reset_to_zero and not fitted and not c.request.for_training:
         warn(
             "a neuron that resets to zero loses charge at every spike, and this model was not made "
             "for that; add --tune DATA, or train it with --reset zero"
@@ -96,7 +95,7 @@ def _why_not(c: Compilation, offenders: list[tuple[gs.Node, str]]) -> str:
     nodes = [node for node, _ in offenders]
     ops = {node.op for node in nodes}
     named = ", ".join(f"{describe(node)} {reason}" for node, reason in offenders[:4])
-    named += f", and {len(nodes) - 4} more" * (len(nodes) > 4)
+    named += f", and {len(nodes) - 4} more" if len(nodes) > 4 else ""
     if any(node.name in c.saturating for node in nodes):
         remedy = (
             "this signed quantizer clips, so it is an activation; --coding graded or phase takes it"

@@ -15,6 +15,7 @@ from na_compiler.graphs.oplist import Arrays, Op, last_uses
 from na_compiler.passes.analysis.checking import Source, evaluate, expect, probes
 from na_compiler.passes.analysis.graph import Compilation, Reference, Snapshot
 from na_compiler.passes.analysis.states import SplitByTime, WithExpectedOutputs
+from na_compiler.passes.stages.checks.check_emitted import has_quantizers
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 
@@ -22,10 +23,10 @@ from na_compiler.spiking.neurons.neuron import DOMAIN
 def check_totals(timed: SplitByTime) -> WithExpectedOutputs:
     c, network = timed.compilation, timed.network
     with np.errstate(all="ignore"):
-        first, *_ = ((probe, _compare(c, network, probe)) for probe in probes(c))
+        (probe, wanted), *_ = ((probe, _compare(c, network, probe)) for probe in probes(c))
     # The source's weights are no longer needed, and the file is about to take their room.
     c.reference, c.source = Reference(Snapshot([], {}, [])), replace(c.source, weights={})
-    return WithExpectedOutputs(c, network, *first)
+    return WithExpectedOutputs(c, network, probe, [] if has_quantizers(network) else wanted)
 
 
 def _compare(c: Compilation, network: Network, probe: Arrays) -> list[np.ndarray]:

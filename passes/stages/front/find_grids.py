@@ -26,7 +26,7 @@ def report_grids(c: Compilation) -> None:
             f"{kept} layer(s) had weights of {bits} bits or fewer, and keep their grid"
         )
     if lost:
-        names = ", ".join(f"'{name}'" for name in lost[:3]) + ", ..." * (len(lost) > 3)
+        names = ", ".join(f"'{name}'" for name in lost[:3]) + (", ..." if len(lost) > 3 else "")
         said = (
             f"the quantized weights of {names} are rounded again, to take in the scales around them"
         )

@@ -33,7 +33,7 @@ def fold_constants(c: Compilation) -> None:
     keep_size_tests(c, trials)
     noise = sum(node.op in NOISE for node in c.graph.nodes)
     if noise:
-        c.changes.append(f"removed {noise} noise source{'s' * (noise > 1)}")
+        c.changes.append(f"removed {noise} noise source{'s' if noise > 1 else ''}")
     for tensor in c.graph.inputs:
         _annotate(tensor, trials)
     for node in list(c.graph.nodes):

@@ -42,7 +42,7 @@ def reach_ranges(c: Compilation) -> None:
             factor = math.ceil(site.levels / easy)
             site.threshold, site.levels = site.threshold * np.float32(factor), site.levels // factor
             c.changes.append(f"'{node.name}': a threshold of {factor} steps, to reach its range")
-        short += [node] * (site.levels > largest * steps)
+        short += [node] if site.levels > largest * steps else []
     if short:
         levels = max(node.attrs["layer"].levels for node in short)
         warn(

@@ -12,33 +12,24 @@ from onnx import helper
 from na_compiler.graphs import zipmaps
 from na_compiler.graphs.modelfile import TIME_LOOP, store_weights
 from na_compiler.graphs.oplist import Arrays, Op, free_inputs, make_model
-from na_compiler.graphs.unroll import prefixed
 from na_compiler.passes.analysis.graph import Compilation
 from na_compiler.passes.analysis.states import Emitted, WithExpectedOutputs
 from na_compiler.passes.stages.writing.forms import Form
 from na_compiler.spiking.layer_names import meaningful_names
 from na_compiler.spiking.network import (
+    FORMAT_VERSION,
     METADATA,
-    ONCE,
     TAIL,
     TIME,
-    Layer,
-    Network,
 )
 from na_compiler.spiking.neurons import functions_for
-from na_compiler.spiking.options import SEQUENCE
 from na_compiler.version import __version__
 
 
 def emit(timed: WithExpectedOutputs) -> Emitted:
     c, network = timed.compilation, timed.network
     form = Form(c, network)
-    if c.options.form == SEQUENCE:
-        ops = form.sequence()
-    else:
-        forms = {"loop": form.loop, "unrolled": form.unrolled, "step": form.step}
-        middle = form.single_pass() if network.single_pass else forms[c.options.form]()
-        ops = [*prefixed(ONCE, network.once), *middle, *prefixed(TAIL, network.tail)]
+    ops = form.write()
     used = {*free_inputs(ops), *free_inputs(form.body)}
     constants = {name: array for name, array in form.constants.items() if name in used}
     casts = _stored_as_integers(c, constants) if network.weight_bits else []
@@ -54,45 +45,29 @@ def emit(timed: WithExpectedOutputs) -> Emitted:
     store_weights(model, constants)
     zipmaps.put_back(model, c.source.maps, TAIL)
     model.producer_name, model.producer_version = "na-compile", __version__
-    options = c.options.stored() | {
+    options = asdict(c.options) | {
         "calibrate": c.request.calibration is not None,
         "tune": c.request.tuning is not None,
         "maxpool": "max" if c.kept_pools else c.options.maxpool,
     }
-    ours = {
-        "format_version": str(_version(network, ops)),
-        "compiler_version": __version__,
-        "source_sha256": c.source.sha256,
-        "options": json.dumps(options, sort_keys=True, default=np.ndarray.tolist),
-        "layers": json.dumps([_stored(layer) for layer in network.layers]),
-        "changes": json.dumps(c.changes),
-        "spiking_share": f"{c.spiking_share:.6g}",
+    facts = {
+        "format_version": FORMAT_VERSION,
+        "options": dict(sorted(options.items())),
+        "layers": list(map(asdict, network.layers)),
+        "layer_names": meaningful_names(network.ops, [layer.name for layer in network.layers]),
+        "changes": c.changes,
+        "spiking_share": float(f"{c.spiking_share:.6g}"),
+        "input_codes": list(map(asdict, c.input_codes)),
+        "frames": form.frames,
+        "readouts": network.readouts,
+        "skipped_steps": network.skipped,
+        "batched": network.batched,
     }
-    if c.unchecked:
-        ours["source_not_run"] = c.unchecked
-    if names := meaningful_names(network.ops, [layer.name for layer in network.layers]):
-        ours["layer_names"] = json.dumps(names)
-    if c.input_codes:
-        ours["input_codes"] = json.dumps(list(map(asdict, c.input_codes)))
-    if form.frames:
-        ours["frames"] = json.dumps(form.frames)
-    if network.skipped:
-        ours |= {"readouts": json.dumps(network.readouts), "skipped_steps": str(network.skipped)}
-    if network.neuron.on_totals:
-        ours |= {"readouts": json.dumps(network.readouts), "batched": json.dumps(network.batched)}
+    ours = {key: json.dumps(fact, default=np.ndarray.tolist) for key, fact in facts.items()}
+    ours |= {"compiler_version": __version__, "source_sha256": c.source.sha256}
+    ours |= {"source_not_run": c.unchecked} if c.unchecked else {}
     helper.set_model_props(model, c.source.metadata | {METADATA + k: v for k, v in ours.items()})
     return Emitted(c, network, timed.probe, timed.wanted, model)
-
-
-def _version(network: Network, ops: list[Op]) -> int:
-    """The oldest format version that can hold the file."""
-    if any(op.name == TIME_LOOP for op in ops):
-        return 3
-    return 2 if network.skipped else network.neuron.format_version
-
-
-def _stored(layer: Layer) -> dict[str, object]:
-    return {k: v for k, v in asdict(layer).items() if k != "membrane_bits" or v is not None}
 
 
 def _stored_as_integers(c: Compilation, constants: Arrays) -> list[Op]:

@@ -22,6 +22,7 @@ from na_compiler.spiking.network import (
     TIMESTEPS,
     Network,
 )
+from na_compiler.spiking.options import SEQUENCE
 
 _FLOAT, _INT, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
 
@@ -47,18 +48,25 @@ class Form:
         self.totals: dict[str, str] = {}
         self.frames: dict[str, str] = {}
         """In the sequence form: the tensors of one frame, and their names in the network."""
-        averages = not (network.single_pass or network.neuron.on_totals)
+        self.averages = network.coding.readout == "mean"
         self.weight_sum = ""
         weight = self._weigh_steps() if network.skipped else ""
-        for mean, readout in network.readouts.items() if averages else ():
+        for mean, readout in network.readouts.items() if self.averages else ():
             zero, total = self._constant(f"{mean}/total/start", 0), c.names(f"{mean}/total")
             term = c.names(f"{mean}/weighted") if weight else readout
-            self.body += [Op("Mul", [readout, weight], [term], name=f"{TIME}weigh:{mean}")] * bool(
-                weight
+            self.body += (
+                [Op("Mul", [readout, weight], [term], name=f"{TIME}weigh:{mean}")] if weight else []
             )
             self.body.append(Op("Add", [zero, term], [total], name=f"{TIME}total:{mean}"))
             self.carried[zero], self.totals[mean] = total, total
             network.state_shapes[total] = network.state_shapes[readout]
+
+    def write(self) -> list[Op]:
+        form, network = self.c.options.form, self.network
+        if form == SEQUENCE:
+            return self.sequence()
+        middle = getattr(self, form)() if network.neuron.state else self.single_pass()
+        return [*prefixed(ONCE, network.once), *middle, *prefixed(TAIL, network.tail)]
 
     def _weigh_steps(self) -> str:
         """Add the ops for this step's weight in the mean. It is small for the skipped steps, and
@@ -112,7 +120,7 @@ class Form:
         inputs = [port.name for port in self.inputs]
         framed = {name: names(f"{name}/frame") for name in inputs}
         given = dict(zip(inputs, inputs, strict=True))
-        for port in self.inputs if network.neuron.on_totals else ():
+        for port in () if self.averages else self.inputs:
             ops += self._means_so_far(port)
             given[port.name] = ops[-1].output
         self.body = [
@@ -218,7 +226,7 @@ class Form:
             renames[old], renames[new] = names(f"{new}/before"), names(f"{given}/next")
             self.inputs.append(Port(given, _FLOAT, shape))
             self.outputs.append(Port(renames[new], _FLOAT, following))
-            if self.network.neuron.on_totals and None in shape:
+            if self.network.coding.takes_any_model and None in shape:
                 ops += self._any_size(given, [i for i, d in enumerate(shape) if d is None], first)
                 given = ops[-1].output
             ops.append(Op("Where", [first, old, given], [renames[old]], name=f"{TIME}start:{new}"))
@@ -237,7 +245,7 @@ class Form:
         ]
 
     def _means(self, final: dict[str, str], count: str) -> list[Op]:
-        if self.network.neuron.on_totals:
+        if not self.averages:
             states = {op.output: op.outputs[-1] for op in self.network.step}
             return [
                 Op("Identity", [final[states[total]]], [name], name=f"{TIME}latest:{name}")

@@ -261,7 +261,7 @@ class _EventRun(Run):
             if self.lead:
                 total = total - self._not_yet(name, slice(None)).sum(1)
             rates[name] = total
-        if self.network.single_pass:
+        if self.program.has_levels:
             sums = self.engine.readout.on_arrays(self.statics | rates)
             return {mean: sums[name] for mean, name in self.network.readouts.items()}
         if self.network.weight_bits:  # Integers up to the last division, as in the file.

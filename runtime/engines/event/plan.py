@@ -8,12 +8,16 @@ from dataclasses import dataclass, replace
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.maps import Node
 from na_compiler.circuits.parts import Opaque, Population, Sum
+from na_compiler.errors import ModelError
 from na_compiler.graphs.oplist import Op, needed
 from na_compiler.runtime.engines.event.first_layer import with_first_layer
 from na_compiler.runtime.engines.event.terms import Term, terms_of
 from na_compiler.runtime.protocol import rate_ops
+from na_compiler.spiking.codings import OFFSET, PHASE, RATE
 from na_compiler.spiking.network import Network, statics_of
+from na_compiler.spiking.neurons.firing import STANDARD
 
+_TRAITS = (*STANDARD, "negative_spikes", "trial_runs")
 _MAX_PEAK_TAPS = 25
 """The largest window of a max-pool with a kernel. Each tap needs a running total of its own."""
 
@@ -49,7 +53,14 @@ def _readouts_are_linear(network: Network) -> bool:
 
 def has_bit_planes(network: Network) -> bool:
     """True for phase coding on integers, whose steps are the bit planes of each layer's values."""
-    return network.neuron.coding == "phase" and network.neuron.integer
+    return network.coding is PHASE and network.neuron.integer
+
+
+def check_kernels(network: Network, who: str) -> None:
+    """Refuse a network whose neurons the kernels do not implement."""
+    if network.coding is PHASE and not has_bit_planes(network):
+        raise ModelError(f"{who} holds phase coding on integers; compile with --weight-bits 8")
+    network.neuron.require(who, (RATE, OFFSET, PHASE), *_TRAITS)
 
 
 class Plan:
@@ -60,10 +71,14 @@ class Plan:
         With bit planes in place of steps, every part between its neurons must have a kernel.
         """
         network, probe = circuit.network, circuit.probe
+        if network.neuron.firing.lacking(*_TRAITS):
+            return False
         if has_bit_planes(network):
             if Plan(circuit).dense_ops:
                 return False
-        elif network.single_pass or (network.weight_bits and not _readouts_are_linear(network)):
+        elif not network.neuron.state or (
+            network.weight_bits and not _readouts_are_linear(network)
+        ):
             return False
         return all(
             each.threshold.shape[1:] == (1, 1)
@@ -99,7 +114,7 @@ class Plan:
     def _opaque(self, part: Opaque, circuit: Circuit) -> None:
         p = part.max_pool
         on_spikes = p and p.keeps_channels and isinstance(p.source, Population)
-        on_spikes = on_spikes and not circuit.network.single_pass
+        on_spikes = on_spikes and len(part.ops) > 1  # It has running totals.
         if p and on_spikes and math.prod(p.window.kernel) <= _MAX_PEAK_TAPS:
             term = Term(p.source, p.weight[:, 0], p.window, 0, max_pool=True)
             self.stages.append(Fused(Sum.of(circuit.nodes[part.ops[-1].output]), [term]))

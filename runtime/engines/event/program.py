@@ -100,10 +100,11 @@ class Program:
         self._fused = {s.part.tensor: s for s in self.plan.stages if isinstance(s, Fused)}
         terms = [term for stage in self._fused.values() for term in stage.terms]
         self.nodes: dict[str, Node] = circuit.nodes | {t.source.tensor: t.source for t in terms}
-        self.signed = network.neuron.signed
+        spikes = circuit.populations[0].spikes
+        self.signed, self.has_levels = spikes.signed, bool(spikes.levels)
         self.rows = 2 * STEPS if probe.neurons < 2**21 else STEPS
         """The most rows, which are samples times steps, in one call."""
-        self.shared_steps = 2 if probe.neurons >= 2**15 and not network.single_pass else STEPS + 1
+        self.shared_steps = 2 if probe.neurons >= 2**15 and not self.has_levels else STEPS + 1
         """The number of steps from which it pays to give the later half to a second thread."""
         self.slots: dict[tuple[str, str], Slot] = {}
         """The places in a sample's state, by kind (membrane, total, count, peaks or static) and
@@ -111,7 +112,7 @@ class Program:
         self.state_bytes = 0
         self._read_out = set(rate_ops(network)[1])
         self.holds_starts = all(map(_starts_by_channel, circuit.populations))
-        self.refuses_nan = network.single_pass or bool(self.plan.first_layers)
+        self.refuses_nan = self.has_levels or bool(self.plan.first_layers)
         """True if the kernels would not treat a NaN in their input as the compiled file does."""
         marked = {t.source.tensor for t in terms if t.is_listed}
         self.bits = {name: self._bordered(name, terms) for name in self.plan.spikes | marked}
@@ -206,7 +207,7 @@ class Program:
                 counts=self.count,
                 highest=part.bounds[1] if part.bounds else 0,
             )
-        if self.network.single_pass:
+        if self.has_levels:
             kernel = self._with_phase(kernel, part, terms)
             vectors["thresholds"] = np.rint(vectors["thresholds"] / max(kernel.highest, 1))
         given: dict[str, Argument] = {
@@ -297,7 +298,10 @@ class Program:
         if term.first:
             return [term]
         if term.shift is not None:
-            return [term, *[replace(term, weight=-term.weight, shift=term.shift - wide)] * signed]
+            return [
+                term,
+                *([replace(term, weight=-term.weight, shift=term.shift - wide)] if signed else []),
+            ]
         weight = placed(term.weight, wide, axis=1)
         return [replace(term, weight=np.concatenate([weight, -weight], 1) if signed else weight)]
 

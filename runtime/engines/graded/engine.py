@@ -16,7 +16,7 @@ from na_compiler.operators import execute
 from na_compiler.operators.probe import Probe
 from na_compiler.operators.sessions import open_ops
 from na_compiler.operators.threads import Pool
-from na_compiler.runtime.engines.graded.layers import Map, Neurons, Synapses, Totals
+from na_compiler.runtime.engines.graded.buffers import Map, Neurons, Synapses, Totals
 from na_compiler.runtime.engines.graded.plan import (
     Dense,
     Fire,

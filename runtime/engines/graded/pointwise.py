@@ -7,7 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, free_inputs
-from na_compiler.runtime.engines.graded.layers import Call, Map, MapAdapter, aligned, window_sources
+from na_compiler.runtime.engines.graded.buffers import (
+    Call,
+    Map,
+    MapAdapter,
+    aligned,
+    window_sources,
+)
 from na_compiler.runtime.engines.graded.plan import MaxPool, Pointwise
 from na_compiler.runtime.engines.kernels.assembler import LANES
 from na_compiler.runtime.engines.kernels.specs import MaxPoolKernel, PointwiseKernel

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from na_compiler.runtime.engines.kernels import graded, layer, lists, specs
+from na_compiler.runtime.engines.kernels import binary as layer
+from na_compiler.runtime.engines.kernels import graded, lists, specs
 from na_compiler.runtime.engines.kernels.assembler import (
     ENTRY,
     I64,

@@ -18,6 +18,7 @@ from typing import Any
 
 import llvmlite
 from llvmlite import binding as llvm
+from platformdirs import user_cache_dir
 
 from na_compiler.errors import Error
 from na_compiler.files import replacing
@@ -81,8 +82,8 @@ def optimised(source: str, machine: Any) -> bytes:
 
 def _cached(key: str, spec: Spec, checked: bool, cpu: tuple[str, str]) -> bytes:
     """The kernel's code. A file starts with its checksum, so a damaged one is compiled again."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    path = Path(os.environ.get("NA_COMPILER_CACHE") or Path(home, "na-compile"), f"{key}.kernel")
+    folder = os.environ.get("NA_COMPILER_CACHE") or user_cache_dir("na-compile", appauthor=False)
+    path = Path(folder, f"{key}.kernel")
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:

@@ -137,7 +137,7 @@ class Synapses:
     @property
     def buffers(self) -> tuple[str, ...]:
         if self.method == "list":
-            return ("weights", "positions", "starts", *["values"] * self.valued)
+            return ("weights", "positions", "starts", *(["values"] if self.valued else []))
         more = {"peak": ["totals"], "dense": ["gains"]}.get(self.method, [])
         return ("weights", "source", *more)
 
@@ -174,7 +174,9 @@ class LayerKernel(Spec):
     def kept(self) -> tuple[str, ...]:
         """The maps in a sample's state. Their addresses are offsets into it."""
         return (
-            ("membrane",) * bool(self.neuron) + ("total",) * self.totals + ("count",) * self.counts
+            (("membrane",) if self.neuron else ())
+            + (("total",) if self.totals else ())
+            + (("count",) if self.counts else ())
         )
 
     @property
@@ -195,7 +197,7 @@ class MarkKernel(Spec):
 
     @property
     def buffers(self) -> tuple[str, ...]:
-        return ("source", "marks", *["values"] * bool(self.value_bits))
+        return ("source", "marks", *(["values"] if self.value_bits else []))
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from na_compiler.runtime.protocol import (
     Run,
     in_thresholds,
     observed,
-    single_pass_counts,
+    spike_counts,
     summed,
 )
 from na_compiler.spiking.network import TIMESTEPS, Network, statics_of
@@ -51,7 +51,7 @@ class OrtEngine:
         return max(1, min(256, max(values, weights // 2) // self.probe.neurons))
 
     def start(self, feeds: Arrays, job: Job) -> Run:
-        return (_SinglePass if self.network.single_pass else _OrtRun)(self, feeds, job)
+        return (_OrtRun if self.network.neuron.state else _SinglePass)(self, feeds, job)
 
     def describe(self) -> list[str]:
         return [f"all layers: dense, in ONNX Runtime on {self.device.kind}"]
@@ -116,13 +116,13 @@ class _SinglePass(_Started):
             *(op.output for op in network.neurons if self.job.count),
         ]
         bound = engine.cached(self.job, lambda: engine.bind(network.step, wanted, self.job))
-        self.steps = steps
+        self.steps = steps = self.steps + steps
         self.latest = bound(self.values | to_device({TIMESTEPS: np.array(steps)}, engine.device))
         return {mean: np.array(self.latest[x].numpy()) for mean, x in network.readouts.items()}
 
     def counts(self, rows: np.ndarray) -> list[np.ndarray]:
         rates = ((op, self.latest[op.output].numpy()[rows]) for op in self.network.neurons)
-        return [single_pass_counts(self.network, *each, self.steps).sum(0) for each in rates]
+        return [spike_counts(self.network, *each, self.steps).sum(0) for each in rates]
 
     def keep(self, rows: np.ndarray, feeds: Arrays) -> None:
         self.feed(feeds)
@@ -168,7 +168,7 @@ class _OrtRun(_Started):
             results = bound(self.values | self.state)
             self.state = {name: results[output] for name, output in outputs.items()}
             self.steps += size
-        count = np.float32(1 if self.network.neuron.on_totals else self.steps)
+        count = self.network.coding.divisor(self.steps)
         return {mean: self.state[name].numpy() / count for mean, name in self.graph.totals.items()}
 
     def _open(self, size: int, first: bool, last: bool) -> tuple[BoundSession, dict[str, str]]:
@@ -190,7 +190,7 @@ class _OrtRun(_Started):
         return [summed(self.network, each, rows, self.batch) for each in counts]
 
     def observe(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        if self.network.neuron.on_totals:
+        if self.graph.sends_changes:
             values = {name: x.numpy() for name, x in (self.values | self.state).items()}
             values |= {new: values[old] for old, new in self.graph.carried.items()}
             return observed(self.network, self.network.constants | values)

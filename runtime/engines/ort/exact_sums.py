@@ -18,7 +18,7 @@ def with_rounded_sums(network: Network, taken: Names) -> Network:
     spikes, step = {op.output for op in network.neurons}, []
     for op in network.step:
         # Between binary neurons all values are integers. Between graded ones, only the spikes are.
-        integer = op.inputs[0] in spikes or not network.neuron.on_totals
+        integer = op.inputs[0] in spikes or network.neuron.integer
         if op.type in ("Conv", "ConvTranspose") and not op.domain and integer:
             raw = taken(f"{op.output}/unrounded")
             step += [replace(op, outputs=[raw]), Op("Round", [raw], op.outputs, name=raw)]

@@ -24,6 +24,7 @@ from na_compiler.operators.probe import Probe
 from na_compiler.runtime.protocol import Job
 from na_compiler.spiking.network import Network, carried
 from na_compiler.spiking.neurons.plain import PlainIF
+from na_compiler.spiking.spike_types import SpikeType
 
 _STEEP = {"alpha": -(2.0**100), "beta": 1.0}
 _UP_TO_ONE = {"alpha": 1.0, "beta": 0.0}
@@ -42,7 +43,6 @@ class StepGraph:
     def __init__(self, network: Network, probe: Probe, job: Job, blocked: bool) -> None:
         self.constants: Arrays = dict(network.constants)
         self.names, self.shapes = Names(probe.shapes), dict(probe.shapes)
-        self._neuron = network.neuron
         self.carried: dict[str, str] = {}
         self.headrooms: set[str] = set()
         """The state that holds 1 - membrane."""
@@ -57,16 +57,18 @@ class StepGraph:
         self._first: dict[str, Op] = {}
         """Ops that take another form in the very first step, where they add the initial state."""
         self.step: list[Op] = []
-        on_totals = network.neuron.on_totals
-        for op in recomputed_products(network) if on_totals else network.step:
+        self.sends_changes = any(network.spike_type(op).code == "change" for op in network.neurons)
+        for op in recomputed_products(network):
             if not (blocked and self._rewrite(op)):
                 self.step.append(op)
                 self.carried |= carried([op])
-        hold = self._latest if on_totals else self._accumulate
+        hold = self._accumulate if network.coding.readout == "mean" else self._latest
         self.totals = {mean: hold(name) for mean, name in network.readouts.items()}
-        self.counts = [self._count(op) for op in network.neurons] if job.count else []
+        self.counts = (
+            [self._count(op, network.spike_type(op)) for op in network.neurons] if job.count else []
+        )
         self.observed = [op.output for op in network.neurons] if job.record else []
-        if job.record and on_totals:
+        if job.record and self.sends_changes:
             self.observed += [op.inputs[0] for op in network.neurons if op.inputs[0] in stepped]
 
     def chunk(self, steps: int, first: bool, last: bool) -> Chunk:
@@ -105,13 +107,14 @@ class StepGraph:
         self.carried[state], self.shapes[latest] = latest, self.shapes[name]
         return state
 
-    def _count(self, neuron: Op) -> str:
+    def _count(self, neuron: Op, kind: SpikeType) -> str:
         spikes = neuron.output
-        if self._neuron.signed:
-            size, spikes = self.names(f"{spikes}/size"), self.names(f"{spikes}/fired")
-            self.step.append(Op("Abs", [neuron.output], [size], name=size))
-            self.step.append(Op("HardSigmoid", [size], [spikes], _UP_TO_ONE, spikes))
-            self.shapes[spikes] = self.shapes[neuron.output]
+        steps: list[tuple[str, dict[str, float]]] = [("Abs", {})] if kind.signed else []
+        steps += [("HardSigmoid", _UP_TO_ONE)] if kind.code == "change" else []  # Any size is one.
+        for op, attrs in steps:
+            name = self.names(f"{spikes}/{op}")
+            self.step.append(Op(op, [spikes], [name], attrs, name))
+            spikes, self.shapes[name] = name, self.shapes[spikes]
         state = self._accumulate(spikes)
         if neuron.inputs[1] in self.headrooms:
             self._blocked[state] = self.shapes[spikes][1]

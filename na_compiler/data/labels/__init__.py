@@ -1,0 +1,1 @@
+"""Labels, and the classes that they stand for."""

@@ -1,0 +1,1 @@
+"""Files, folders and objects that hold named arrays."""

@@ -1,0 +1,132 @@
+"""The texts in a file of lines or in a table's columns, with their labels."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from na_compiler.data.account import assume, counted, skip_rows
+from na_compiler.data.found import Found
+from na_compiler.data.settings import Reading
+from na_compiler.data.tabular.columns import LABEL_NAMES, TEXT_NAMES, Columns, is_key, plain
+from na_compiler.data.tabular.frames import Batch, batched, label_array
+from na_compiler.data.tabular.rows import Lines, below_header, is_number, text_lines
+from na_compiler.data.text.tokens import Tokens
+from na_compiler.errors import DataError
+
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def line_batches(path: Path, options: Reading) -> Iterator[Batch]:
+    texts = counted(enumerate(map(str.strip, text_lines(path, options.encoding))))
+    yield from batched(["text"], ([text] for _, text in texts))
+
+
+def row_batches(origin: str, rows: Lines, options: Reading) -> Iterator[Batch]:
+    named, first, rows = below_header(origin, rows, options)
+    header = named or [str(i) for i in range(len(first[0]) if first else 0)]
+
+    def checked() -> Iterator[list[str]]:
+        for line, row in rows:
+            if row == named and len(row) > 1:
+                skip_rows("the header again")
+                continue
+            if any(row[len(header) :]):
+                raise DataError(
+                    f"{origin}, line {line}: has {len(row)} cells where the table has "
+                    f"{len(header)}; put the text in quotes, or save a text a line as .txt"
+                )
+            yield [*row, *[""] * len(header)][: len(header)]
+
+    yield from batched(header, checked())
+
+
+def word_columns(arrays: Sequence[np.ndarray]) -> list[int]:
+    def is_word(cell: Any) -> bool:
+        return isinstance(cell, str) and bool(cell) and not is_number(cell)
+
+    return [i for i, array in enumerate(arrays) if 2 * sum(map(is_word, array)) > len(array)]
+
+
+def holds_text(batch: Batch) -> bool:
+    return any(
+        re.search(r"[^\W\d]\W* ", str(cell)) for i in word_columns(batch[1]) for cell in batch[1][i]
+    )
+
+
+def read_texts(
+    origin: str,
+    batches: Iterable[Batch],
+    tokens: Tokens,
+    options: Reading,
+    index: Sequence[str] = (),
+) -> Found:
+    columns, labels, ids, done = None, [], list[str](), 0
+    for header, arrays in batches:
+        columns = columns or _columns(origin, header, arrays, options, index)
+        texts = list(zip(*(arrays[i] for i in columns.kept), strict=True))
+        for row, parts in enumerate(texts, done):
+            if not all(isinstance(part, str) for part in parts) or not any(parts):
+                raise DataError(f"{origin}: sample {row} has no text; correct or remove it")
+        if any(_SURROGATE.search(part) for parts in texts for part in parts):
+            assume(origin, "half a character, as from a cut emoji, is read as U+FFFD")
+            texts = [tuple(_SURROGATE.sub("\ufffd", part) for part in parts) for parts in texts]
+        tokens.add([text for (text,) in texts] if len(columns.kept) == 1 else texts)
+        labels += [] if columns.label is None else [label_array(arrays[columns.label])]
+        ids += [] if columns.key is None else arrays[columns.key].tolist()
+        done += len(texts)
+    if columns is None:
+        raise DataError(f"{origin}: holds no text; check the file")
+    rows, lengths = tokens.finish()
+    found = Found(rows, names=ids or None, choices=columns.choices, lengths=lengths)
+    found.pads_left = tokens.pads_left
+    if labels:
+        found.labels = lambda: columns.labels(np.concatenate(labels))
+    return found
+
+
+def _columns(
+    origin: str, header: list[str], arrays: list[np.ndarray], options: Reading, index: Sequence[str]
+) -> Columns:
+    names, words = list(map(plain, header)), word_columns(arrays)
+    texts = [i for i, name in enumerate(names) if TEXT_NAMES.fullmatch(name)] or [
+        i
+        for i in words
+        if not (
+            is_key(names[i])
+            or names[i].startswith(LABEL_NAMES[0])
+            or _are_classes(arrays[i], len(header))
+        )
+    ]
+    others = [
+        i
+        for i in words
+        if i not in texts and (is_key(names[i]) or _are_classes(arrays[i], len(header)))
+    ]
+    columns = Columns.choose(origin, header, len(header), others, options, index, texts)
+    rest = [
+        i
+        for i in range(len(header))
+        if i not in (*columns.kept, columns.key) and not is_key(names[i])
+    ]
+    if columns.label is None and len(rest) == 1 and _are_classes(arrays[rest[0]], len(header)):
+        (columns.label,) = rest
+    if len(columns.kept) > 2:
+        raise DataError(
+            f"{origin}: has several columns of text; name one, or a pair, with --columns"
+        )
+    columns.chose = len(header) > 1
+    return columns
+
+
+def _are_classes(array: np.ndarray, width: int) -> bool:
+    """True if a column repeats itself, or has only single words, as labels do and texts do not."""
+    cells = list(map(str, array))
+    return width > 1 and (
+        all(" " not in cell for cell in cells)
+        or (4 * len(set(cells)) <= len(cells) and max(map(len, cells)) < 30)
+    )

@@ -1,0 +1,24 @@
+"""The type of a population's spikes. Storage, ranges, costs and kernels follow from it."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+
+class SpikeType(NamedTuple):
+    lowest: int
+    largest: int
+    """The range of one spike."""
+    code: Literal["rate", "phase", "change"] = "rate"
+    """How spikes stand for a number: by their mean, as its bits, or by their sum."""
+    levels: int = 0
+    """If the file holds one number in place of all T spikes, the largest such number."""
+
+    @property
+    def signed(self) -> bool:
+        return self.lowest < 0
+
+    @property
+    def fits_bits(self) -> bool:
+        """True if each step's spike is held, and is -1, 0 or 1."""
+        return not self.levels and self.largest == 1

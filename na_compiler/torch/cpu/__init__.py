@@ -1,0 +1,1 @@
+"""Faster loops for training on a CPU."""

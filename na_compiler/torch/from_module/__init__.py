@@ -1,0 +1,1 @@
+"""Preparing a PyTorch model, and exporting it."""

@@ -1,0 +1,1 @@
+"""The noisy quantizer, its gradients and its first step."""
