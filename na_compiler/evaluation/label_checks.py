@@ -32,9 +32,16 @@ def check_labels(
     reordered = len(set(usual.values())) > 0.8 * len(usual) and matched > accuracy + 0.2
     if task.labels.by_number is not None:
         other = float((guesses == task.labels.by_number[index]).mean())
-        _say_order(dataset, accuracy, other)
-        if other > accuracy:
-            return
+        (_refuse if other > accuracy + 0.2 * for_training else warn)(
+            f"{origin}: its {'files' if dataset.truth.by_position else 'classes'} are sorted as "
+            f"text, so 10 comes before 2; top-1 is {accuracy:.1%} that way, and {other:.1%} in "
+            "the order of their numbers. Choose with --order text|number, or --classes FILE"
+        )
+    lower = (guesses == labels - 1).mean() if task.labels.indices.min() >= 1 else 0
+    if dataset.data.label_offset is None and interval(lower * len(labels), len(labels))[0] > max(
+        0.3, 2 * accuracy
+    ):
+        _refuse(f"{origin}: the labels seem to count from 1; add --label-offset 1, or else 0")
     if task.labels.guessed:
         what = "folders" if dataset.truth.folders else "labels"
         count = len(task.labels.names)
@@ -48,10 +55,7 @@ def check_labels(
         and accuracy < (1 + chance) / 2
     ):
         whose = "the float model's " if for_training else ""
-        warn(
-            f"{whose}top-1 is {accuracy:.1%}, near chance; "
-            f"{_likely(dataset, guesses, labels, reordered)}"
-        )
+        warn(f"{whose}top-1 is {accuracy:.1%}, near chance; {_likely(dataset, reordered)}")
 
 
 def _mode(values: np.ndarray) -> int:
@@ -59,29 +63,11 @@ def _mode(values: np.ndarray) -> int:
     return int(kinds[counts.argmax()])
 
 
-def _say_order(dataset: Dataset, accuracy: float, other: float) -> None:
-    assert dataset.truth is not None
-    figures = f"top-1 is {accuracy:.1%} that way, and {other:.1%} in the order of their numbers"
-    if not dataset.truth.by_position:
-        warn(
-            f"{dataset.truth.origin}: the classes are sorted as text, so 10 comes before 2; "
-            f"{figures}. Choose with --order text|number, or {LIST_THEM}"
-        )
-        return
-    message = (
-        f"{dataset.truth.origin}: does not name its files, whose order as text puts 10 before 2; "
-        f"{figures}. Choose with --order text|number, or put each file's name beside its label"
-    )
-    if other > accuracy:
-        raise DataError(message)
-    warn(message)
+def _refuse(message: str) -> None:
+    raise DataError(message)
 
 
-def _likely(dataset: Dataset, guesses: np.ndarray, labels: np.ndarray, reordered: bool) -> str:
-    if labels.min() >= 1 and (guesses == labels - 1).mean() > max(
-        0.3, 2 * (guesses == labels).mean()
-    ):
-        return "the labels seem to count from 1, so add --label-offset 1"
+def _likely(dataset: Dataset, reordered: bool) -> str:
     values = [x for x in dataset.spread(16).values() if x.size]
     low, high = (f([f(x) for x in values]) for f in (np.min, np.max))
     causes = [

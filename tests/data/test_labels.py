@@ -46,11 +46,11 @@ def table(path, header, *columns):
     Path(path).write_text("\n".join(rows))
 
 
-def test_numbered_folders_stay_in_text_order_and_eval_says_which_order_fits(top1):
+def test_numbered_folders_that_fit_better_by_number_are_refused(top1, refuses):
     for i in range(12):
         picture(f"set/{i}/a.png", i)
-    accuracy, said = top1("pixels.onnx", "set")
-    assert accuracy == 2 / 12 and "--classes" in said and "100.0%" in said
+    assert "100.0%" in refuses("eval", "pixels.onnx", "set", saying="--order")
+    assert top1("pixels.onnx", "set", "--order", "text")[0] == 2 / 12
     Path("classes.txt").write_text("\n".join(map(str, range(12))))
     assert top1("pixels.onnx", "set", "--classes", "classes.txt") == (1, "")
     assert top1("pixels.onnx", "set", "--order", "number") == (1, "")
@@ -134,7 +134,7 @@ def test_label_columns_offsets_and_column_order(top1, refuses):
         assert top1("rows.onnx", "other.csv", "--label-column", column) == (1, "")
     table("from1.csv", "a,b,c,d,label", *ROWS.T, CLASSES + 1)
     assert "column 'label'" in refuses("eval", "rows.onnx", "from1.csv", saying="--label-offset 1")
-    assert "--label-offset 1" in top1("rows.onnx", "from1.csv", "--limit", 2)[1]
+    refuses("eval", "rows.onnx", "from1.csv", "--limit", 2, saying="--label-offset 1")
     assert top1("rows.onnx", "from1.csv", "--label-offset", 1) == (1, "")
     table("turned.csv", "who,label,where,d,c,b,a", ["A B"] * 24, CLASSES, ["X"] * 24, *ROWS.T[::-1])
     refuses("eval", "rows.onnx", "turned.csv", saying="column 'who'")

@@ -19,7 +19,7 @@ class Progress:
         self.shown = shown
         self.loss = 0.0
         """The mean loss of the present epoch so far."""
-        self._estimated = False
+        self._estimated, self._began = False, tuple[float, ...]()
 
     def say(self, line: str) -> None:
         if self.shown:
@@ -28,6 +28,7 @@ class Progress:
     def steps(self, schedule: Schedule, epoch: int, steps: Iterator[int]) -> Iterator[int]:
         """Pass an epoch's steps on, under a bar that spans the whole run."""
         title, began = _title(schedule, epoch), time.monotonic()
+        self._began = self._began or (began, schedule.share)
         with tqdm(
             desc=title,
             total=1,
@@ -38,25 +39,29 @@ class Progress:
         ) as bar:
             for step in steps:
                 if step and not bar.disable:
-                    bar.set_postfix_str(f"loss {self.loss:.3f}{_left(schedule)}", refresh=False)
+                    bar.set_postfix_str(
+                        f"loss {self.loss:.3f}{self._left(schedule)}", refresh=False
+                    )
                     bar.update(schedule.share - bar.n)
                 elif not self._estimated and time.monotonic() - began > _FIRST_ESTIMATE:
-                    self.say(f"{title}: {schedule.share:.0%} of the run is done{_left(schedule)}")
+                    self.say(
+                        f"{title}: {schedule.share:.0%} of the run is done{self._left(schedule)}"
+                    )
                     self._estimated = True
                 yield step
 
     def end_epoch(self, schedule: Schedule, epoch: int, result: str) -> None:
-        self.say(f"{_title(schedule, epoch)}: {result}{_left(schedule)}")
+        self.say(f"{_title(schedule, epoch)}: {result}{self._left(schedule)}")
         self._estimated = True
+
+    def _left(self, schedule: Schedule) -> str:
+        since, initial = self._began
+        words = "" if schedule.finished else "; about {remaining} left"
+        meter = schedule.share, 1, time.monotonic() - since
+        return words and tqdm.format_meter(*meter, bar_format=words, initial=initial)
 
 
 def _title(schedule: Schedule, epoch: int) -> str:
     return f"epoch {epoch + 1}" + (
         f"/{schedule.recipe.all_epochs}" if schedule.limit is None else ""
     )
-
-
-def _left(schedule: Schedule) -> str:
-    if not (seconds := schedule.seconds_left()):
-        return ""
-    return f"; about {tqdm.format_interval(max(seconds, 1))} left"

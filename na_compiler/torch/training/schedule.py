@@ -59,7 +59,6 @@ class Schedule:
         """The time of a step on spikes, in ordinary steps. The teacher's quarter does not grow with
         T."""
         self._began, self._first_work, self._work_taken = time.monotonic(), self._work(), 0.0
-        self._stage_began = self._began, self._first_work
 
     @property
     def finished(self) -> bool:
@@ -107,8 +106,6 @@ class Schedule:
         ends = (self._clipping_end, self._quantized_end, self._end)
         stage_end = min(end for end in ends if end > self.position)
         cost = self._spiking_cost if self.timesteps else 1
-        if self.position in ends:
-            self._stage_began = time.monotonic(), self._work()
         for step in range(self.steps):
             yield step
             self.steps_taken += 1
@@ -120,14 +117,6 @@ class Schedule:
             self.position = min(position, stage_end)
             if self.position == stage_end:
                 return
-
-    def seconds_left(self) -> float | None:
-        """The estimated time to the end of the run, at the speed of its present stage."""
-        since, work = self._stage_began
-        if self._work() <= work:
-            return None
-        speed = (self._work() - work) / (time.monotonic() - since + 1e-9)
-        return (self._work(self._end) - self._work()) / speed
 
     def _work(self, position: float | None = None) -> float:
         """The time that the steps up to a position take, in ordinary steps."""
