@@ -119,6 +119,10 @@ class Opaque:
     """If the part is a 1-D or 2-D max-pool, its source and its window."""
 
     @property
+    def projections(self) -> tuple[Projection, ...]:
+        return (self.max_pool,) if self.max_pool else ()
+
+    @property
     def links(self) -> list[Link]:
         return [(tensor, next(filter(is_product, self.ops), None)) for tensor in self.inputs]
 

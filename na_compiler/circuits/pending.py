@@ -67,6 +67,8 @@ class Tensors:
             self._views[name], base = value, value.base
         else:
             self._sums[base := name] = replace(value, **vars(self.named(name, value.layout)))
+        if any(name == codes.tensor for codes in self.network.input_codes):
+            self.node(name)  # A back end may start there.
         if len(self.readers[name]) > 1 and (x := self._sums.get(base)):
             taps = sum(math.inf if p.layer else math.prod(p.window.kernel) for p in x.projections)
             if taps > _CHEAP_TAPS or not (x.is_linear and x.has_kernels):

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from na_compiler.circuits.maps import Node
 from na_compiler.circuits.parts import Opaque, Part, Population, Sum
 from na_compiler.circuits.projections import Projection
 from na_compiler.spiking.network import Network
@@ -37,6 +40,29 @@ def ranges(network: Network, parts: Sequence[Part], given: Mapping[str, Range]) 
         if isinstance(part, Population):
             low, high = _spikes(network, part, high)
         found[part.tensor] = Range(np.minimum(low, 0), np.maximum(high, 0))
+    return found
+
+
+def read_channels(
+    parts: Sequence[Part], readouts: Sequence[Node], varying: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """For each tensor, whether each channel has a path of nonzero weights to a readout.
+
+    A channel is on no path if it is False in `varying`, which need not list every tensor.
+    """
+    found: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(1, bool))
+    found.update((node.tensor, np.ones(node.shape[0], bool)) for node in readouts)
+    for part in reversed(parts):
+        name = part.ops[-1].output if isinstance(part, Opaque) else part.tensor
+        found[name] = wanted = found[name] & varying.get(name, True)
+        if not part.projections:
+            found.update(dict.fromkeys(part.inputs, np.ones(1, bool)))
+        for p in part.projections:
+            used = p.weight.any((2, 3)) & wanted[:, None]
+            picks = p.picks[used.reshape(p.groups, -1, used.shape[1]).any(1).ravel()]
+            pixels = math.prod(p.source.shape[1:]) if p.picks.ndim > 1 else 1
+            read = np.bincount(picks[picks >= 0] // pixels, minlength=p.source.shape[0]) > 0
+            found[p.source.tensor] = found[p.source.tensor] | read
     return found
 
 

@@ -57,6 +57,8 @@ class InputCodes:
     scale: Any
     offset: Any
     """A code stands for `code * scale + offset`. They are numbers, or lists that broadcast."""
+    quantizer: Any = None
+    """If the source is an input of integers, the scale and zero point that the model gives it."""
 
 
 @dataclass

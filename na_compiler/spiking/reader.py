@@ -32,7 +32,7 @@ from na_compiler.spiking.options import SEQUENCE, Options
 
 _JSON = (
     "format_version options layers layer_names changes spiking_share input_codes frames readouts "
-    "skipped_steps batched fidelity"
+    "skipped_steps batched fidelity activity"
 ).split()
 
 

@@ -19,6 +19,8 @@ GRID = 2.0 ** (np.arange(PER_OCTAVE, BINS + PER_OCTAVE) / PER_OCTAVE)
 """The thresholds to choose from, in a histogram's units."""
 _BORROWED = 0.05
 """How much of the typical channel's histogram each channel gets, for what the samples lack."""
+_RARER = 0.3
+"""How many unseen values each bin has, as a share of those in the bin below."""
 
 
 def bin_values(count: int) -> np.ndarray:
@@ -54,6 +56,15 @@ class Histogram:
     def smoothed(self) -> np.ndarray:
         at_least = np.median(self.counts[:, ::-1].cumsum(1), 0)
         return self.counts + _BORROWED * np.diff(at_least, prepend=0)[::-1]
+
+    def unseen(self) -> np.ndarray:
+        """Counts for values above each channel's largest. As many new samples would have about one.
+
+        Beside many values they weigh nothing, and beside a few they keep a range from clipping.
+        """
+        peaks = np.where(self.counts > 0, np.arange(BINS), 0).max(1, keepdims=True)
+        above = np.arange(BINS) - peaks
+        return np.where((above > 0) & (peaks > 0), _RARER ** np.maximum(above - 1, 0), 0)
 
     def add(self, x: np.ndarray) -> None:
         x = by_channel(x, self.axis)

@@ -35,8 +35,9 @@ _SAMPLES, _TRIED_SAMPLES = 2048, 16
 _FINE_ENOUGH, _WORTH_IT = 0.02, 2
 """One range serves all if its rounding moves the first layer by less than this share of its spread.
 Finer ranges must divide that error by this much."""
-_MANY_VALUES, _MARGIN = 2000, 0.15
-"""A range that was measured on fewer values than this is widened by this share at either end."""
+_MANY_VALUES, _MARGIN, _WIDEST_MARGIN = 2000, 6, 0.4
+"""A range that was measured on fewer values than this is widened at either end, by a share of
+_MARGIN over the root of their number."""
 
 
 class Range(NamedTuple):
@@ -105,10 +106,11 @@ def measured_range(c: Compilation, x: gs.Tensor, data: Data) -> Range:
         )
     feeds = next(padded_batches(samples.spread(_TRIED_SAMPLES), _TRIED_SAMPLES, c.batch))[0]
     axes = _axes_with_units(c, x, low, high, feeds)
-    if not axes:
-        return _on_grid(np.unique(np.concatenate(values))) or Range.of(low.min(), high.max())
+    if not axes and (grid := _on_grid(np.unique(np.concatenate(values)))):
+        return grid
     low, high = _along(axes, low, high)
-    margin = (high - low) * (_MARGIN if sum(sizes) < _MANY_VALUES * low.size else 0)
+    count = sum(sizes) / low.size
+    margin = (high - low) * (min(_MARGIN / count**0.5, _WIDEST_MARGIN) if count < _MANY_VALUES else 0)
     return Range.of(np.where(low == 0, 0, low - margin), high + margin)
 
 

@@ -21,13 +21,13 @@ class NumpyEngine:
         return max(1, min(256, 2**21 // self.probe.neurons))
 
     def start(self, feeds: Arrays, job: Job) -> Run:
-        return _NumpyRun(self.network, feeds)
+        return NumpyRun(self.network, feeds)
 
     def describe(self) -> list[str]:
         return ["all layers: dense, in NumPy"]
 
 
-class _NumpyRun(Run):
+class NumpyRun(Run):
     def __init__(self, network: Network, feeds: Arrays) -> None:
         self.network = network
         self.state: Arrays = {}

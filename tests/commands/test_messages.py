@@ -101,4 +101,4 @@ def test_the_report_advises_only_beyond_chance(wrong, advises, tmp_path):
         snn, (x[picked], theirs[picked]), tmp_path / "r.html", ann=source, timesteps=[1]
     )
     page = (tmp_path / "r.html").read_text()
-    assert ("--coding graded" in page, "could be chance" in page) == (advises, not advises)
+    assert ("--coding phase or graded" in page, "could be chance" in page) == (advises, not advises)

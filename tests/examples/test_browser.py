@@ -77,7 +77,7 @@ def test_a_report_of_150_layers_without_labels_or_ann(browser, tmp_path):
     for _ in range(149):
         x = net.quant(net.op("Add", net.op("Mul", net.dense(x, 6, 6), 0.1), x))
     na.write_report(
-        na.compile(net.model(net.dense(x, 6, 3))),
+        na.compile(net.model(net.dense(x, 6, 3)), 8),
         net.feeds(),
         tmp_path / "r.html",
         timesteps=[1, 8],

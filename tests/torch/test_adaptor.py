@@ -106,11 +106,12 @@ def test_the_compiled_loops_equal_the_plain_operators(dtype, noise, steps, level
     results = []
     with pytest.MonkeyPatch.context() as patch, adaptor.spiking([module], steps):
         patch.setattr(torch, "get_num_threads", lambda: 1)
-        for loops in (autograd.fused, None):
-            patch.setattr(autograd, "fused", loops)
+        for is_fused in (True, False):
+            if not is_fused:
+                patch.setattr(autograd.fused, "takes", lambda *_: False)
             torch.manual_seed(1)
             results.append(gradients(module, x, grad))
-            assert results[-1][0].grad_fn.fused == (loops is not None)
+            assert results[-1][0].grad_fn.fused == is_fused
     assert torch.equal(results[0][0], results[1][0])
     torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)
 

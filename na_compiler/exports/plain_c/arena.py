@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from na_compiler.exports.plain_c.program import BLOCK, Layer, Map, Program, Readout, Sum, Term
+from na_compiler.exports.plain_c.kernels.planes import PLANES
+from na_compiler.exports.plain_c.program import BLOCK, Layer, Map, Neurons, Program, Readout
 
 _WORD = 4
 
 
 class _Buffer(NamedTuple):
-    owner: Map | Layer
+    owner: Hashable
     size: int
     first: int
     last: int
@@ -21,7 +22,8 @@ class _Buffer(NamedTuple):
 class Arena:
     """Buffers whose lifetimes do not overlap share memory. All places are counted in words."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, cells: int) -> None:
+        """`cells` is the words for the readouts, if the caller's output cannot hold them."""
         self._within: dict[Layer, dict[Hashable, int]] = {}
         last_read = {m: i for i, layer in enumerate(program.layers) for m in layer.sources}
         buffers = []
@@ -31,7 +33,9 @@ class Arena:
                 buffers.append(
                     _Buffer(stored, -(-stored.size // _WORD), i, last_read.get(stored, i))
                 )
-        self.places: dict[Map | Layer, int] = {}
+        first = next(i for i, x in enumerate(program.layers) if isinstance(x.result, Readout))
+        buffers.append(_Buffer("cells", cells, first, len(program.layers)))
+        self.places: dict[Hashable, int] = {}
         placed: list[_Buffer] = []
         for buffer in sorted(buffers, key=lambda each: -each.size):
             alive = [b for b in placed if b.first <= buffer.last and buffer.first <= b.last]
@@ -55,23 +59,17 @@ class Arena:
 
     def _lay_out(self, layer: Layer) -> int:
         """Give places to each (sum, step of a pair), each term's work, and the layer's "state"."""
-        places: dict[Hashable, int] = {}
-        sums: list[Sum] = list(layer.sum.with_unstored())
-        terms: list[Term] = [term for x in sums for term in x.terms]
-        # Terms keep nothing while another one runs, so they share their memory, but for max-pools.
-        shared = [term for term in terms if term.method != "FOLLOW_MAXIMUM"]
-        size = max([0, *(term.work for term in shared)])
-        places |= dict.fromkeys(shared, 0)
-        for term in (term for term in terms if term not in places):
-            places[term], size = size, size + term.work
-        for x in sums:
-            # A kernel writes entire blocks, and adds 0 to what lies past the last channel.
+        sizes = {term: term.kernel.work(term, x.is_set_by(term)) for x, term in layer.terms}
+        # Most terms keep nothing while another one runs, so they share their memory.
+        places: dict[Hashable, int] = {term: 0 for term in sizes if not term.kernel.keeps_memory}
+        size = max([0, *(words for term, words in sizes.items() if term in places)])
+        for term in (term for term in sizes if term.kernel.keeps_memory):
+            places[term], size = size, size + sizes[term]
+        for x in () if any(term.kernel is PLANES for term in sizes) else layer.sum.with_unstored():
             words = x.shape[0] + BLOCK - 1
-            places[x, 0], places[x, 1] = size, size + words * (x.steps > 1)
+            places[x, 0], places[x, 1] = size, size + (words if x.steps > 1 else 0)
             size = places[x, 1] + words
-        keeps = (
-            layer.neurons.kind != "PHASE" if layer.neurons else isinstance(layer.result, Readout)
-        )
-        counts = bool(layer.neurons and layer.neurons.kind == "TAKE_BACK")
         self._within[layer] = places | {"state": size}
-        return size + layer.sum.shape[0] * (keeps + counts)
+        if isinstance(layer.neurons, Neurons):
+            size += layer.sum.shape[0] * (2 if layer.neurons.kind == "TAKE_BACK" else 1)
+        return size

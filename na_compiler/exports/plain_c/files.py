@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
+from na_compiler.exports.plain_c.build import Build
+from na_compiler.exports.plain_c.c_text import array, comment, function, number
 from na_compiler.exports.plain_c.outputs import Output
-from na_compiler.exports.plain_c.printing import Printer, array, comment, number
+from na_compiler.exports.plain_c.self_test import sample_and_outputs
+from na_compiler.exports.plain_c.tail import linear_steps
 from na_compiler.spiking.network import InputCodes
 from na_compiler.version import __version__
 
+_LICENCE = """\
+ * The code is Copyright (c) 2026 The na-compile authors, under the MIT licence, which lets you use,
+ * change and ship it with this notice. The weights are the model's, and keep the model's licence.
+ * SPDX-License-Identifier: MIT"""
 _HEADER = """\
-/* A spiking network at T = {steps}, written by na-compile {version}. */
+/* A spiking network at T = {steps}, written by na-compile {version}.
+ *
+{licence} */
 #ifndef {NAME}_H_INCLUDED
 #define {NAME}_H_INCLUDED
 
@@ -26,7 +35,16 @@ _HEADER = """\
 {outputs}
 #define {NAME}_OUTPUT_SIZE {output_size}
 
+{scores}
+#define {NAME}_SCORE_SIZE {score_size}
+#define {NAME}_SCORE_BITS ({score_bits})
+
+/* The RAM that a call needs. The stack is a bound, for a build with optimisation. */
 #define {NAME}_ARENA_BYTES {arena}
+#define {NAME}_STACK_BYTES {stack}
+
+/* The source of this export checks it, so that it builds with no other export's header. */
+#define {NAME}_EXPORT_ID {identity}
 
 #ifdef __cplusplus
 extern "C" {{
@@ -35,6 +53,9 @@ extern "C" {{
 /* Runs one sample. The arena is the caller's working memory, of {NAME}_ARENA_BYTES and aligned to
  * 4 bytes. Nothing is kept between calls, so the arena is free for other use in between. */
 void {name}_run(const uint8_t *input, float *output, void *arena);
+
+/* The same without floats. A score stands for score / 2^{NAME}_SCORE_BITS. */
+void {name}_scores(const uint8_t *input, int32_t *scores, void *arena);
 
 #ifdef {NAME}_SELF_TEST
 /* Runs a built-in sample, and returns how many outputs differ from the compiled file's. */
@@ -59,9 +80,20 @@ _RANGES = """\
 #define {NAME}_INPUT_SCALES {{{scale}}}
 #define {NAME}_INPUT_OFFSETS {{{offset}}}
 """
+_QUANTIZER = """\
+/* {what} integers, and each stands for the real value
+ * (integer - {PORT}_ZERO_POINT) * {PORT}_REAL_SCALE. */
+#define {PORT}_REAL_SCALE ({scale})
+#define {PORT}_ZERO_POINT ({zero})
+"""
 _SOURCE = """\
-/* A spiking network, written by na-compile {version}. {header} says how to call it. */
+/* A spiking network, written by na-compile {version}. {header} says how to call it.
+ *
+{licence} */
 #include "{header}"
+#if {NAME}_EXPORT_ID != {identity}
+#error "The header is from another export than this file. Export the network again, and use both."
+#endif
 
 #include <stdint.h>
 #include <string.h>
@@ -70,19 +102,15 @@ _SOURCE = """\
 
 {kernels}
 /* ==== The network ==== */
-{layers}
-void {name}_run(const uint8_t *input, float *output, void *arena)
-{{
-{calls}}}
-
+{layers}{functions}
 #ifdef {NAME}_SELF_TEST
 {sample}{expected}
 int {name}_self_test(void *arena)
 {{
-    float output[{NAME}_OUTPUT_SIZE];
-    int i, wrong = 0;
+    static float output[{NAME}_OUTPUT_SIZE];
+    int wrong = 0;
     {name}_run(test_input, output, arena);
-    for (i = 0; i < {NAME}_OUTPUT_SIZE; i++) {{
+    for (int32_t i = 0; i < {NAME}_OUTPUT_SIZE; i++) {{
         const float error = output[i] - test_output[i];
         wrong += !(error <= {tolerance} && error >= -{tolerance});
     }}
@@ -94,34 +122,58 @@ _TOLERANCE = 2e-6
 """As a share of the largest output. Targets may round the last multiplication differently."""
 
 
-def header(
-    name: str,
-    steps: int,
-    codes: InputCodes,
-    described: str,
-    shapes: Sequence[tuple[int, ...]],
-    outputs: Sequence[Output],
-    arena: int,
-) -> str:
-    """`shapes` are those of the input and then of the outputs, for one sample."""
-    sizes, lines = [math.prod(shape) for shape in shapes], []
-    for i, output in enumerate(outputs, 1):
-        before = f", before its {output.left_out[0].type}" if output.left_out else ""
-        where = f" from index {sum(sizes[1:i])} on" if len(outputs) > 1 else ""
-        lines.append(
-            f"/* The output holds '{comment(output.name)}' {list(shapes[i])}{before}{where}. */"
-        )
-    return _HEADER.format(
-        name=name,
-        NAME=name.upper(),
-        steps=steps,
-        version=__version__,
-        input=f"{comment(described)}, of the shape {list(shapes[0])}",
-        input_size=sizes[0],
-        levels=_input_levels(name, codes, shapes[0]),
-        outputs="\n".join(lines),
-        output_size=sum(sizes[1:]),
-        arena=arena,
+def texts(build: Build, name: str, header_name: str, described: str, stack: int) -> tuple[str, str]:
+    """The header and the source. `described` says in words what the input is."""
+    shared = {"name": name, "NAME": name.upper(), "version": __version__, "licence": _LICENCE}
+    header = _header_fields(build, name, described) | shared | {"stack": stack}
+    source = _source_fields(build, name) | shared | {"header": header_name}
+    identity = f"0x{hashlib.sha256(repr((header, source)).encode()).hexdigest()[:8].upper()}UL"
+    return _HEADER.format(identity=identity, **header), _SOURCE.format(identity=identity, **source)
+
+
+def _header_fields(build: Build, name: str, described: str) -> dict[str, object]:
+    network, outputs = build.circuit.network, build.outputs
+    (codes,), shape = network.input_codes, build.circuit.probe.shapes[build.codes.tensor][1:]
+    levels = _input_levels(name, codes, shape)
+    levels += _quantizer(f"{name}_INPUT", "Those values of the model's input are", codes.quantizer)
+    codes_out = outputs[0].quantizer if len(outputs) == 1 else None
+    sizes = [len(output.picks) for output in outputs]
+    return {
+        "steps": network.timesteps,
+        "input": f"{comment(described)}, of the shape {list(shape)}",
+        "input_size": math.prod(shape),
+        "levels": levels,
+        "outputs": _quantizer(f"{name}_OUTPUT", "The model's outputs are", codes_out)
+        + _listed("output holds", [f"'{x.name}' {list(x.shape)}" for x in outputs], sizes),
+        "output_size": sum(sizes),
+        "scores": _listed("scores hold", list(map(_scored, outputs)), [x.cells for x in outputs]),
+        "score_size": sum(output.cells for output in outputs),
+        "score_bits": build.tail.score_bits,
+        "arena": build.arena.size,
+    }
+
+
+def _quantizer(port: str, what: str, quantizer: Sequence[float] | None) -> str:
+    if quantizer is None:
+        return ""
+    scale, zero = quantizer
+    return _QUANTIZER.format(what=what, PORT=port.upper(), scale=number(scale), zero=zero)
+
+
+def _scored(output: Output) -> str:
+    later = output.steps[linear_steps(output) :]
+    shape = [output.layout.shape[axis] for axis in output.layout.axes]
+    before = f", before its {later[0].type}" if later else ""
+    return f"'{output.name}'{before}" + ("" if output.is_in_place else f", as {shape}")
+
+
+def _listed(holder: str, parts: Sequence[str], sizes: Sequence[int]) -> str:
+    places = [
+        f" from index {sum(sizes[:i])} on" if len(parts) > 1 else "" for i in range(len(parts))
+    ]
+    return "\n".join(
+        f"/* The {holder} {comment(part)}{place}. */"
+        for part, place in zip(parts, places, strict=True)
     )
 
 
@@ -140,19 +192,27 @@ def _input_levels(name: str, codes: InputCodes, shape: tuple[int, ...]) -> str:
     )
 
 
-def source(
-    name: str, header_name: str, printer: Printer, sample: np.ndarray, expected: np.ndarray
-) -> str:
-    return _SOURCE.format(
-        name=name,
-        NAME=name.upper(),
-        version=__version__,
-        header=header_name,
-        bits=printer.program.weight_bits,
-        kernels=Path(__file__).with_name("kernels.c").read_text("ascii"),
-        layers=printer.text,
-        calls=printer.calls(),
-        sample=array("test_input", sample),
-        expected=array("test_output", expected),
-        tolerance=number(_TOLERANCE * np.abs(expected).max()),
-    )
+def _source_fields(build: Build, name: str) -> dict[str, object]:
+    sample, expected = sample_and_outputs(build.circuit, build.codes)
+    cells = "output" if build.is_in_place else f"((int32_t *)arena + {build.arena.places['cells']})"
+    given, call = "const uint8_t *input", "run_layers(input, (int32_t *)arena, cells);"
+    functions = [
+        function(f"SEPARATE void run_layers({given}, int32_t *arena, Cell *cells)", build.calls),
+        function(
+            f"void {name}_run({given}, float *output, void *arena)",
+            [f"Cell *const cells = (Cell *)(void *){cells};", call, *build.floats],
+        ),
+        function(
+            f"void {name}_scores({given}, int32_t *scores, void *arena)",
+            ["Cell *const cells = (Cell *)(void *)scores;", call, *build.scores],
+        ),
+    ]
+    return {
+        "bits": build.program.weight_bits,
+        "kernels": build.kernels,
+        "layers": build.layers,
+        "functions": "".join(functions),
+        "sample": array("test_input", sample),
+        "expected": array("test_output", expected),
+        "tolerance": number(_TOLERANCE * np.abs(expected).max()),
+    }

@@ -1,172 +1,225 @@
-"""A program as C: its constants, and a function for each layer that hands them to the kernels."""
+"""A program's layers as C: their constants, and a function each that has those in its kernels."""
 
 from __future__ import annotations
 
-import re
-import textwrap
-from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 
 from na_compiler.exports.plain_c.arena import Arena
-from na_compiler.exports.plain_c.program import Layer, Map, Program, Readout, Sum, Term
+from na_compiler.exports.plain_c.c_text import (
+    Constants,
+    comment,
+    function,
+    indented,
+    index,
+    struct,
+    wrapped,
+)
+from na_compiler.exports.plain_c.kernels.planes import PLANES
+from na_compiler.exports.plain_c.program import Layer, Levels, Map, Neurons, Readout, Sum, Term
 
-_TYPES = {"uint32": "uint32_t", "int32": "int32_t", "uint8": "uint8_t", "float32": "float"}
-_NO_CONSTANT, _NO_MAP = "{0, 0, 0}", "{0, 0, 0, 0, 0, 0, 0}"
-
-
-def comment(text: str) -> str:
-    """Only characters that cannot end a C comment, or mean anything in it, are kept."""
-    return re.sub(r"[^\w .,:;'()/-]", "_", text, flags=re.ASCII)
-
-
-def number(value: float) -> str:
-    """A float32 as a C literal that gives it exactly."""
-    return f"{np.float32(value)!s}f"
-
-
-def array(name: str, values: np.ndarray) -> str:
-    forms = {"uint32": "0x{:08X}".format, "float32": number}
-    listed = ", ".join(map(forms.get(values.dtype.name, str), values.reshape(-1).tolist()))
-    # textwrap is too slow for the weights, whose words all have one width.
-    lines = re.findall(r"(\S.{0,94})(?: |$)", listed)
-    body = "".join(f"    {line}\n" for line in lines)
-    return f"static const {_TYPES[values.dtype.name]} {name}[{values.size}] = {{\n{body}}};\n"
+_NUMBERS = "excess most list_words batch_words chunk is_chunked plane_rows pitch".split()
+_TYPES = {1: "uint8_t", 2: "Half", 4: "int32_t"}
+_MEMORY = "const uint8_t *input, int32_t *arena"
 
 
-class Printer:
-    def __init__(self, program: Program) -> None:
-        self.program, self.arena = program, Arena(program)
-        self.constant_bytes: list[int] = []
-        """For each layer, the bytes of its constants."""
-        self._known: dict[tuple[str, bytes], str] = {}
-        self.text = "".join(self._layer(i, layer) for i, layer in enumerate(program.layers, 1))
-
-    def calls(self) -> str:
-        """The statements that run the network."""
-        numbers = range(1, len(self.program.layers) + 1)
-        return "".join(f"    layer_{i}(input, output, (int32_t *)arena);\n" for i in numbers)
-
-    def _layer(self, index: int, layer: Layer) -> str:
-        self._prefix, self._arrays, self._current = f"layer_{index}", list[str](), layer
-        self.constant_bytes.append(0)
+class LayerPrinter:
+    def __init__(self, name: str, layer: Layer, arena: Arena, constants: Constants) -> None:
+        self.name, self.layer, self.arena, self.constants = name, layer, arena, constants
         sums = list(layer.sum.with_unstored())
-        self._names = {x: f"sum_{i}" for i, x in enumerate(sums[:-1], 1)} | {layer.sum: "sum"}
-        lines = [line for x in sums for line in self._sum(x)]
-        if isinstance(layer.result, Readout):
-            lines += self._readout(layer, layer.result)
+        self._names = {x: f"{name}_sum_{i}" for i, x in enumerate(sums[:-1], 1)}
+        self._names[layer.sum] = f"{name}_sum"
+
+    def call(self) -> str:
+        cells = ", cells" if isinstance(self.layer.result, Readout) else ""
+        return f"{self.name}(input, arena{cells});"
+
+    def text(self) -> str:
+        layer, x, is_output = self.layer, self.layer.sum, isinstance(self.layer.result, Readout)
+        by_planes = any(term.kernel is PLANES for term in x.terms)
+        definitions = [self._sum(each) for each in x.with_unstored() if not by_planes]
+        if isinstance(layer.neurons, Neurons):
+            lines = self._pixels(self._firing(layer.neurons))
         else:
-            lines += self._stored(layer, layer.result)
-        kind = (
-            "neurons"
-            if layer.neurons
-            else "an output"
-            if isinstance(layer.result, Readout)
-            else "a sum"
-        )
-        size = " x ".join(map(str, layer.sum.shape))
-        body = "".join(f"    {line}\n" for line in (*lines, "(void)input, (void)output;"))
+            definitions.append(self._value(x, cast(Levels | None, layer.neurons)))
+            lines = [f"#define STORE(v, c, y, x) {self._storing()}"]
+            if by_planes:
+                definitions.append(self._term(f"{self.name}_term", x, x.terms[0]))
+                lines += PLANES.calls(f"{self.name}_term", x.terms[0])
+            else:
+                lines += self._pixels(self._by_channel())
+            lines.append("#undef STORE")
+        kind = "neurons" if layer.neurons else "an output" if is_output else "a sum"
+        signature = f"SEPARATE void {self.name}({_MEMORY}{', Cell *cells' if is_output else ''})"
         return (
-            f"\n/* ---- Layer {index}, '{comment(layer.sum.name)}': {kind} of {size} ---- */\n\n"
-            + "".join(self._arrays)
-            + f"\nstatic void layer_{index}(const uint8_t *input, float *output, int32_t *arena)\n"
-            + f"{{\n{body}}}\n"
+            f"\n/* ---- '{comment(x.name[-200:])}': {kind} of {' x '.join(map(str, x.shape))} ---- */\n\n"
+            + self.constants.text()
+            + "".join(definitions)
+            + function(signature, lines)
         )
 
-    def _array(self, role: str, values: np.ndarray | None) -> str:
-        """The name of a constant array. Equal arrays are written once."""
-        if values is None:
-            return "0"
-        values = values if values.dtype.name in ("uint32", "float32") else values.astype(np.int32)
-        key = values.dtype.name, values.tobytes()
-        if key not in self._known:
-            taken = sum(name.startswith(f"{self._prefix}_{role}") for name in self._known.values())
-            self._known[key] = f"{self._prefix}_{role}" + (f"_{taken + 1}" if taken else "")
-            self._arrays.append(array(self._known[key], values))
-            self.constant_bytes[-1] += values.nbytes
-        return self._known[key]
+    def _place(self, key: object) -> int:
+        return self.arena.place(self.layer, key)
 
-    def _constant(self, role: str, values: np.ndarray | None, channels: int) -> str:
-        if values is None:
-            return _NO_CONSTANT
-        _, height, width = values.shape
-        full = np.moveaxis(np.broadcast_to(values, (channels, height, width)), 0, -1)
-        name = self._array(role, full.astype(np.int32))
-        return _struct([name, width * channels * (height > 1), channels * (width > 1)])
+    def _term(self, name: str, x: Sum, term: Term) -> str:
+        source, w, named = term.source, term.window, self.constants.named
+        if isinstance(source, Map):
+            row, pixel, step, channel = source.strides
+            row, pixel = (pixel, row) if term.is_turned else (row, pixel)
+            at, zero = self.arena.places.get(source, -1), named(f"{name}_zero", source.zero)
+            held = [at, source.value_bytes, row, pixel, step, channel, zero, 0]
+        else:
+            first, second = (self._place((source, k)) for k in (0, 1))
+            held = [first, 4, 0, 0, second - first, 1, 0, self._names[source]]
+        packed, numbers = term.kernel.pack(term), term.kernel.numbers(term)
+        offsets = np.cumsum([0, *(each.nbytes for each in packed)])
+        groups = [
+            [g.inputs.start, len(g.inputs), g.outputs.start, len(g.outputs), offset]
+            for g, offset in zip(term.groups, offsets, strict=False)
+        ]
+        fields = [
+            struct(held),
+            struct([*w.size, *w.kernel, *w.strides, *w.dilations, *w.before]),
+            source.shape[0],
+            term.outputs,
+            int(x.is_set_by(term)),
+            self._place(term),
+            *(int(numbers.get(key, 0)) for key in _NUMBERS),
+            named(f"{name}_weights", np.concatenate(packed) if packed else None),
+            named(f"{name}_groups", np.array(groups) if groups else None),
+            len(groups),
+            named(f"{name}_gains", term.gains),
+            named(f"{name}_picks", term.picks),
+        ]
+        said = f"\n/* From '{comment(source.name[-80:])}' */\n"
+        return said + wrapped(f"static const Term {name} = {struct(fields)};")
 
-    def _work(self, key: object) -> str:
-        return f"arena + {self.arena.place(self._current, key)}"
-
-    def _map(self, stored: Map) -> str:
-        data = "input" if stored.input_strides else f"arena + {self.arena.places[stored]}"
-        return _struct(
-            [data, stored.value_bytes, *stored.strides, self._array("zero", stored.zero)]
+    def _sum(self, x: Sum) -> str:
+        """A function that computes the sum at one pixel, for the steps t and t + 1."""
+        name, channels, text = self._names[x], x.shape[0], ""
+        second = f"t + 1 < {x.steps} ? arena + {self._place((x, 1))} : 0" if x.steps > 1 else 0
+        lines = [
+            f"const Pixel p = {{input, arena, y, x, t, arena + {self._place((x, 0))}, {second}}};"
+        ]
+        if not (x.terms and x.is_set_by(x.terms[0])):
+            bias = self.constants.row(
+                f"{name}_bias", x.bias if x.starts_at_bias else None, channels
+            )
+            lines.append(f"begin_sum(p, {bias}, {channels});")
+        for i, term in enumerate(x.terms, 1):
+            text += self._term(f"{name}_term_{i}", x, term)
+            lines += term.kernel.calls(f"{name}_term_{i}", term)
+        is_own = x is self.layer.sum
+        if x.is_finished_after and (not is_own or isinstance(self.layer.neurons, Neurons)):
+            text += self._value(x, None)
+            for step in ("first", "second")[: x.steps]:
+                lines += [
+                    "UNROLL(4)",
+                    f"for (int32_t c = 0; c < {'(p.second ? %d : 0)' % channels if step == 'second' else channels}; c++)",
+                    f"    p.{step}[c] = {name}_value(p.{step}[c], c, y, x);",
+                ]
+        kind = "SPECIALISED" if is_own else "static"
+        return text + function(
+            f"{kind} void {name}({_MEMORY}, int32_t y, int32_t x, int32_t t)", lines
         )
 
-    def _term(self, term: Term) -> list[str]:
-        w, source = term.window, term.source
-        stored = self._map(source) if isinstance(source, Map) else _NO_MAP
-        unstored = "0" if isinstance(source, Map) else f"&{self._names[source]}"
-        window = _struct([*w.size, *w.kernel, *w.strides, *w.dilations, *w.before])
-        arrays = [self._array(key, getattr(term, key)) for key in ("weights", "gains", "picks")]
-        channels = term.inputs.start, len(term.inputs), term.outputs.start, len(term.outputs)
+    def _value(self, x: Sum, levels: Levels | None) -> str:
+        """A function from the total of the sum's terms to its value, or to its neuron's level."""
+        name, bias = self._names[x], None if x.starts_at_bias else x.bias
+        given = {"gain": x.gain, "bias": bias}
+        forms = {"gain": "v = v * {gain};", "bias": "v = v + {bias};"}
+        lines = [forms[key] for key in forms if given[key] is not None]
+        if x.factor is not None:
+            multiplier, shift = fixed_point(x.factor)
+            given |= {"multiplier": multiplier, "shift": shift}
+            form = "shifted(v, {shift})" if only_shifts(x) else "rescaled(v, {multiplier}, {shift})"
+            lines.append(f"v = {form};")
+        lines += [f"v = clipped(v, {int(x.limits[0])}, {int(x.limits[1])});"] if x.limits else []
+        if levels:
+            given |= {"weight": levels.gain, "start": levels.start}
+            charge = "v + {start}" if levels.gain is None else "v * {weight} + {start}"
+            if levels.shift is None:
+                given["threshold"] = levels.threshold
+                form = f"level_by_division((int64_t){charge}, {{threshold}}, {levels.ties}, {levels.top})"
+            else:
+                given["inverse"] = levels.inverse
+                form = f"level_by_product({charge}, {{inverse}}, {levels.shift}, {levels.top})"
+            lines.append(f"v = {form};")
+        used = {k: v for k, v in given.items() if v is not None and f"{{{k}}}" in "".join(lines)}
+        found = dict(
+            zip(used, self.constants.elements(f"{name}_constants", [*used.values()]), strict=True)
+        )
+        lines = [*(line.format(**found) for line in lines), "return (void)c, (void)y, (void)x, v;"]
+        return function(
+            f"SPECIALISED int32_t {name}_value(int32_t v, int32_t c, int32_t y, int32_t x)", lines
+        )
+
+    def _storing(self) -> str:
+        result, value = self.layer.result, f"{self.name}_sum_value(v, c, y, x)"
+        names, has_steps = ("(c)", "(y)", "(x)", "t"), self.layer.sum.steps > 1
+        if isinstance(result, Readout):
+            cell = f"cells[{index(names[:3], result.strides, result.first)}].sum"
+            return f"{cell} = {value}" + (f" + (t ? {cell} : 0)" if has_steps else "")
+        row, pixel, step, channel = result.strides
+        kind, at = _TYPES[result.value_bytes], self.arena.places[result]
+        place = index(names, (channel, row, pixel, step))
+        return f"(({kind} *)(arena + {at}))[{place}] = ({kind}){value}"
+
+    def _pixels(self, body: list[str]) -> list[str]:
+        """`body` runs for each pixel and step, with the sum's values in `sums`."""
+        x, result = self.layer.sum, self.layer.result
+        (_, height, width), steps = x.shape, result.steps if isinstance(result, Map) else x.steps
+        first, second = (self._place((x, k)) for k in (0, 1))
+        when = "t % 2 == 0" if x.steps > 1 else "t == 0"
+        body = [
+            f"const int32_t *const sums = arena + {f'(t % 2 ? {second} : {first})' if x.steps > 1 else first};",
+            f"if ({when}) {self.name}_sum(input, arena, y, x, t);",
+            *body,
+        ]
+        # A window that slides must not take what an earlier layer left there for its own list.
+        cleared = [
+            f"memset(arena + {self._place(term)}, 0, sizeof *arena * {term.kernel.work(term, each.is_set_by(term))});"
+            for each, term in self.layer.terms
+            if term.kernel.keeps_memory and each is not x
+        ]
         return [
-            f"    /* From '{comment(source.name[-80:])}' */",
-            f"    {{{term.method}, {stored}, {unstored},",
-            f"     /* window */ {window}, /* channels */ {', '.join(map(str, channels))},",
-            f"     {', '.join(arrays)}, {self._work(term)}}},",
+            *cleared,
+            f"for (int32_t y = 0; y < {height}; y++)",
+            f"    for (int32_t x = 0; x < {width}; x++)",
+            f"        for (int32_t t = 0; t < {steps}; t++) {{",
+            *indented(indented(indented(body))),
+            "        }",
         ]
 
-    def _sum(self, x: Sum) -> list[str]:
-        name, channels = self._names[x], x.shape[0]
-        terms = name.replace("sum", "terms") if x.terms else "0"
-        lines = [line for term in x.terms for line in self._term(term)]
-        lines = [f"const Term {terms}[] = {{", *lines, "};"] if lines else []
-        multiplier, shift = _fixed_point(x.factor) if x.factor is not None else (None, None)
-        roles = {"bias": x.bias, "multiplier": multiplier, "shift": shift}
-        constants = [self._constant(role, values, channels) for role, values in roles.items()]
-        fields = [channels, x.steps, len(x.terms), terms, *constants, *map(int, x.limits or (0, 0))]
-        return lines + _declared("Sum", name, [*fields, self._work((x, 0)), self._work((x, 1))])
+    def _by_channel(self) -> list[str]:
+        return [
+            "UNROLL(8)",
+            f"for (int32_t c = 0; c < {self.layer.sum.shape[0]}; c++) STORE(sums[c], c, y, x);",
+        ]
 
-    def _stored(self, layer: Layer, stored: Map) -> list[str]:
-        lines, (channels, height, width) = (
-            [f"const Map result = {self._map(stored)};"],
-            stored.shape,
+    def _firing(self, neurons: Neurons) -> list[str]:
+        stored, channels = cast(Map, self.layer.result), self.layer.sum.shape[0]
+        start, threshold = (
+            self.constants.row(f"{self.name}_{key}", getattr(neurons, key), channels)
+            for key in ("start", "threshold")
         )
-        if n := layer.neurons:
-            start, threshold = (
-                self._constant(k, getattr(n, k), channels) for k in ("start", "threshold")
-            )
-            fields = [n.kind, start, threshold, n.highest, n.tie_rule, self._work("state")]
-            lines += _declared("Neurons", "neurons", fields)
-        given = f"&sum, {'&neurons' if n else 0}, &result, arena + {self.arena.places[stored]}"
-        return [*lines, f"run_layer({given}, {height}, {width}, {stored.steps});"]
-
-    def _readout(self, layer: Layer, readout: Readout) -> list[str]:
-        shape, (channel, row, pixel) = layer.sum.shape, readout.strides
-        by_element = any(x.shape[1:] != (1, 1) for x in (readout.scale, readout.offset))
-        order, arrays = np.argsort(readout.strides, kind="stable")[::-1], []
-        for role, values in (("scale", readout.scale), ("offset", readout.offset)):
-            full = np.broadcast_to(values, shape).astype(np.float32)
-            arrays.append(self._array(role, full.transpose(order) if by_element else full[:, 0, 0]))
-        fields = [*shape[1:], row, pixel, channel, *arrays, int(by_element), self._work("state")]
-        call = f"read_out(&sum, &readout, output + {readout.first});"
-        return [*_declared("Readout", "readout", fields), call]
+        spikes = index("yxt", stored.strides[:3], self.arena.places[stored])
+        return [
+            f"fire({neurons.kind}, {neurons.highest}, {channels}, t ? 0 : {start}, {threshold}, sums,",
+            f"     arena + {self._place('state')}, (uint32_t *)arena + {spikes});",
+        ]
 
 
-def _struct(fields: Iterable[object]) -> str:
-    return f"{{{', '.join(map(str, fields))}}}"
+def only_shifts(x: Sum) -> bool:
+    """True if the sum's factor is a power of two below 1, on values that a float32 holds exactly."""
+    fraction, exponent = np.frexp(cast(np.ndarray, x.factor))
+    return bool(((fraction == 0.5) & (exponent <= 0) & (exponent > -24)).all()) and x.reach < 2**24
 
 
-def _declared(kind: str, name: str, fields: Iterable[object]) -> list[str]:
-    text = f"const {kind} {name} = {_struct(fields)};".replace(" + ", "\0+\0")
-    lines = textwrap.wrap(text, 96, subsequent_indent="    ", break_on_hyphens=False)
-    return [line.replace("\0", " ") for line in lines]
-
-
-def _fixed_point(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fixed_point(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A float32 as exactly multiplier / 2^shift. One too small to matter becomes 0."""
     fraction, exponent = np.frexp(factor.astype(np.float32))
-    shift = np.maximum(24 - exponent, 0)
+    shift = np.maximum(np.where(fraction == 0.5, 1, 24) - exponent, 0)
     multiplier = np.ldexp(fraction.astype(np.float64), exponent + shift)
     return np.where(shift > 60, 0, multiplier), np.minimum(shift, 60)

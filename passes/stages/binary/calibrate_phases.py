@@ -65,10 +65,8 @@ def calibrate_phases(c: Compilation) -> None:
 
     def use(share: float) -> None:
         for i, histogram in histograms.items():
-            layer, errors = (
-                layers[i],
-                (histogram.smoothed() + share * histogram.counts.mean(0)) @ squares,
-            )
+            counts = histogram.smoothed() + histogram.unseen() + share * histogram.counts.mean(0)
+            layer, errors = layers[i], counts @ squares
             best = (GRID[errors.argmin(1)] * histogram.unit).astype(np.float32)
             step = (
                 along(best, histogram.axis or 0, len(nodes[i].inputs[0].shape))

@@ -8,6 +8,8 @@ first layer. An input of the type int8 or uint8 has its codes already, and needs
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import onnx
 import onnx_graphsurgeon as gs
@@ -38,10 +40,12 @@ def quantize_input(c: Compilation) -> None:
             return
         c.choose(integer_input=True)
     ranges = [_range(c, x, region) for x in entries]
+    quantizers = [_own_quantizer(x, region) for x in entries]
     for node in reversed(region):
         _to_float(c, node)
-    for x, (low, high) in zip(entries, ranges, strict=True):
-        _insert_quantizer(c, x, low, (high - low) / TOP_CODE, region)
+    for x, (low, high), quantizer in zip(entries, ranges, quantizers, strict=True):
+        codes = _insert_quantizer(c, x, low, (high - low) / TOP_CODE, region)
+        c.input_codes.append(replace(codes, quantizer=quantizer))
         what = f"'{x.name}', which the front end gives," if producer(x) else f"input '{x.name}'"
         span = f"in {low.size} ranges" if low.ndim else f"from {low:.6g} to {high:.6g}"
         done = "keeps its 256 levels" if _is_bytes(x) else "is rounded to 256 levels"
@@ -118,6 +122,15 @@ def _is_raw_input(tensor: gs.Tensor) -> bool:
     return node is None or (node.op in VIEWS and _is_raw_input(node.inputs[0]))
 
 
+def _own_quantizer(x: gs.Tensor, region: list[gs.Node]) -> tuple[float, int] | None:
+    """The scale and the zero point with which the model reads an input of bytes."""
+    for node in (node for node in region if node.op == "DequantizeLinear" and _is_bytes(x)):
+        if _is_raw_input(node.inputs[0]):
+            zero = value(node, 2)
+            return float(node.inputs[1].values.item()), 0 if zero is None else int(zero.item())
+    return None
+
+
 def _range(c: Compilation, x: gs.Tensor, region: list[gs.Node]) -> Range:
     wanted = c.request.input_range
     if _is_bytes(x):  # It has 256 levels already, and any others would be worse.
@@ -161,7 +174,7 @@ def _to_float(c: Compilation, node: gs.Node) -> None:
 
 def _insert_quantizer(
     c: Compilation, x: gs.Tensor, offset: np.ndarray, scale: np.ndarray, region: list[gs.Node]
-) -> None:
+) -> InputCodes:
     like, added = gs.Variable("", np.dtype(np.float32), x.shape), len(c.graph.nodes)
     # Floats are replaced for all readers, and integers only for the nodes that now take floats.
     inside = {node.name for node in region} | {f"{node.name}/shift" for node in region}
@@ -181,9 +194,7 @@ def _insert_quantizer(
     y = add("Add", add("Mul", codes, scale), offset)
     for node in readers:
         node.inputs = [y if tensor is x else tensor for tensor in node.inputs]
-    c.input_codes.append(
-        InputCodes(codes.name, x.name, scale.astype(np.float32).tolist(), offset.tolist())
-    )
+    return InputCodes(codes.name, x.name, scale.astype(np.float32).tolist(), offset.tolist())
 
 
 def _check_range(c: Compilation) -> None:
