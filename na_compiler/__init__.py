@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from na_compiler.circuits.circuit import circuit
     from na_compiler.comparing import compare
     from na_compiler.compiler.compile import compile
-    from na_compiler.compiler.inspection import inspect
     from na_compiler.data import Data
     from na_compiler.errors import ConversionWarning, DataError, Error, ModelError
     from na_compiler.evaluation.outputs import run
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from na_compiler.exports.nir import export_nir
     from na_compiler.exports.plain_c import export_c
     from na_compiler.graphs.modelfile import save
+    from na_compiler.inspection import inspect
     from na_compiler.report import write_report
     from na_compiler.runtime.simulator import Simulator
     from na_compiler.runtime.stream import Stream
@@ -55,7 +55,7 @@ _MODULES = {
     "circuits.circuit": ["circuit"],
     "comparing": ["compare"],
     "compiler.compile": ["compile"],
-    "compiler.inspection": ["inspect"],
+    "inspection": ["inspect"],
     "data": ["Data"],
     "errors": ["ConversionWarning", "DataError", "Error", "ModelError"],
     "evaluation.outputs": ["run"],

@@ -11,6 +11,7 @@ from na_compiler.errors import LimitError, OptionError
 MAXPOOLS = ("avg", "max")
 RESETS = ("subtract", "zero")
 THRESHOLDS = ("channel", "layer")
+TASKS = ("classes", "values", "probability", "logit")
 ORDERS = ("text", "number")
 AUTO = "auto"
 """The value of `timesteps` that lets a stream choose the steps for each frame."""

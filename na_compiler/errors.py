@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -54,7 +55,10 @@ def warn_of_wrong_scale(layer: str, symptom: str, arrays: Iterable[Any]) -> None
 
 def printable(text: object) -> str:
     """`text` with control characters escaped, so that a model's names cannot drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+    return "".join(
+        c if c.isprintable() or unicodedata.category(c) == "Zs" else repr(c)[1:-1]
+        for c in str(text)
+    )
 
 
 def brief(error: BaseException) -> str:

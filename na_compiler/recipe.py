@@ -75,6 +75,8 @@ class Recipe:
     """Multiplies the weight of the hidden activations' error against the float model's."""
     thresholds: str = "channel"
     """With `layer`, all of a layer's weights are rounded with one scale."""
+    coding: str = "rate"
+    """With `phase`, a neuron costs the same at any level above 0. Users choose it by a chip."""
     plain: bool = True
     """True if this is the paper's recipe, with one step for a layer and one learning rate for
     tensors of any size. Users choose it by the setting `recipe`."""
@@ -172,6 +174,8 @@ class Recipe:
     @property
     def suited_timesteps(self) -> int:
         """The T to compile for: the one that was trained for, or else two steps for each level."""
+        if self.coding == "phase":
+            return self.levels.bit_length()
         return self.timesteps or steps_after_training(self.levels)
 
     @property

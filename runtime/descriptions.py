@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from msgspec import Meta, Struct, ValidationError, convert
 
@@ -27,9 +28,9 @@ class Table(Struct, frozen=True, forbid_unknown_fields=True):
     """A table of a TOML file. It may refuse its values by raising a ValueError."""
 
 
-def read_description(
-    kind: type[_T], given: PathLike, folder: Path, names: Collection[str], what: str, newest: int
-) -> _T:
+def read_table(
+    given: PathLike, folder: Path, names: Collection[str], what: str, newest: int
+) -> dict[str, Any]:
     """Read the file `given`, or the one in `folder` if it is one of the built-in `names`.
 
     `what` names the kind of file in errors, and `newest` is the last format version that is known.
@@ -37,7 +38,7 @@ def read_description(
     path = folder / f"{given}.toml" if given in names else note_input(Path(given))
     if not path.suffix and not path.exists():
         raise OptionError(f"{what} '{given}' is unknown; use {', '.join(names)} or a .toml file")
-    try:
+    with _refusing(given, folder, what):
         with path.open(encoding="utf-8-sig") as file:
             text = file.read(_MOST_BYTES)
         if len(text) == _MOST_BYTES or text.count(".") > _MOST_DOTS:
@@ -45,7 +46,20 @@ def read_description(
         stored = tomllib.loads(text)
         if convert(stored.pop("format_version", 1), Count) > newest:
             raise Error(f"{given}: has a newer format than this release reads; upgrade na-compile")
-        return convert(stored | {"name": Path(given).name}, kind)
+        return stored | {"name": Path(given).name}
+
+
+def as_description(
+    kind: type[_T], table: dict[str, Any], given: PathLike, folder: Path, what: str
+) -> _T:
+    with _refusing(given, folder, what):
+        return convert(table, kind)
+
+
+@contextmanager
+def _refusing(given: PathLike, folder: Path, what: str) -> Iterator[None]:
+    try:
+        yield
     except (OSError, ValueError, ValidationError, RecursionError) as error:
         raise Error(
             f"{given}: is no {what} ({brief(error)}); start from a copy of one in {folder}"

@@ -1,10 +1,15 @@
 """Building an exported C file into a program that maps input bytes to output floats."""
 
+import runpy
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
+from nets import run_bare
+
+import na_compiler as na
 
 STRICT = ["-pedantic", "-Wall", "-Wextra", "-Werror", "-Wshadow", "-Wconversion"]
 SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -47,3 +52,31 @@ def assert_exact(got, wanted):
     """One spike more or less would move an output by far more than a float's last bits."""
     wanted = np.concatenate([y.reshape(len(y), -1) for y in wanted], 1)
     np.testing.assert_allclose(got, wanted, rtol=0, atol=1e-6 * np.abs(wanted).max())
+
+
+RANGE = (-4, 3.96875)
+"""Its levels are multiples of 1/32, so that a test's samples are exactly its bytes."""
+INTEGER = {"weight_bits": 8, "integer_input": RANGE}
+
+
+def random_bytes(shape, count=6):
+    return np.random.default_rng(1).normal(128, 32, (count, *shape)).clip(0, 255).astype(np.uint8)
+
+
+def check(snn, folder, **build):
+    (port,) = na.inspect(snn)["inputs"]
+    built, samples = na.export_c(snn, folder / "net.c"), random_bytes(port["shape"][1:])
+    wanted = run_bare(snn, {port["name"]: samples / np.float32(32) - 4})
+    assert_exact(run_c(folder, samples, **build), wanted)
+    return built, wanted
+
+
+def on_arm(folder, samples, words, core="cortex-m4", flags=("-O2",), entry="net_run"):
+    """What the emulator of the benchmarks measures of folder/net.c."""
+    if not shutil.which("arm-none-eabi-gcc"):
+        pytest.skip("needs arm-none-eabi-gcc")
+    for module in ("unicorn", "capstone", "elftools"):
+        pytest.importorskip(module)
+    emulator = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks/cortex_m.py"))
+    program = emulator["build"](folder / "net.c", core, entry, [*flags, "-std=c99", *STRICT])
+    return emulator["run"](program, core, samples, words)

@@ -9,7 +9,7 @@ import click
 from na_compiler.commands import flags
 from na_compiler.commands.printing import keeping_stdout, show, show_json, table, wrapped
 from na_compiler.compiler.compile import WITHIN
-from na_compiler.evaluation.quantities import duration, energy, size
+from na_compiler.evaluation.quantities import duration, energy, quantity, size
 
 
 @click.command(
@@ -27,6 +27,7 @@ from na_compiler.evaluation.quantities import duration, energy, size
     help="The share of samples that may get another class than the source gives, or the error if "
     "there are no classes.",
 )
+@flags.chip("Give the cycles, flash and RAM on this core, or the fit on this chip.")
 @flags.as_json
 @flags.input_shape
 @flags.threads
@@ -40,7 +41,10 @@ def compare_command(model: str, data: str, as_json: bool, **options: Any) -> Non
     if as_json:
         show_json(result)
         return
-    show(*_table(result["rows"]), "", *_notes(result))
+    show(*_table(result["rows"]), "")
+    if any("cycles" in row.get("chip", ()) for row in result["rows"]):
+        show(*_on_core(result["rows"]), "")
+    show(*_notes(result))
     for advice in result["advice"].values():
         show("", *wrapped(advice["text"]), *(f"  {command}" for command in advice["commands"]))
     if result["files"]:
@@ -77,6 +81,16 @@ def _table(rows: list[dict[str, Any]]) -> list[str]:
     return [header, *lines]
 
 
+def _on_core(rows: list[dict[str, Any]]) -> list[str]:
+    forms = {"cycles": quantity, "flash": size, "ram": size}
+    cells = [
+        [row["name"], *(form(row[key]) if key in row else "" for key, form in forms.items())]
+        for row in rows
+        if "cycles" in row
+    ]
+    return table(["estimated", "cycles", "flash", "RAM"], cells) if cells else []
+
+
 def _notes(result: dict[str, Any]) -> list[str]:
     rows, count = result["rows"], result["samples"]["score"]
     text = f"Scored on {count} samples that nothing was fitted or chosen on"
@@ -104,6 +118,8 @@ def _notes(result: dict[str, Any]) -> list[str]:
     closed: dict[str, list[str]] = {}
     for row in (row for row in rows if "refused" in row):
         closed.setdefault(row["refused"], []).append(row["name"])
+    for row in (row for row in rows if "C" in row.get("not_as", ()) and row["name"] != "graded"):
+        lines += wrapped(f"No C for {row['name']}: {row['not_as']['C']}.")
     return lines + [
         x
         for why, names in closed.items()

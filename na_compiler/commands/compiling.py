@@ -11,6 +11,7 @@ import click
 from na_compiler.commands import flags
 from na_compiler.commands.printing import (
     describe_checks,
+    describe_costs,
     describe_fidelity,
     describe_snn,
     keeping_stdout,
@@ -24,14 +25,13 @@ from na_compiler.commands.printing import (
     wrapped,
 )
 from na_compiler.compiler.compile import WITHIN, compile
-from na_compiler.compiler.inspection import inspect, summary
-from na_compiler.errors import Error, ModelError
+from na_compiler.errors import Error, ModelError, warn
 from na_compiler.evaluation.quantities import size
 from na_compiler.exports.golden import compare_golden
 from na_compiler.exports.table import EXPORTS, find_export
 from na_compiler.files import check_ending, check_writable
 from na_compiler.graphs.modelfile import graph_alone, read_model, save, stored_bytes
-from na_compiler.runtime.chips.chip import CHIPS
+from na_compiler.inspection import inspect, summary
 from na_compiler.spiking.neurons import CORRECTIONS
 from na_compiler.spiking.options import (
     DEFAULT_TIMESTEPS,
@@ -66,6 +66,7 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
     epilog=flags.examples(
         "qat.onnx -o snn.onnx -T 4",
         "float.onnx -o snn.onnx --calibrate train.npz -T auto",
+        "int8.onnx -o snn.onnx --chip cortex-m4 --calibrate fit.npz",
         "vit.onnx -o snn.onnx --coding graded -T 2 --calibrate images/ --divide 255",
     ),
 )
@@ -90,6 +91,7 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 @click.option(
     "--form", type=click.Choice(FORMS), default="loop", help="How time is written in the file."
 )
+@flags.chip("Set the options that this chip needs, unless you name them.")
 @flags.coding
 @click.option(
     "--spike-sizes",
@@ -158,9 +160,25 @@ def compile_command(model: str, output: str, external_data: bool, **options: Any
         *describe_checks(info),
         *describe_fidelity(info) or ["not checked: the accuracy of the spikes, which takes data"],
         f"wrote {output} ({size(stored_bytes(output))}): {describe_snn(info)}",
+        *_on_chip(output, options),
         f"next: {shlex.join(['na-compile', 'eval', output, 'DATA', '--ann', model])}"
         + (" --sequence" if options["sequence"] else ""),
     )
+
+
+def _on_chip(output: str, options: dict[str, Any]) -> list[str]:
+    """What the file takes on the chip that was named. That it does not fit is a warning."""
+    if options["chip"] is None:
+        return []
+    try:
+        found = inspect(output, chip=options["chip"], input_shape=options["input_shape"])["chip"]
+    except ModelError as error:
+        warn(f"not checked against the chip: {error}")
+        return []
+    if found["fits"]:
+        return [f"on {found['name']} it takes {describe_costs(found)}"]
+    warn(f"it does not fit {found['name']}. {found['reasons'][0]}")
+    return []
 
 
 @click.command("inspect")
@@ -169,11 +187,7 @@ def compile_command(model: str, output: str, external_data: bool, **options: Any
 @flags.coding
 @flags.maxpool
 @flags.input_shape
-@click.option(
-    "--chip",
-    metavar=f"{'|'.join(CHIPS)}|FILE.toml",
-    help="Say whether a spiking network fits this chip; exit 1 if it does not.",
-)
+@flags.chip("Say whether a spiking network fits this chip; exit 1 if it does not.")
 @click.option(
     "--golden", metavar="FILE", help="Compare the graph with this text; exit 1 on a change."
 )

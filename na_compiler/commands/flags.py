@@ -8,8 +8,9 @@ from typing import Any
 
 import click
 
-from na_compiler.choices import AUTO, ENGINES, MAXPOOLS, ORDERS, RESETS, THRESHOLDS
+from na_compiler.choices import AUTO, ENGINES, MAXPOOLS, ORDERS, RESETS, TASKS, THRESHOLDS
 from na_compiler.data import READING, Data
+from na_compiler.runtime.chips.chip import CHIPS
 from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ
 from na_compiler.spiking.codings import CODINGS
 
@@ -82,6 +83,10 @@ def examples(*commands: str, reads_data: bool = True) -> str:
 
 def output(example: str) -> Decorator:
     return click.option("-o", "--output", required=True, metavar=example, help="The file to write.")
+
+
+def chip(purpose: str) -> Decorator:
+    return click.option("--chip", metavar=f"{'|'.join(CHIPS)}|FILE.toml", help=purpose)
 
 
 maxpool = click.option(
@@ -191,6 +196,12 @@ reading = together(
         type=int,
         metavar="N",
         help="The label of the first class, such as 1. It is subtracted from all labels.",
+    ),
+    click.option(
+        "--task",
+        type=click.Choice(TASKS),
+        help="What the first output is: scores of classes, other values, or one score for yes or "
+        "no.  [default: as the model behaves]",
     ),
     click.option("--columns", metavar="A,B,C", help="The table's columns to use, in this order."),
     click.option(

@@ -17,10 +17,11 @@ from na_compiler.choices import AUTO
 from na_compiler.data.labels.classes import describe_classes
 from na_compiler.errors import printable
 from na_compiler.evaluation.comparison import Fidelity
-from na_compiler.evaluation.quantities import energy, largest_error, quantity, table
+from na_compiler.evaluation.quantities import energy, largest_error, quantity, size, table
 from na_compiler.runtime.costs.hardware import BUILT_IN
 from na_compiler.spiking.codings import CODINGS
 
+_COSTS = ("cycles", "flash", "arena")
 WIDTH, _NAME_WIDTH = 100, 48
 
 
@@ -81,10 +82,32 @@ def show_resources(info: dict[str, Any]) -> None:
 
 
 def show_chip(chip: dict[str, Any], timesteps: int) -> None:
+    show("", f"On {chip['name']} ({chip['description']}):")
+    if "cores" in chip:
+        _show_cores(chip, timesteps)
+    elif chip["cycles"]:
+        rows = [
+            [_short(x["name"]), ", ".join(x["kernels"]), *(f"{x[key]:,}" for key in _COSTS)]
+            for x in chip["layers"]
+        ]
+        show(*table(("layer", "kernels", *_COSTS), rows), f"It takes {describe_costs(chip)}.")
+    show("", "It fits, as far as was checked." if chip["fits"] else "It does not fit:")
+    show(*_bullets(chip["reasons"]))
+    unchecked = [*chip.get("unchecked", ()), "Whatever the chip's file does not list."]
+    show("", "Not checked, and no chip was run:", *_bullets(unchecked))
+
+
+def describe_costs(chip: dict[str, Any]) -> str:
+    if "cores" in chip:
+        return f"{chip['cores']:,} of its {chip['cores_per_chip']} cores"
+    memory = f"{size(chip['flash'])} of flash and {size(chip['ram'])} of RAM"
+    return f"about {quantity(chip['cycles'])} cycles for a sample, {memory}"
+
+
+def _show_cores(chip: dict[str, Any], timesteps: int) -> None:
     keys = ("start_step", "neurons", "cores", "neurons_per_core", "weight_bytes_per_core")
     rows = [[_short(each["name"]), *(f"{each[key]:,}" for key in keys)] for each in chip["layers"]]
     header = ("layer", "starts at", "neurons", "cores", "neurons/core", "weight bytes/core")
-    show("", f"On {chip['name']} ({chip['description']}):")
     if rows:
         show(*table(header, rows))
         show(
@@ -93,10 +116,6 @@ def show_chip(chip: dict[str, Any], timesteps: int) -> None:
             f"A host must do {chip['host_share']:.1%} of the multiply-accumulates, before and "
             "after the chip's part.",
         )
-    show("", "It fits, as far as was checked." if chip["fits"] else "It does not fit:")
-    show(*_bullets(chip["reasons"]))
-    show("", "Not checked, and no chip was run:", *_bullets(chip["unchecked"]))
-    show(*_bullets(["Whatever the chip's file does not list."]))
 
 
 def _bullets(sentences: Sequence[str]) -> list[str]:

@@ -89,9 +89,10 @@ def _by_recipe(key: str) -> str:
 )
 @click.option(
     "--spike-penalty",
-    default=Recipe.spike_penalty,
+    type=float,
     metavar="W",
-    help="Add W times the spikes for each synapse and step to the loss.",
+    help="Add W times the spikes for each synapse and step to the loss.  "
+    "[default: 0, or what suits --chip]",
 )
 @click.option("--lr", default=Recipe.lr, help="The peak learning rate.")
 @click.option("--weight-decay", default=Recipe.weight_decay, help="On weights only.")
@@ -140,6 +141,7 @@ def _by_recipe(key: str) -> str:
     default=Recipe.precision,
     help="`auto` takes bf16 where the hardware has it, and 16-bit integers on AVX2.",
 )
+@flags.chip("Train for this chip, with the settings that it needs unless you name them.")
 @flags.maxpool
 @flags.reset
 @flags.integers

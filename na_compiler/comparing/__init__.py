@@ -12,6 +12,7 @@ from typing import Any
 from na_compiler.choices import check_threads
 from na_compiler.comparing.advice import advise
 from na_compiler.comparing.samples import Samples
+from na_compiler.comparing.targets import Chips
 from na_compiler.comparing.timing import seconds_per_sample
 from na_compiler.comparing.ways import Ways
 from na_compiler.compiler.compile import WITHIN
@@ -33,6 +34,7 @@ def compare(
     output: PathLike | None = None,
     *,
     within: float = WITHIN,
+    chip: PathLike | None = None,
     input_shape: Mapping[str, Sequence[int]] | None = None,
     threads: int | None = None,
     progress: bool = False,
@@ -40,11 +42,12 @@ def compare(
 ) -> dict[str, Any]:
     """What `na-compile compare --json` prints. The models are kept in the folder `output`.
 
-    `reading` takes the fields of `Data`.
+    `chip` takes the place of the Cortex-M4 or of Loihi. `reading` takes the fields of `Data`.
     """
     check_threads(threads)
     if not 0 < within < 1:
         raise OptionError("--within must be above 0 and below 1")
+    chips = Chips.of(chip)
     source, given = read_model(model), Data.of(data, **reading)
     if is_compiled(source):
         raise ModelError(f"{source.label}: is compiled already; give its source")
@@ -53,17 +56,19 @@ def compare(
     samples = Samples.of(Runner(source, Settings(threads=threads)), given, progress)
     folder = None if output is None else _made(Path(output), model, given)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
-        ways = Ways(source, samples, Path(name), folder, within, input_shape, threads, progress)
+        ways = Ways(
+            source, samples, Path(name), folder, within, input_shape, threads, progress, chips
+        )
         rows = [ways.source()]
         with warnings.catch_warnings():  # The table says how far each attempt is from the source.
             warnings.simplefilter("ignore", ConversionWarning)
-            rows += [ways.int8(rows[0]), *map(ways.spiking, ("rate", "phase", "graded"))]
+            rows += [ways.row(name, rows[0]) for name in ("int8", "rate", "phase", "graded")]
             swaps = "refused" in rows[2] and ways.opens_by_training()
             ways.say("timing each on one thread")
             seconds = seconds_per_sample(ways.runs, samples.score)
         files = [] if folder is None else _keep(samples, ways.task_labels, Path(name), folder)
     for row in rows:
-        if "refused" not in row:  # A source that is 8-bit already is timed once.
+        if "refused" not in row:  # An 8-bit source that no stock session runs is timed once.
             row["seconds"] = seconds.get(row["name"], seconds["source"])
     ways.price_the_anns(rows)
     return {
@@ -74,7 +79,7 @@ def compare(
         },
         "within": within,
         "rows": rows,
-        "advice": advise({row["name"]: row for row in rows}, ways.commands, swaps),
+        "advice": advise({row["name"]: row for row in rows}, ways.commands, chips, swaps),
         "files": files,
     }
 
@@ -95,4 +100,6 @@ def _keep(samples: Samples, labels: Any, scratch: Path, folder: Path) -> list[st
     for name in written:
         with replacing(folder / name) as file:
             shutil.copyfile(scratch / name, file)
+    for name in set(_KEPT) - set(written):  # These would be an earlier run's.
+        (folder / name).unlink(missing_ok=True)
     return [str(folder / name) for name in written]

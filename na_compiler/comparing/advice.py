@@ -7,19 +7,15 @@ from typing import Any, TypedDict
 
 from na_compiler.comparing.commands import Commands, line
 from na_compiler.comparing.int8 import ALREADY
+from na_compiler.comparing.targets import Chips
 from na_compiler.evaluation.quantities import quantity, size
+from na_compiler.runtime.chips.chip import Microcontroller
 from na_compiler.spiking.codings import CODINGS
 
 Rows = Mapping[str, dict[str, Any]]
 _TITLES = {"source": "the source", "int8": "int8"} | {k: x.title for k, x in CODINGS.items()}
 _CLEARLY = 0.8
 """A way must take less than this share of the usual one's time or work to be worth a change."""
-_INT8_INSTRUCTIONS, _PER_ADDITION, _PER_UPDATE = 2.2, 1.3, 4
-"""Instructions on a Cortex-M4: for a multiply-accumulate in CMSIS-NN, and for a synaptic operation
-and a neuron's step in our C. They are fitted to the table in docs/mcu.md, which they give within
-a quarter."""
-_M0_GAIN = 1.7
-"""How much better our C compares on a Cortex-M0+, by the same table."""
 _MOST_FLASH, _FEW_STEPS = 2**21, 4
 
 
@@ -30,13 +26,13 @@ class Advice(TypedDict):
     commands: list[str]
 
 
-def advise(rows: Rows, commands: Commands, swaps: bool) -> dict[str, Advice]:
+def advise(rows: Rows, commands: Commands, chips: Chips, swaps: bool) -> dict[str, Advice]:
     """`swaps` is True if rate coding is closed, and `train --swap-activations` would open it."""
     close = {name: row for name, row in rows.items() if row.get("close")}
     advice = {
         "cpu": _for_cpu(rows, close, commands),
-        "microcontroller": _for_microcontroller(rows, close, commands),
-        "chip": _for_chip(rows, close, commands),
+        "microcontroller": _for_microcontroller(rows, close, commands, chips.core),
+        "chip": _for_chip(rows, close, commands, str(chips.neuromorphic)),
     }
     return advice | _on_training(rows, commands, swaps)
 
@@ -45,6 +41,9 @@ def _for_cpu(rows: Rows, close: Rows, commands: Commands) -> Advice:
     int8, made = rows["int8"], []
     if int8.get("method") == ALREADY:
         take, text = "int8", "On a CPU, keep the source, which is int8 already."
+        if "int8" not in close:
+            take = "source"
+            text += " Its sums overflow in a stock session here, so set session.x64quantprecision."
     elif "int8" in close and int8["seconds"] < rows["source"]["seconds"]:
         take, text = "int8", "On a CPU, take int8."
         text += f" The model is {commands.file('int8.onnx')}." if commands.folder else ""
@@ -75,38 +74,37 @@ def _for_cpu(rows: Rows, close: Rows, commands: Commands) -> Advice:
     return _advice(text, name, made)
 
 
-def _instructions(row: Mapping[str, Any]) -> float:
-    """An estimate of a network's instructions on a Cortex-M4, as a share of int8's."""
-    cost, products = row["cost"], row["ann_cost"]["multiply_accumulates"]
-    spikes = _PER_ADDITION * cost["synaptic_operations"] + _PER_UPDATE * cost["neuron_updates"]
-    return (spikes / _INT8_INSTRUCTIONS + cost["multiply_accumulates"]) / products
-
-
-def _for_microcontroller(rows: Rows, close: Rows, commands: Commands) -> Advice:
+def _for_microcontroller(
+    rows: Rows, close: Rows, commands: Commands, core: Microcontroller
+) -> Advice:
+    int8 = rows["int8"] | ({"close": True} if rows["int8"].get("method") == ALREADY else {})
     in_c = [name for name, row in close.items() if "C" in row["runs_as"]]
     if not in_c:
-        return _without_c(rows["int8"])
-    has_int8 = "int8" in close
-    name = min(in_c, key=lambda name: _instructions(close[name]))
-    row, title, share = close[name], _TITLES[name], _instructions(close[name])
-    work = f"an estimated {share:.1f} times int8's instructions on a Cortex-M4"
-    if has_int8 and share >= _M0_GAIN * _CLEARLY:
-        text = f"On a microcontroller, take int8. The best spikes, with {title}, need {work}."
-        return _advice(text, "int8", [])
-    text = f"On a microcontroller, take {title}, which needs {work}."
-    if prefers_int8 := has_int8 and share >= _CLEARLY:
-        text = (
-            f"On a microcontroller with DSP instructions, take int8, since {title} needs {work}. "
-            f"On one without, such as a Cortex-M0+, take {title}."
-        )
-    text += f" Its C code needs {size(row['flash'])} of flash and {size(row['arena'])} of RAM"
-    text += (
-        ", and few microcontrollers have that much flash." if row["flash"] > _MOST_FLASH else "."
+        return _without_c(int8)
+    name = min(in_c, key=lambda name: (not close[name]["core"]["fits"], close[name]["cycles"]))
+    row, title = close[name], _TITLES[name]
+    share = row["cycles"] / row["as_int8"]["cycles"]
+    work = (
+        f"an estimated {quantity(row['cycles'])} cycles, which is {share:.2f} times those of int8 "
+        "in CMSIS-NN"
     )
+    if int8.get("close") and share >= _CLEARLY:
+        why = ", since its kernels use Helium" if core.instructions == "helium" else ""
+        text = f"On {core.name}, take int8{why}. The best spikes, with {title}, need {work}."
+        return _advice(text, "int8", [])
+    text = (
+        f"On {core.name}, take {title}, which needs {work}. Its C code needs "
+        f"{size(row['flash'])} of flash and {size(row['ram'])} of RAM"
+    )
+    is_large = core.flash is None and row["flash"] > _MOST_FLASH
+    text += ", and few microcontrollers have that much flash." if is_large else "."
+    text += "".join(f" It does not fit. {reason}" for reason in row["core"]["reasons"][:1])
     if row["has_front"]:
         text += " That leaves out the model's front end, which you must write yourself."
+    if core.instructions != "helium":
+        text += " On a core with Helium, such as a Cortex-M55, int8 is faster."
     made = [row["command"], line("export", commands.file(f"{name}.onnx"), "-o", "network.c")]
-    return _advice(text, "int8" if prefers_int8 else name, made)
+    return _advice(text, name, made)
 
 
 def _without_c(int8: Mapping[str, Any]) -> Advice:
@@ -119,7 +117,7 @@ def _without_c(int8: Mapping[str, Any]) -> Advice:
     return _advice(f"On a microcontroller, take int8, with another tool. {why}", "int8", [])
 
 
-def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:
+def _for_chip(rows: Rows, close: Rows, commands: Commands, chip: str) -> Advice:
     rate, made = rows["rate"], []
     text = f"A chip with plain neurons cannot take this model, since rate coding {_why_not(rate)}."
     if "rate" in close:
@@ -127,10 +125,10 @@ def _for_chip(rows: Rows, close: Rows, commands: Commands) -> Advice:
         reasons = [text for text in rate["loihi"]["reasons"] if "--integer-input" not in text]
         options = {key: x for key, x in rate["options"].items() if key != "integer_input"}
         text = f"On a chip with plain neurons, take rate coding at T = {rate['timesteps']}. "
-        fits = f"It takes {rate['loihi']['cores']} of a Loihi's cores."
-        text += f"It does not fit Loihi as it is. {reasons[0]}" if reasons else fits
+        fits = f"It takes {rate['loihi']['cores']} cores on {chip}."
+        text += f"It does not fit {chip} as it is. {reasons[0]}" if reasons else fits
         made.append(commands.compile("chip.onnx", rate["timesteps"], options))
-        made.append(line("inspect", commands.file("chip.onnx"), "--chip", "loihi"))
+        made.append(line("inspect", commands.file("chip.onnx"), "--chip", chip))
 
     work = {name: close[name]["cost"]["synaptic_operations"] for name in CODINGS if name in close}
     frugal = (name for name in work if _CLEARLY * work[name] <= min(work.values()))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from na_compiler.data import READING, Data
+from na_compiler.errors import printable
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Commands:
     has_training_split: bool
 
     def file(self, name: str) -> str:
-        return str((self.folder or Path()) / name)
+        return as_argument((self.folder or Path()) / name)
 
     def on_data(self, command: str, *more: object) -> str:
         return line(command, self.model, self._source, *more, *self._reading)
@@ -43,12 +44,12 @@ class Commands:
         for port, sizes in self.input_shape.items():
             flags += ["--input-shape", f"{port}={_text(sizes)}"]
         reads = self.folder is None and any(value is True for value in options.values())
-        return line(self.model, "-o", self.file(name), *flags, *self._reading * reads)
+        return line(self.model, "-o", self.file(name), *flags, *(self._reading if reads else ()))
 
     @property
     def _source(self) -> str:
         source = self.data.source
-        return str(source) if isinstance(source, (str, os.PathLike)) else "DATA"
+        return as_argument(source) if isinstance(source, (str, os.PathLike)) else "DATA"
 
     @property
     def _reading(self) -> list[str]:
@@ -60,12 +61,26 @@ class Commands:
             elif key in ("mean", "std", "columns") and value is not None:
                 flags.append(f"{_flag(key)}={_text(value)}")
             elif isinstance(value, (str, int, float, os.PathLike)) and value is not False:
-                flags += [_flag(key), _text(value)]
+                text = _text(value)
+                flags += [f"{_flag(key)}={text}"] if text[:1] == "-" else [_flag(key), text]
         return flags
 
 
 def line(*words: object) -> str:
-    return shlex.join(["na-compile", *map(str, words)])
+    return " ".join(map(_quoted, ["na-compile", *map(str, words)]))
+
+
+def _quoted(word: str) -> str:
+    """A word for a shell. What a terminal would not show is written as bytes, in $'...'."""
+    if printable(word) == word:
+        return shlex.quote(word)
+    return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(word)) + "'"
+
+
+def as_argument(path: object) -> str:
+    """A file's name, such that it is taken for no flag and no command."""
+    text = str(path)
+    return os.path.join(os.curdir, text) if text[:1] == "-" or text.isalpha() else text
 
 
 def _flag(key: str) -> str:

@@ -19,8 +19,9 @@ from na_compiler.graphs.modelfile import ModelFile, read_model, store_weights
 from na_compiler.graphs.oplist import Arrays, Op, needed
 
 STATIC, DYNAMIC, ALREADY = "quantize_static", "quantize_dynamic", "the source itself"
+_LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 _WARNINGS, _ERRORS = 2, 3
-_INTEGER_OPS = ("QLinear", "Integer", "DequantizeLinear")
+_INTEGER_OPS = ("QLinear", "QGemm", "QAttention", "DynamicQuantize", "Integer", "DequantizeLinear")
 
 
 def is_quantized(source: ModelFile) -> bool:
@@ -48,10 +49,14 @@ def plain(source: ModelFile) -> onnx.ModelProto:
     return model
 
 
-def quantize(source: ModelFile, method: str, calibration: Iterable[Arrays], path: Path) -> None:
+def quantize(
+    source: ModelFile, method: str, is_unsigned: bool, calibration: Iterable[Arrays], path: Path
+) -> None:
     """Fold BatchNorm, and quantize with a scale for each channel.
 
-    All before a logarithm stays in floating point, since 8 bits cannot hold a spectrogram's powers.
+    Products of unsigned and signed bytes overflow on a CPU with AVX2 alone. So the weights have 7
+    bits, as ONNX Runtime advises, or else they are unsigned too, which is slower.
+    A spectrogram stays in floating point, since 8 bits cannot hold its powers.
     """
     from onnxruntime import quantization
 
@@ -65,9 +70,14 @@ def quantize(source: ModelFile, method: str, calibration: Iterable[Arrays], path
         onnxruntime.InferenceSession(model.SerializeToString(), options)
         model = onnx.load(folded)
         ops = [Op(n.op_type, n.input, n.output, name=n.name) for n in model.graph.node]
-        front = needed(ops, [op.output for op in ops if op.type == "Log"])
-        opset = next(entry.version for entry in model.opset_import if not entry.domain)
-        shared = {"per_channel": opset >= 13, "nodes_to_exclude": [op.name for op in front]}
+        weighted = needed(ops, [t for op in ops if op.type in _LAYERS for t in op.inputs[:1]])
+        front = needed(ops, [op.output for op in weighted if op.type == "Log"])
+        shared = {
+            "per_channel": True,
+            "nodes_to_exclude": [op.name for op in front],
+            "reduce_range": not is_unsigned,
+            "weight_type": quantization.QuantType["QUInt8" if is_unsigned else "QInt8"],
+        }
         if method == DYNAMIC:
             kinds = ["MatMul", "Gemm", "Attention", "Gather", "LSTM"]
             untyped = {"DefaultTensorType": onnx.TensorProto.FLOAT}  # As scikit-learn leaves them.

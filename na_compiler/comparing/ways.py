@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,16 +14,15 @@ from onnxruntime import InferenceSession
 
 from na_compiler.comparing import int8
 from na_compiler.comparing.advice import was_compared
-from na_compiler.comparing.commands import Commands
+from na_compiler.comparing.commands import Commands, as_argument
 from na_compiler.comparing.samples import Samples
-from na_compiler.comparing.targets import targets
+from na_compiler.comparing.targets import Chips, targets
 from na_compiler.comparing.timing import deployed
-from na_compiler.compiler.auto_steps import MEMORISED, is_hopeless, smallest_steps
+from na_compiler.compiler.auto_steps import MEMORISED, is_hopeless, may_be_close, smallest_steps
 from na_compiler.compiler.compile import compile
 from na_compiler.compiler.fidelity import seems_memorised
-from na_compiler.compiler.inspection import judge
 from na_compiler.data import splits
-from na_compiler.errors import Error, ModelError, printable, warn
+from na_compiler.errors import Error, ModelError, brief, printable, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.evaluation.parts import ANN, SOURCE
@@ -33,6 +33,7 @@ from na_compiler.evaluation.tally import Tally
 from na_compiler.evaluation.tasks import Task
 from na_compiler.graphs.modelfile import ModelFile, read_model, save
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
+from na_compiler.inspection import judge
 from na_compiler.passes.analysis.graph import FINE_LEVELS, Request
 from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.pipeline import FRONT_END, front
@@ -43,6 +44,7 @@ from na_compiler.spiking.options import Options
 
 Row = dict[str, Any]
 _MOST_STEPS = {"rate": 64, "phase": 8, "graded": 8}
+_CLEARLY = 0.7
 _COARSE = 1 / 8
 """A large T is found only to this share of itself, since each trial takes long."""
 _LEAST_SHARE = 0.1
@@ -65,11 +67,15 @@ class Ways:
         input_shape: Mapping[str, Sequence[int]] | None,
         threads: int | None,
         progress: bool,
+        chips: Chips,
     ) -> None:
+        self.chips = chips
         self.model, self.samples, self.scratch, self.within = source, samples, scratch, within
         self.input_shape, self.threads, self.progress = input_shape or {}, threads, progress
         trains = splits.kind_of(Path(samples.fit.found.split)) == "train"
-        self.commands = Commands(source.label, samples.score.data, folder, self.input_shape, trains)
+        self.commands = Commands(
+            as_argument(source.label), samples.score.data, folder, self.input_shape, trains
+        )
         self.fit = samples.fit.read(slice(None))
         self.runs: dict[str, InferenceSession] = {}
         """For each open way, the session that a user would deploy."""
@@ -91,7 +97,10 @@ class Ways:
         self.runs["source"], self._accuracy = ann.session, figures.get("accuracy")
         if score.truth is not None:
             task = Task.of(self.model, np.atleast_1d(ann.run(next(score.batches(8)))[0]), score)
-            self.task_labels = task.labels.indices if task.labels else score.targets(slice(None))
+            if task.takes_labels:
+                self.task_labels = (
+                    task.labels.indices if task.labels else score.targets(slice(None))
+                )
         if seems_memorised(self.model, self.samples.choose, self.threads):
             self._caution = MEMORISED
             warn(
@@ -102,36 +111,54 @@ class Ways:
         row = {"name": "source", "bytes": size, "command": self.commands.on_data("eval")}
         return row | figures | {"close": True, "runs_as": ["ONNX"]}
 
-    def int8(self, source: Row) -> Row:
-        path, tried = self.scratch / "int8.onnx", dict[str, float]()
+    def row(self, name: str, source: Row) -> Row:
+        """The row for int8 or for a coding. If it fails, it says why, and the others go on."""
+        try:
+            return self._int8(source) if name == "int8" else self._spiking(name)
+        except Error as error:
+            reason = self._reason(error)
+        except Exception as error:
+            reason = f"it failed with {type(error).__name__} ({brief(error)}); please report that"
+        self.say(f"{name}: closed")
+        self.runs.pop(name, None)
+        (self.scratch / f"{name}.onnx").unlink(missing_ok=True)
+        return {"name": name, "refused": reason}
+
+    def _int8(self, source: Row) -> Row:
+        """Its file is scored and timed in one session, which is the one that a user would make."""
+        path, row = self.scratch / "int8.onnx", source | {"name": "int8", "method": int8.ALREADY}
         if int8.is_quantized(self.model):
             save(int8.plain(self.model), path)
-            if self._runs_as_it_is:
-                self.runs["source"] = deployed(path)
-            return source | {"name": "int8", "method": int8.ALREADY}
-        for method in int8.methods_for(self.model):
-            self.say(f"int8: trying ONNX Runtime's {method}")
+            if not self._runs_as_it_is:
+                return row
+        else:
+            folder = as_argument(self.commands.folder or "compared")
+            row = {"name": "int8", "method": self._quantize(path), "runs_as": ["ONNX"]}
+            row |= {"bytes": path.stat().st_size}
+            row |= {"command": self.commands.on_data("compare", "-o", folder)}
+        self.runs["int8"] = deployed(path)
+        return row | self._scored(read_model(path), session=self.runs["int8"])
+
+    def _quantize(self, path: Path) -> str:
+        """Write the first way to quantize that is close, or else the closest. Gives its method."""
+        tried: dict[tuple[str, bool], float] = {}
+        for way in itertools.product(int8.methods_for(self.model), (False, True)):
+            self.say(f"int8: trying ONNX Runtime's {way[0]}{', unsigned' if way[1] else ''}")
             try:
-                int8.quantize(self.model, method, self._batches(), self.scratch / f"{method}.onnx")
-                tried[method] = self._tried(read_model(self.scratch / f"{method}.onnx"))[0].distance
+                int8.quantize(self.model, *way, self._batches(), trial := path.with_stem("trial"))
+                tried[way] = self._tried(read_model(trial))[0].distance
             except Error as error:
-                refusal = self._reason(error)
-            if tried.get(method, 1) <= self.within / 2:
+                refusal = error
+                continue
+            # A later way may be slower, so it must be clearly closer.
+            if all(tried[way] < _CLEARLY * other for key, other in tried.items() if key != way):
+                trial.replace(path)
+                best = way
+            if tried[way] <= self.within / 2:
                 break
         if not tried:
-            return {"name": "int8", "refused": refusal}
-        (self.scratch / f"{(method := min(tried, key=tried.__getitem__))}.onnx").rename(path)
-        self.runs["int8"] = deployed(path)
-        command = self.commands.on_data("compare", "-o", self.commands.folder or "compared")
-        row = {"name": "int8", "method": method, "bytes": path.stat().st_size, "command": command}
-        return row | self._scored(read_model(path)) | {"runs_as": ["ONNX"]}
-
-    def spiking(self, coding: str) -> Row:
-        try:
-            return self._spiking(coding)
-        except Error as error:
-            self.say(f"{coding}: closed")
-            return {"name": coding, "refused": self._reason(error)}
+            raise refusal
+        return best[0]
 
     def _spiking(self, coding: str) -> Row:
         found = judge(self.model, coding=coding, input_shape=self.input_shape)
@@ -162,7 +189,7 @@ class Ways:
             "command": self.commands.compile(path.name, steps, options),
         }
         hardware = "int45" if "weight_bits" in options else "float45"
-        where, self.runs[coding] = targets(path, self.samples.score)
+        where, self.runs[coding] = targets(path, self.samples.score, self.chips)
         return row | self._scored(read_model(path), hardware) | where
 
     def opens_by_training(self) -> bool:
@@ -197,17 +224,20 @@ class Ways:
     def _smallest_steps(
         self, coding: str, options: dict[str, Any]
     ) -> tuple[int, onnx.ModelProto, bool]:
-        """The search of `-T auto`, and whether any T was enough.
+        """The search of `-T auto`, and whether the T that it found may be enough.
 
         A model that was trained for a T keeps it, with rate coding. Spikes seldom follow a model's
         own coarse quantizers, and often beat them, so there the source's accuracy is enough too.
         """
         made, accurate, has_quantizers = {}, set(), "calibrate" not in options
 
+        found: dict[int, Fidelity] = {}
+
         def attempt(steps: int) -> Fidelity:
             self.say(f"{coding}: trying T = {steps}")
             made[steps] = self._compiled(steps, options, self.fit)
             fidelity, as_accurate = self._tried(read_model(made[steps]), has_quantizers)
+            found[steps] = fidelity
             accurate.update([steps] if as_accurate and has_quantizers else [])
             return fidelity
 
@@ -217,7 +247,7 @@ class Ways:
         steps, is_enough = smallest_steps(
             attempt, self.within, most, self._caution, _COARSE, accurate.__contains__
         )
-        return steps, made[steps], is_enough
+        return steps, made[steps], is_enough or may_be_close(found[steps], self.within)
 
     def _tried(self, model: ModelFile, in_full: bool = False) -> tuple[Fidelity, bool]:
         """On the samples that choose: a model's fidelity, and whether it is as accurate as the
@@ -233,9 +263,13 @@ class Ways:
         theirs = tally.sums[SOURCE]
         return fidelity, tally.sums[key]["right"] >= theirs["right"] > theirs["count"] / 2
 
-    def _scored(self, model: ModelFile, hardware: str = "float45") -> Row:
+    def _scored(
+        self, model: ModelFile, hardware: str = "float45", session: InferenceSession | None = None
+    ) -> Row:
         ours, source = comparable(model, self.model)
-        settings = Settings(threads=self.threads, count_spikes=True, hardware=Hardware.of(hardware))
+        settings = Settings(
+            threads=self.threads, count_spikes=True, hardware=Hardware.of(hardware), session=session
+        )
         result = measure(Runner(ours, settings), self.samples.score, source, self.progress)
         key = next(iter(result.get("cost", [ANN])))
         fidelity = Fidelity(result["samples"], None, None, result["outputs"][key])
@@ -259,6 +293,8 @@ class Ways:
 
     def price_the_anns(self, rows: list[Row]) -> None:
         """Their multiply-accumulates were counted beside a spiking network's, if any is open."""
+        for in_c in [row["as_int8"] for row in rows if "as_int8" in row][:1]:
+            rows[1] |= {} if "refused" in rows[1] else in_c
         for counted in [row["ann_cost"] for row in rows if "ann_cost" in row][:1]:
             float_pj = int8_mac_pj() if int8.is_quantized(self.model) else MAC_PJ
             for row, price in zip(rows, (float_pj, int8_mac_pj()), strict=False):

@@ -15,6 +15,7 @@ import onnx
 
 from na_compiler.choices import AUTO, check_choice, check_threads
 from na_compiler.compiler.fidelity import measure_fidelity, smoke_test
+from na_compiler.compiler.for_chips import activity_of, chip_for
 from na_compiler.compiler.search import Search
 from na_compiler.data import Data, DataLike
 from na_compiler.errors import ModelError, OptionError, warn
@@ -26,6 +27,7 @@ from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.states import CompileInput, Emitted
 from na_compiler.passes.fitting.outliers import describe_outliers
 from na_compiler.passes.pipeline import build
+from na_compiler.runtime.chips.chip import Microcontroller
 from na_compiler.spiking.codings import CODINGS, RATE
 from na_compiler.spiking.network import METADATA, trained_for
 from na_compiler.spiking.options import DEFAULT_TIMESTEPS, SEQUENCE, Options
@@ -38,6 +40,7 @@ def compile(
     model: ModelLike | ModelFile,
     timesteps: int | str | None = None,
     *,
+    chip: PathLike | None = None,
     form: str = "loop",
     maxpool: str | None = None,
     correction: str = "none",
@@ -64,7 +67,8 @@ def compile(
     """Compile an ONNX model, a path or a ModelProto, into a spiking network.
 
     The arguments mirror the flags of `na-compile`. `timesteps`, `maxpool`, `reset`, `weight_bits`
-    and `thresholds` default to what the model was trained for. The compiler chooses a T and a
+    and `thresholds` default to what the `chip` needs, or to what the model was trained for. The
+    compiler chooses a T and a
     coding that are left open, and measures its choice if it has data. `calibrate` and `tune` take a
     `Data` or anything that it reads; `reading` (`limit`, `divide`, `mean` and so on) applies to
     both. `integer_input` takes a range as a pair of numbers, such data to measure it on, or True
@@ -77,10 +81,21 @@ def compile(
     )
     if sequence and form != "loop":
         raise OptionError("--sequence writes a loop over the frames; leave out --form")
+    trained = trained_for(source)
+    target = chip_for(chip, trained, source.label)
+    needs, on_core = target.needs if target else {}, isinstance(target, Microcontroller)
+    # A core runs both codings, so it leaves rate coding to those who show that they want it.
+    wants_rate = tune is not None or correction != "none" or reset == "zero" or sequence
+    if coding is None and not (on_core and (wants_rate or "timesteps" in trained)):
+        coding = needs.get("coding")
     check_choice("coding", coding or RATE.name, CODINGS)
-    kind, trained = CODINGS[coding or RATE.name], trained_for(source)
-    usual: Any = {"maxpool": "avg", "reset": "subtract", "thresholds": "channel"} | trained
-    usual |= kind.defaults
+    kind = CODINGS[coding or RATE.name]
+    usual: Any = {"maxpool": "avg", "reset": "subtract", "thresholds": "channel"} | needs | trained
+    usual |= dict(kind.defaults) | {
+        key: needs[key] for key in ("maxpool", "thresholds") if key in needs
+    }
+    if integer_input is None and needs.get("integer_input"):
+        integer_input = next((x for x in (calibrate, tune) if x is not None), True)
     steps = usual.get("timesteps") if timesteps is None else timesteps
     integer_input = None if integer_input is False else integer_input
     if tune is not None:
@@ -116,7 +131,9 @@ def compile(
         takes_float=calibrate is not None,
         progress=progress,
         threads=threads,
-        chose_maxpool=maxpool is not None or "maxpool" in trained,
+        trained_range=trained.get("input_range"),
+        is_frugal=on_core,
+        chose_maxpool=maxpool is not None or "maxpool" in trained | needs,
         chose_coding=coding is not None,
         chose_steps=steps not in (None, AUTO) or sequence,
         verbose=verbose,
@@ -145,11 +162,16 @@ def compile(
         smoke_test(built)
     except ModelError as error:
         raise ModelError(f"{c.source.label}: {error}") from error
+    measured_on = request.data or (input_range if isinstance(input_range, Data) else None)
+    activity = activity_of(built, measured_on)
     del result.graph.output[outputs : outputs + len(hidden)]
     stored = {entry.key: entry.value for entry in result.metadata_props}
     stored[METADATA + "changes"] = json.dumps(c.changes + describe_outliers(c))
     stored |= {METADATA + "chosen": c.chosen} if c.chosen else {}
     stored |= {METADATA + "fidelity": json.dumps(asdict(fidelity))} if fidelity else {}
+    stored |= {METADATA + "activity": json.dumps(activity)} if activity else {}
+    if isinstance(target, Microcontroller):
+        stored[METADATA + "instructions"] = target.instructions
     onnx.helper.set_model_props(result, stored)
     if fidelity and fidelity.is_far and not request.searches_steps:
         remedy = (

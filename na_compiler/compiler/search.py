@@ -45,7 +45,7 @@ _USABLE_ERROR = 0.2
 """About the largest error, against the spread, at which a classifier still keeps its classes."""
 _ALIKE = 1.25
 """Errors within this factor count as alike, and the earlier trial is then preferred."""
-_SETTLED_STEPS = 1024
+_SETTLED_STEPS, _BYTE = 1024, 8
 
 
 @dataclass
@@ -80,6 +80,10 @@ class Search:
         self.has_own_levels = c.options.coding == "rate" and all(
             0 < node.attrs["layer"].levels < FINE_LEVELS for node in c.neurons()
         )
+        finest = [node.attrs["layer"].levels for node in c.neurons()]
+        is_phase = c.options.coding == "phase" and all(finest)
+        self.exact_steps = int(max(finest)).bit_length() if is_phase else None
+        """The T at which phase coding has all the levels of the source's own quantizers."""
         self.caution = MEMORISED if seems_memorised(source, self.held_out, request.threads) else 1
         self.graded_fit = _GRADED_FIT if is_auto else c.options.nominal_timesteps
         self.tried: list[tuple[Request, Fidelity]] = []
@@ -129,6 +133,8 @@ class Search:
         is_rate = request.options.coding == "rate"
         hurries = is_rate and not (is_last and (self.is_auto or request.tuning is None))
         most = max(_WORTH_STEPS, 2 * least) if hurries else request.options.neuron.coding.most_steps
+        if request.options.coding == "phase" and (self.exact_steps or request.options.weight_bits):
+            most = max(least, self.exact_steps or _BYTE)  # More steps would bring no more levels.
         floor = self._floor() if is_rate and self.has_own_levels and not self.is_auto else None
         results: dict[int, Fidelity] = {}
 
@@ -140,13 +146,16 @@ class Search:
             return trial.fidelity
 
         def is_settled(steps: int) -> bool:
+            if steps == self.exact_steps and not self.is_auto and not results[steps].is_far:
+                distance = results[steps].distance
+                return distance <= self.within or distance <= self._floor() + self.within
             return floor is not None and results[steps].distance <= floor + self.within
 
         def is_out_of_reach(steps: int) -> bool:
             """At best, rate coding's error falls in proportion to T."""
             return hurries and steps >= 16 and results[steps].error * steps / most > _USABLE_ERROR
 
-        coarse = 0 if self.is_auto else _COARSE
+        coarse = 0 if self.is_auto or request.options.coding == "phase" else _COARSE
         steps, is_enough = smallest_steps(
             attempt, self.within, most, self.caution, coarse, is_settled, least, is_out_of_reach
         )
@@ -160,6 +169,7 @@ class Search:
         given = self.request.options
         options = Options(_SETTLED_STEPS, "loop", given.maxpool, "exact", None, given.input_shapes)
         request = replace(self.request, options=options, tuning=None, verbose=False, dump=None)
+        request = replace(request, input_range=None)
         return self._try(replace(request, calibration=None, takes_float=False)).fidelity.distance
 
     def _try(self, request: Request, within: float | None = None) -> _Trial:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.choices import ORDERS, check_choice
+from na_compiler.choices import ORDERS, TASKS, check_choice
 from na_compiler.errors import OptionError
 from na_compiler.files import PathLike
 
@@ -36,6 +36,7 @@ class Reading:
     encoding: str | None = None
     header: bool | None = None
     sample_rate: int | None = None
+    task: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("limit", "resize", "crop", "sample_rate"):
@@ -48,6 +49,7 @@ class Reading:
             if numbers is not None and name != "mean" and not np.all(numbers):
                 raise OptionError(f"{name} must not be zero")
         check_choice("order", self.order or ORDERS[0], ORDERS)
+        check_choice("task", self.task or TASKS[0], TASKS)
         if (self.shuffle or 0) < 0:
             raise OptionError("the seed of shuffle must be 0 or more")
         try:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from onnxruntime import InferenceSession
 
 from na_compiler.choices import AUTO, check_timesteps
 from na_compiler.circuits.circuit import Circuit
@@ -51,6 +52,8 @@ class Settings:
     stream: bool = False
     neurobench: bool = False
     hardware: Hardware = field(default_factory=Hardware.of)
+    session: InferenceSession | None = None
+    """For an ANN, the session to run in place of one of ours."""
 
     def __post_init__(self) -> None:
         given = {
@@ -125,7 +128,9 @@ class Runner:
 
     @functools.cached_property
     def ann(self) -> Ann:
-        return Ann(self.model, self.settings.threads, self.device)
+        ann = Ann(self.model, self.settings.threads, self.device)
+        ann.session = self.settings.session or ann.session
+        return ann
 
     @property
     def inputs(self) -> list[Port]:

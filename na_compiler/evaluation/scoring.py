@@ -105,9 +105,11 @@ def measure(
     for feeds, parts in shards(runner, dataset, progress, source_runner(runner, source)):
         tally.add(feeds, parts)
         if not tally.labelled and source is None and not (network and settings.stream):
+            lacks = "has no labels; give them with --labels FILE"
+            if dataset.truth is not None:
+                lacks = "has no targets for an output of values; score it with --task classes"
             raise DataError(
-                f"{dataset.label}: has no labels; give them with --labels FILE, or compare with "
-                "the source model, by --ann MODEL.onnx"
+                f"{dataset.label}: {lacks}, or compare with the source model, by --ann MODEL.onnx"
             )
     tally.check_labels()
     result = scores(tally) | ({"taken": dataset.found.choices} if dataset.found.choices else {})

@@ -38,9 +38,9 @@ class Tally:
 
     @property
     def labelled(self) -> bool:
-        return self.dataset.truth is not None or (
-            self.task is not None and self.task.kind == NEXT_TOKEN
-        )
+        if self.task is not None and self.dataset.truth is None:
+            return self.task.kind == NEXT_TOKEN
+        return self.dataset.truth is not None and (self.task is None or self.task.takes_labels)
 
     def add(self, feeds: Arrays, parts: Parts) -> None:
         wanted, cut = list(parts.values())[-1].outputs, slice(self.done, self.done + length(feeds))

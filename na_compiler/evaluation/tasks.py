@@ -12,14 +12,20 @@ import numpy as np
 
 from na_compiler.data import Dataset
 from na_compiler.data.labels.classes import Classes, numbers
-from na_compiler.errors import DataError
+from na_compiler.errors import DataError, OptionError
+from na_compiler.evaluation.ann import Ann
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, Op
 from na_compiler.metrics.points import uneven_outputs
 from na_compiler.operators.logits import find_logits
+from na_compiler.runtime.simulator import Simulator
+from na_compiler.spiking.network import is_compiled
 
 CLASSES, BINARY, TOKENS, NEXT_TOKEN, VALUES = "classes", "binary", "tokens", "next token", "values"
 _NOT_SCORES = re.compile("hidden|embed|feature|pooler|latent", re.IGNORECASE)
+_TRIED, _LEAST_REBUILT, _FOLLOWS = 8, 16, 0.7
+"""An autoencoder is told on so many samples, by an output of at least this size, and by this
+correlation with its input."""
 
 
 class Sums(dict[str, float]):
@@ -52,6 +58,8 @@ class Task:
     """The labels, if each sample has one class."""
     size: int | None = None
     """The number of classes, unless the output is a class already."""
+    takes_labels: bool = True
+    """False if the output is values, and the data's labels are no targets for those."""
 
     @staticmethod
     def of(model: ModelFile, output: np.ndarray, dataset: Dataset, labelled: bool = True) -> Task:
@@ -64,8 +72,15 @@ class Task:
             given = ()  # One row of labels.
         sample = None if truth is None else numbers(np.asarray(truth.values[: 2**16 // size + 2]))
         integer = sample is None or bool((sample == np.rint(sample)).all())
+        named = dataset.data.task
+        if named in ("probability", "logit") and size != 1:
+            raise OptionError(
+                f"--task {named} is for one score, and the model gives {size}; use --task classes"
+            )
         if model.proto.graph.output[0].name in uneven_outputs(model):
             return Task(VALUES)
+        if named == VALUES or (named is None and _rebuilds_input(output, dataset)):
+            return Task(VALUES, takes_labels=given is not None and math.prod(given) == size)
         if output.dtype.kind in "iuOU" and output.itemsize > 1 and size == 1:
             task = Task(CLASSES)
         elif size == 1:
@@ -76,12 +91,14 @@ class Task:
                 or bool(truth.folders)
                 or bool(np.isin(values - (dataset.data.label_offset or 0), (0, 1)).all())
             )
-            if not two and not (squashed and integer):
+            if not (two or named or (squashed and integer)):
                 return Task(VALUES)
-            inside = len(output) >= 8 and output.min() >= 0 and output.max() <= 1
-            task = Task(BINARY, threshold=0.5 * (squashed or inside), size=2)
+            is_share = named != "logit" and (
+                squashed or named == "probability" or _gives_shares(model, output, dataset)
+            )
+            task = Task(BINARY, threshold=0.5 if is_share else 0, size=2)
         elif given is None:
-            if _NOT_SCORES.search(model.proto.graph.output[0].name):
+            if not named and _NOT_SCORES.search(model.proto.graph.output[0].name):
                 return Task(VALUES)
             return Task(CLASSES, size=size) if vector else _unlabelled(output, dataset)
         elif math.prod(given) == size and not (vector and _one_hot(sample)):
@@ -154,6 +171,31 @@ def interval(right: float, count: float, deviations: float = 1.959964) -> list[f
     middle = (share + z2 / (2 * count)) / (1 + z2 / count)
     half = math.sqrt(z2 * (share * (1 - share) / count + z2 / (4 * count**2))) / (1 + z2 / count)
     return [max(middle - half, 0.0), min(middle + half, 1.0)]
+
+
+def _rebuilds_input(output: np.ndarray, dataset: Dataset) -> bool:
+    """True if the first samples' outputs follow their inputs, element by element."""
+    if output.ndim < 2 or output[0].size < _LEAST_REBUILT or output.dtype.kind not in "fiu":
+        return False
+    theirs = output[: min(_TRIED, len(dataset))].astype(np.float64)
+    for given in dataset.mean_frames().read(slice(len(theirs))).values():
+        if given.size == theirs.size:
+            pair = [
+                np.nan_to_num(x.reshape(len(x), -1).astype(np.float64)) for x in (given, theirs)
+            ]
+            for a, b in ([x - x.mean(axis, keepdims=True) for x in pair] for axis in (0, 1)):
+                if (a * b).sum() > _FOLLOWS * np.linalg.norm(a) * np.linalg.norm(b):
+                    return True
+    return False
+
+
+def _gives_shares(model: ModelFile, output: np.ndarray, dataset: Dataset) -> bool:
+    """True if the one score is from 0 to 1 for all samples, in whatever order they come."""
+    if len(dataset) < _TRIED or not (output.min() >= 0 and output.max() <= 1):
+        return False
+    run = Simulator(model).run if is_compiled(model) else Ann(model).run
+    batches = (dataset if is_compiled(model) else dataset.mean_frames()).batches(256)
+    return all(y.min() >= 0 and y.max() <= 1 for y in (run(feeds)[0] for feeds in batches))
 
 
 def _one_hot(rows: np.ndarray | None) -> bool:

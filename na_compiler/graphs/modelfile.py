@@ -10,6 +10,7 @@ import hashlib
 import math
 import os
 import re
+import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -246,7 +247,11 @@ def _parse(path: Path) -> tuple[onnx.ModelProto, str]:
         if content.startswith(magic):
             raise ModelError(f"{path}: {cause}")
     if content[4:8] == b"TFL3":
-        raise ModelError(f"{path}: is a TensorFlow Lite file, not ONNX; convert it with tf2onnx")
+        files = shlex.join(["--tflite", str(path), "--output", str(path.with_suffix(".onnx"))])
+        raise ModelError(
+            f"{path}: is a TensorFlow Lite file, not ONNX; convert it with: "
+            f"pip install tensorflow tf2onnx && python -m tf2onnx.convert {files} --opset 17"
+        )
     try:
         return onnx.ModelProto.FromString(content), hashlib.sha256(content).hexdigest()
     except DecodeError as error:

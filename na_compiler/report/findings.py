@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.compiler.inspection import summary
 from na_compiler.data import Data
 from na_compiler.errors import DataError, warn
 from na_compiler.evaluation.chance import is_worse
@@ -21,6 +20,7 @@ from na_compiler.evaluation.tally import Tally
 from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, interval
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import Arrays, fixed_batch, padded_batches
+from na_compiler.inspection import summary
 from na_compiler.passes.stages.binary.pool_first import POOLED_FIRST
 from na_compiler.report.layer_errors import layer_errors
 from na_compiler.runtime.costs.hardware import Hardware, int8_mac_pj

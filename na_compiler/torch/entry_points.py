@@ -85,8 +85,8 @@ def fine_tune(
         raise OptionError(f"{min(fixed)} is set by prepare, not by fine_tune")
     if len(levels) > 1:
         raise OptionError("fine_tune needs quantizers with one p; pass the result of prepare")
-    if settings.get("weight_bits") or settings.get("swap_activations"):
-        raise OptionError("weight_bits and swap_activations work on an ONNX model; use train")
+    if any(map(settings.get, ("weight_bits", "swap_activations", "chip"))):
+        raise OptionError("weight_bits, swap_activations and chip work on an ONNX model; use train")
     samples = take_data(data, settings)
     settings |= {"levels": max(levels, default=1), "noise": Recipe.noise}
     recipe, path = Recipe.of(settings), Path(checkpoint) if checkpoint else None

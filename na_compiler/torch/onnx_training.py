@@ -5,17 +5,20 @@ from __future__ import annotations
 import json
 import sys
 import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import onnx
 import torch
 
+from na_compiler.compiler.compile import compile
 from na_compiler.data import DataLike, Dataset
 from na_compiler.data.labels.classes import describe_classes
-from na_compiler.errors import OptionError, printable, warn
+from na_compiler.errors import Error, OptionError, printable, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.label_checks import check_labels
 from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, Task
@@ -25,17 +28,18 @@ from na_compiler.metrics.output_error import OutputError
 from na_compiler.passes.analysis.graph import has_weights, listed
 from na_compiler.passes.stages.checks.check_scale import warn_of_scale
 from na_compiler.recipe import Recipe
-from na_compiler.spiking.network import TRAINED_FOR
+from na_compiler.spiking.network import TOP_CODE, TRAINED_FOR
+from na_compiler.spiking.reader import read_network
 from na_compiler.torch.from_onnx.onnx_module import OnnxModule
 from na_compiler.torch.losses.objectives import SquaredError, objective_for
 from na_compiler.torch.score_table import Trained
 from na_compiler.torch.training import checkpoints, digests
 from na_compiler.torch.training.cluster import join
 from na_compiler.torch.training.schedule import TimeLimit
-from na_compiler.torch.training.settings import is_pretrained, take_data
+from na_compiler.torch.training.settings import is_pretrained, take_chip, take_data
 from na_compiler.torch.training.trainer import Teacher, Trainer, split
 
-_CALIBRATION_VALUES = 2**20
+_CALIBRATION_VALUES, _RANGE_SAMPLES = 2**20, 512
 _SCORING_STEPS, _COMPILING = 3, 8
 """The time that `--minutes` reserves for the final scores: this many training steps for each
 held-out batch, and this multiple of the time that reading the model took."""
@@ -53,6 +57,7 @@ def train_onnx(
     settings: dict[str, Any],
 ) -> Trained:
     samples = take_data(data, settings)
+    chip = take_chip(settings)
     Recipe.of(settings)  # Checks the settings before any work is done.
     source, checkpoint = read_model(model), None
     if output is not None:
@@ -105,14 +110,31 @@ def train_onnx(
         described = {"model": source.sha256, "weights": weights, "trains_front": trains_front}
         trainer.fit(checkpoint, resumed, described, limit)
     result = student.to_onnx()
-    onnx.helper.set_model_props(
-        result,
-        source.metadata
-        | {TRAINED_FOR: json.dumps(recipe.trained_for | {"maxpool": recipe.maxpool})},
-    )
+    recorded = recipe.trained_for | {"maxpool": recipe.maxpool}
+    recorded |= {"chip": msgspec.to_builtins(chip)} if chip else {}
+    onnx.helper.set_model_props(result, source.metadata | {TRAINED_FOR: json.dumps(recorded)})
+    if chip and chip.needs.get("integer_input"):
+        recorded |= _input_range(result, dataset.subset(np.sort(training[:_RANGE_SAMPLES])))
+        onnx.helper.set_model_props(result, source.metadata | {TRAINED_FOR: json.dumps(recorded)})
     if output is not None and cluster.rank == 0:
         save(result, output)
     return Trained(result, source, recipe, dataset.subset(np.sort(held_out)))
+
+
+def _input_range(model: onnx.ModelProto, samples: Dataset) -> dict[str, Any]:
+    """The range to which the input is rounded, so that the model compiles without DATA."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The user's own compile will show any warnings.
+            snn = compile(model, integer_input=samples.read(slice(None)))
+    except Error as error:
+        warn(f"the trained model does not compile for its chip: {error}")
+        return {}
+    codes = read_network(read_model(snn)).input_codes
+    if len(codes) != 1:
+        return {}
+    low, scale = np.asarray(codes[0].offset), np.asarray(codes[0].scale)
+    return {"input_range": [low.tolist(), (low + TOP_CODE * scale).tolist()]}
 
 
 def _task(
@@ -146,7 +168,12 @@ def _say_choices(
         print(
             "the float model does not fit the labels, so it gets the plain recipe", file=sys.stderr
         )
-    if any(getattr(recipe, k) != settings.get(k, getattr(Recipe, k)) for k in ("levels", "noise")):
+    if recipe.coding == "phase":
+        chosen = f"-p {recipe.levels} --spike-penalty {recipe.spike_penalty:g}"
+        print(f"for phase coding at T = {recipe.suited_timesteps}: {chosen}", file=sys.stderr)
+    elif any(
+        getattr(recipe, k) != settings.get(k, getattr(Recipe, k)) for k in ("levels", "noise")
+    ):
         chosen = f"-p {recipe.levels} --noise {recipe.noise}"
         print(f"for T = {recipe.timesteps}, training with {chosen}", file=sys.stderr)
     nodes = student.compilation.graph.nodes

@@ -33,7 +33,8 @@ def score_table(trained: Trained, threads: int | None) -> list[str]:
     """A small table of scores. The model is compiled and run just as the user will run it."""
     if not len(trained.held_out):
         return ["no samples were held out, so there is no score; see --validation"]
-    steps = sorted({*_STEPS, trained.recipe.suited_timesteps})
+    recipe = trained.recipe  # A phase code's integer weights hold for one T.
+    steps = sorted({*(() if recipe.coding == "phase" else _STEPS), recipe.suited_timesteps})
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The user's own compile will show any warnings.

@@ -101,6 +101,10 @@ class Request:
     tuning: Data | None = None
     input_range: tuple[float, float] | Data | None = None
     """For `--integer-input`: the lowest and the highest value, or the data to measure them on."""
+    trained_range: list[Any] | None = None
+    """The lowest and the highest values of the input that training saw, if it recorded them."""
+    is_frugal: bool = False
+    """True if each bit of a phase code costs time, so that calibration should try with fewer."""
     takes_float: bool = False
     """True if activations without a quantizer become neurons too."""
     for_training: bool = False

@@ -110,7 +110,9 @@ def measured_range(c: Compilation, x: gs.Tensor, data: Data) -> Range:
         return grid
     low, high = _along(axes, low, high)
     count = sum(sizes) / low.size
-    margin = (high - low) * (min(_MARGIN / count**0.5, _WIDEST_MARGIN) if count < _MANY_VALUES else 0)
+    margin = (high - low) * (
+        min(_MARGIN / count**0.5, _WIDEST_MARGIN) if count < _MANY_VALUES else 0
+    )
     return Range.of(np.where(low == 0, 0, low - margin), high + margin)
 
 

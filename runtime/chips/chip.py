@@ -1,9 +1,9 @@
-"""A chip's limits, from a TOML file. The files in specs/ explain each key."""
+"""A chip's or a microcontroller's limits, from a TOML file. Those in specs/ explain each key."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
 
@@ -14,12 +14,13 @@ from na_compiler.runtime.descriptions import (
     Several,
     Table,
     Whole,
-    read_description,
+    as_description,
+    read_table,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SPECS = Path(__file__).with_name("specs")
-CHIPS = ("loihi", "speck")
+CHIPS = ("loihi", "speck", "cortex-m4", "cortex-m0plus")
 
 
 class Cores(Table, frozen=True):
@@ -82,6 +83,39 @@ class Chip(Table, frozen=True):
         if self.convolution is None and len(self.cores.neurons + self.cores.weight_bytes) > 2:
             raise ValueError("the cores may differ in size only if there is a [convolution]")
 
-    @staticmethod
-    def of(given: PathLike) -> Chip:
-        return read_description(Chip, given, SPECS, CHIPS, "chip", FORMAT_VERSION)
+    @property
+    def needs(self) -> dict[str, Any]:
+        """The options of `compile` that it asks for."""
+        neurons = self.neurons
+        return {
+            "coding": neurons.codings[0],
+            "reset": neurons.resets[0],
+            "maxpool": "avg",
+            "weight_bits": min(max(self.synapses.weight_bits), 8),
+            "thresholds": "layer" if neurons.thresholds == "layer" else "channel",
+        }
+
+
+class Microcontroller(Table, frozen=True):
+    """A core that runs the C export."""
+
+    name: str
+    instructions: Literal["dsp", "plain", "helium"]
+    flash: Count | None = None
+    ram: Count | None = None
+    description: str = "a microcontroller of your own"
+
+    @property
+    def needs(self) -> dict[str, Any]:
+        return {"coding": "phase", "weight_bits": 8, "integer_input": True}
+
+
+def read_chip(given: PathLike) -> Chip | Microcontroller:
+    return chip_from(read_table(given, SPECS, CHIPS, "chip", FORMAT_VERSION), given)
+
+
+def chip_from(table: dict[str, Any], given: PathLike) -> Chip | Microcontroller:
+    """The chip that a file's table describes. A model that was trained for one records it."""
+    if "instructions" in table:
+        return as_description(Microcontroller, table, given, SPECS, "chip")
+    return as_description(Chip, table, given, SPECS, "chip")

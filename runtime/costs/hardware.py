@@ -17,7 +17,8 @@ from na_compiler.runtime.descriptions import (
     FromOne,
     Several,
     Table,
-    read_description,
+    as_description,
+    read_table,
 )
 
 FORMAT_VERSION = 2
@@ -98,9 +99,8 @@ class Hardware(Table, frozen=True):
         given: PathLike = BUILT_IN[0], add_pj: float = ADD_PJ, mac_pj: float = MAC_PJ
     ) -> Hardware:
         """A built-in profile by name, or a file. The two energies change the default profile."""
-        found = read_description(
-            Hardware, given, PROFILES, BUILT_IN, "hardware profile", FORMAT_VERSION
-        )
+        table = read_table(given, PROFILES, BUILT_IN, "hardware profile", FORMAT_VERSION)
+        found = as_description(Hardware, table, given, PROFILES, "hardware profile")
         if (add_pj, mac_pj) == (ADD_PJ, MAC_PJ):
             return found
         if given != BUILT_IN[0]:

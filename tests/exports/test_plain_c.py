@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 import pytest
 from blocks import BLOCKS, C, ints, pool, stack
-from c_programs import assert_exact, needs_gcc, run_c
+from c_programs import INTEGER, assert_exact, check, needs_gcc, random_bytes, run_c
 from conftest import SHARED, needs_shared
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,21 +16,6 @@ from nets import Net, relu, run_bare, small_model
 import na_compiler as na
 
 pytestmark = needs_gcc
-RANGE = (-4, 3.96875)
-"""Its levels are multiples of 1/32, so that a test's samples are exactly its bytes."""
-INTEGER = {"weight_bits": 8, "integer_input": RANGE}
-
-
-def random_bytes(shape, count=6):
-    return np.random.default_rng(1).normal(128, 32, (count, *shape)).clip(0, 255).astype(np.uint8)
-
-
-def check(snn, folder, **build):
-    (port,) = na.inspect(snn)["inputs"]
-    built, samples = na.export_c(snn, folder / "net.c"), random_bytes(port["shape"][1:])
-    wanted = run_bare(snn, {port["name"]: samples / np.float32(32) - 4})
-    assert_exact(run_c(folder, samples, **build), wanted)
-    return built, wanted
 
 
 def max_pool(n, x, **attrs):
@@ -154,7 +139,7 @@ def test_channels_that_never_fire_are_left_out_and_few_bits_are_packed(tmp_path)
         x = net.quant(net.op("Add", net.conv(net.quant(net.conv("x", 3, 32)), 32, 64), bias))
         model = net.model(net.head(net.quant(net.conv(pool(net, x), 64, 64)), 64))
         built, _ = check(na.compile(model, 2, **INTEGER | {"weight_bits": bits}), tmp_path)
-        return built["flash"], built["summary"][-1]
+        return built["constants"], built["summary"][-1]
 
     (full, _), (packed, _) = flash(8, 0.0), flash(4, 0.0)
     pruned, said = flash(8, np.tile([0.0, -60], 32).reshape(-1, 1, 1))
@@ -177,14 +162,16 @@ def test_two_networks_link_and_need_nothing_but_string_h(cli):
     subprocess.run(["gcc", "-O2", "-r", "-nostdlib", "wake-word.c", "2nd.c", "-o", "o"], check=True)
     listed = subprocess.run(["nm", "o"], capture_output=True, text=True, check=True).stdout
     kinds = dict(line.split()[:-3:-1] for line in listed.splitlines())
-    assert {name for name in kinds if kinds[name] == "T"} == {"wake_word_run", "net_2nd_run"}
+    assert {name for name in kinds if kinds[name] == "T"} == {
+        f"{x}_{y}" for x in ("wake_word", "net_2nd") for y in ("run", "scores")
+    }
     assert all(name.startswith(("mem", "__stack_chk")) for name in kinds if kinds[name] == "U")
     assert set(kinds.values()) <= set("TtrU")
 
 
 def test_the_self_test_notices_a_wrong_build(tmp_path):
     na.export_c(na.compile(small_model(), 4, **INTEGER), path := tmp_path / "net.c")
-    path.write_text(path.read_text().replace("list->total * EXCESS", "list->total * (EXCESS - 9)"))
+    path.write_text(path.read_text().replace("-(total) * (term)->excess", "-(total) * 99"))
     with pytest.raises(AssertionError, match="the self-test failed"):
         run_c(tmp_path, random_bytes((3, 8, 8)))
 
@@ -193,19 +180,6 @@ def test_names_from_the_model_stay_comments(tmp_path):
     net = Net()
     x = net.quant(net.conv("x", 3, C), name="*/ #error \u00e9??/\n/*")
     check(na.compile(net.model(net.head(x, C)), 2, **INTEGER), tmp_path)
-
-
-def test_a_final_softmax_is_left_out_with_a_note(tmp_path):
-    net, y = stack(["conv"])
-    snn, samples = (
-        na.compile(net.model(net.op("Softmax", y)), 2, **INTEGER),
-        random_bytes((3, 8, 8)),
-    )
-    with pytest.warns(na.ConversionWarning, match=r"leaves out .*\(Softmax\)"):
-        na.export_c(snn, tmp_path / "net.c")
-    scores = np.exp(run_c(tmp_path, samples))
-    (wanted,) = run_bare(snn, {"x": samples / np.float32(32) - 4})
-    np.testing.assert_allclose(scores / scores.sum(1, keepdims=True), wanted, atol=1e-6)
 
 
 def check_with_front(snn, feeds, folder):
@@ -251,4 +225,4 @@ def test_what_it_cannot_hold_is_refused_with_the_way_out(refuses):
         net, y = stack([block])
         refused(net.model(y), f"({kind})", **INTEGER)
     net, y = stack(["conv"])
-    refused(net.model(net.op("Sigmoid", y)), "(Sigmoid), which follows the last layer", **INTEGER)
+    refused(net.model(net.op("Sin", y)), "(Sin), which follows the last layer", **INTEGER)

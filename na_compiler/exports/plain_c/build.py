@@ -21,7 +21,7 @@ from na_compiler.exports.plain_c.self_test import from_codes, made_up_samples
 from na_compiler.exports.plain_c.tail import Tail
 from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import free_inputs, needed
-from na_compiler.runtime.costs.activity import Activity, measure_activity
+from na_compiler.runtime.activity import Activity, measure_activity
 from na_compiler.spiking.codings import PHASE, RATE
 from na_compiler.spiking.neurons.firing import STANDARD
 from na_compiler.spiking.options import SEQUENCE
@@ -47,14 +47,15 @@ class Build:
         readouts = [each.readout.tensor for each in self.outputs]
         parts = needed([*self.circuit.once, *self.circuit.parts], readouts, [codes.tensor])
         _check_parts(self.circuit, parts, codes.tensor)
-        stored = stored_facts(source).get("activity")
+        facts = stored_facts(source)
+        stored = facts.get("activity")
         self.is_measured = stored is not None
         """True if the file records how much its neurons fire on real samples."""
         if stored is None:
             feeds = {codes.tensor: made_up_samples(self.circuit, codes, _SAMPLES)}
-            stored = measure_activity(self.circuit, from_codes(network, codes), feeds)
+            stored = measure_activity(self.circuit, from_codes(network, codes), [feeds])
         activity = {name: Activity(*figures) for name, figures in stored.items()}
-        self._schedule(Scheduler(self.circuit, parts, codes, activity))
+        self._schedule(Scheduler(self.circuit, parts, codes, activity, facts.get("instructions")))
         self._print()
 
     def _schedule(self, scheduler: Scheduler) -> None:

@@ -86,7 +86,7 @@ class Constants:
 
         Those of one shape are interleaved, so that one pointer serves them all.
         """
-        cut, found = [compact(x.astype(np.int64)) for x in constants], {}
+        cut, found = [compact(x.astype(np.int64)) for x in constants], dict[int, str]()
         for shape in dict.fromkeys(x.shape for x in cut if x.size > 1):
             members = [i for i, x in enumerate(cut) if x.shape == shape]
             table = self.named(name, np.stack([np.moveaxis(cut[i], 0, -1) for i in members], -1))

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from na_compiler.exports.plain_c.kernels.planes import PLANES
 from na_compiler.exports.plain_c.outputs import Output
 from na_compiler.exports.plain_c.printing import only_shifts
-from na_compiler.exports.plain_c.tail import integer_margin, linear_steps
 from na_compiler.exports.plain_c.program import Cost, Layer, Levels, Map, Neurons, Sum, cost
+from na_compiler.exports.plain_c.tail import integer_margin, linear_steps
 
 _FLOATS = cost(1900, 3900)
 """The compiler's own routines for floats, and for long products."""

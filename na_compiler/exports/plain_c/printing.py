@@ -51,9 +51,10 @@ class LayerPrinter:
                 lines += self._pixels(self._by_channel())
             lines.append("#undef STORE")
         kind = "neurons" if layer.neurons else "an output" if is_output else "a sum"
+        size = " x ".join(map(str, x.shape))
         signature = f"SEPARATE void {self.name}({_MEMORY}{', Cell *cells' if is_output else ''})"
         return (
-            f"\n/* ---- '{comment(x.name[-200:])}': {kind} of {' x '.join(map(str, x.shape))} ---- */\n\n"
+            f"\n/* ---- '{comment(x.name[-200:])}': {kind} of {size} ---- */\n\n"
             + self.constants.text()
             + "".join(definitions)
             + function(signature, lines)
@@ -114,9 +115,10 @@ class LayerPrinter:
         if x.is_finished_after and (not is_own or isinstance(self.layer.neurons, Neurons)):
             text += self._value(x, None)
             for step in ("first", "second")[: x.steps]:
+                count = channels if step == "first" else f"(p.second ? {channels} : 0)"
                 lines += [
                     "UNROLL(4)",
-                    f"for (int32_t c = 0; c < {'(p.second ? %d : 0)' % channels if step == 'second' else channels}; c++)",
+                    f"for (int32_t c = 0; c < {count}; c++)",
                     f"    p.{step}[c] = {name}_value(p.{step}[c], c, y, x);",
                 ]
         kind = "SPECIALISED" if is_own else "static"
@@ -141,7 +143,8 @@ class LayerPrinter:
             charge = "v + {start}" if levels.gain is None else "v * {weight} + {start}"
             if levels.shift is None:
                 given["threshold"] = levels.threshold
-                form = f"level_by_division((int64_t){charge}, {{threshold}}, {levels.ties}, {levels.top})"
+                numbers = f"{{threshold}}, {levels.ties}, {levels.top}"
+                form = f"level_by_division((int64_t){charge}, {numbers})"
             else:
                 given["inverse"] = levels.inverse
                 form = f"level_by_product({charge}, {{inverse}}, {levels.shift}, {levels.top})"
@@ -172,16 +175,18 @@ class LayerPrinter:
         (_, height, width), steps = x.shape, result.steps if isinstance(result, Map) else x.steps
         first, second = (self._place((x, k)) for k in (0, 1))
         when = "t % 2 == 0" if x.steps > 1 else "t == 0"
+        sums = f"(t % 2 ? {second} : {first})" if x.steps > 1 else first
         body = [
-            f"const int32_t *const sums = arena + {f'(t % 2 ? {second} : {first})' if x.steps > 1 else first};",
+            f"const int32_t *const sums = arena + {sums};",
             f"if ({when}) {self.name}_sum(input, arena, y, x, t);",
             *body,
         ]
         # A window that slides must not take what an earlier layer left there for its own list.
         cleared = [
-            f"memset(arena + {self._place(term)}, 0, sizeof *arena * {term.kernel.work(term, each.is_set_by(term))});"
-            for each, term in self.layer.terms
-            if term.kernel.keeps_memory and each is not x
+            f"memset(arena + {self._place(term)}, 0, {4 * term.kernel.work(term, is_set)});"
+            for inner, term in self.layer.terms
+            for is_set in [inner.is_set_by(term)]
+            if term.kernel.keeps_memory and inner is not x
         ]
         return [
             *cleared,
@@ -205,14 +210,15 @@ class LayerPrinter:
             for key in ("start", "threshold")
         )
         spikes = index("yxt", stored.strides[:3], self.arena.places[stored])
+        kind, state = f"{neurons.kind}, {neurons.highest}", self._place("state")
         return [
-            f"fire({neurons.kind}, {neurons.highest}, {channels}, t ? 0 : {start}, {threshold}, sums,",
-            f"     arena + {self._place('state')}, (uint32_t *)arena + {spikes});",
+            f"fire({kind}, {channels}, t ? 0 : {start}, {threshold},",
+            f"     sums, arena + {state}, (uint32_t *)arena + {spikes});",
         ]
 
 
 def only_shifts(x: Sum) -> bool:
-    """True if the sum's factor is a power of two below 1, on values that a float32 holds exactly."""
+    """True if the sum's factor is a power of two below 1, on values that float32 holds."""
     fraction, exponent = np.frexp(cast(np.ndarray, x.factor))
     return bool(((fraction == 0.5) & (exponent <= 0) & (exponent > -24)).all()) and x.reach < 2**24
 

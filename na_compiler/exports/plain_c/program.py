@@ -11,7 +11,7 @@ import numpy as np
 
 from na_compiler.circuits.maps import Shape
 from na_compiler.graphs.windows import Window
-from na_compiler.runtime.costs.activity import Activity
+from na_compiler.runtime.activity import Activity
 
 BLOCK = 16
 """A kernel may write whole blocks of so many outputs, and adds 0 to those past the last."""

@@ -10,6 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -38,7 +39,7 @@ from na_compiler.exports.plain_c.program import (
     Term,
 )
 from na_compiler.exports.plain_c.terms import channel_terms, cheapest, layer_terms, one_to_one
-from na_compiler.runtime.costs.activity import Activity
+from na_compiler.runtime.activity import Activity
 from na_compiler.spiking.network import TOP_CODE
 
 _MOST_RECOMPUTED = 2.5
@@ -54,8 +55,13 @@ class Scheduler:
         steps: Sequence[parts.Part],
         codes: Node,
         activity: Mapping[str, Activity],
+        instructions: str | None,
     ) -> None:
-        """`steps` are the parts that lead from the input's `codes` to the readouts."""
+        """`steps` are the parts that lead from the input's `codes` to the readouts.
+
+        `instructions` are those of the core that the file was compiled for, if any.
+        """
+        self._cheapest = partial(cheapest, instructions)
         self.circuit, self.network, self.activity = circuit, circuit.network, activity
         self.program = Program(4 if (self.network.weight_bits or 8) <= 4 else 8)
         steps, self._read_out = (
@@ -84,11 +90,17 @@ class Scheduler:
     def read_out(self, node: Node, readout: Readout) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Returns a gain and a bias that are left to the caller, since they could pass 32 bits."""
         x, live = self.sources[node.tensor], self.live[node.tensor]
-        left = None, None
-        if isinstance(x, Sum) and x.reach * x.steps >= MOST_SUM and x.gain is not None:
-            if x.factor is None and x.limits is None:
-                left = _spread(x.gain, live, node), _spread(x.bias, live, node)
-                x = replace(x, gain=None, bias=None, reach=x.reach / np.abs(x.gain).max())
+        left: tuple[np.ndarray | None, np.ndarray | None] = None, None
+        is_wide = isinstance(x, Sum) and x.reach * x.steps >= MOST_SUM
+        if (
+            is_wide
+            and isinstance(x, Sum)
+            and x.gain is not None
+            and x.factor is None
+            and not x.limits
+        ):
+            left = _spread(x.gain, live, node), _spread(x.bias, live, node)
+            x = replace(x, gain=None, bias=None, reach=x.reach / np.abs(x.gain).max())
         if isinstance(x, Map) or len(live) < node.shape[0]:
             term = one_to_one(x, np.ones(node.shape[0], np.int64), _renumbered(node, live), x.steps)
             x = Sum(node.name, node.shape, x.steps, [term], _reach(x))
@@ -104,7 +116,7 @@ class Scheduler:
                 )
         terms, is_single = layer.sum.terms, layer.sum.steps == 1 and len(layer.sum.terms) == 1
         if is_single and isinstance(layer.result, Map) and not isinstance(layer.neurons, Neurons):
-            terms = [cheapest([*terms, *PLANES.either_way(terms[0])])]
+            terms = [self._cheapest([*terms, *PLANES.either_way(terms[0])])]
         self.program.layers.append(replace(layer, sum=replace(layer.sum, terms=terms)))
 
     def _schedule(self, part: parts.Part) -> None:
@@ -213,8 +225,8 @@ class Scheduler:
         if p.weight.shape[1] == 1 and (p.groups > 1 or p.layer is None):
             return channel_terms(p, source, _renumbered(p.source, kept), live, steps)
         assert isinstance(source, Map)
-        is_small = p.weight.size <= self._most_small
-        return layer_terms(p, source, kept, live, steps, self.program.weight_bits, is_small)
+        bits, is_small = self.program.weight_bits, p.weight.size <= self._most_small
+        return layer_terms(p, source, kept, live, steps, bits, is_small, self._cheapest)
 
     def _max_pool(self, part: parts.Opaque, live: np.ndarray) -> Sum:
         (pool,) = part.projections

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,12 +20,13 @@ from na_compiler.graphs.windows import Window
 _SKIPPING = (SlideWindow(), AddLevels(), AddCounts(), AddSpikes())
 _IN_BYTES = (MultiplyDensely(), MultiplyPlainly())
 """These take a byte for each weight, however few bits it has."""
-_CORES = cost(1, 1 / 4)
-"""One file serves all cores. By these weights, the cycles on both kinds count about alike."""
+_CORES = {"dsp": cost(1, 0), "helium": cost(1, 0), "plain": cost(0, 1), None: cost(1, 1 / 4)}
+"""What the cycles on each kind of core count. In a file for no chip, both count about alike."""
 
 
-def cheapest(terms: Iterable[Term]) -> Term:
-    return min(terms, key=lambda term: term.kernel.cycles(term, term.kernel.can_set(term)) @ _CORES)
+def cheapest(instructions: str | None, terms: Iterable[Term]) -> Term:
+    weights = _CORES[instructions]
+    return min(terms, key=lambda x: x.kernel.cycles(x, x.kernel.can_set(x)) @ weights)
 
 
 def one_to_one(source: Map | Sum, gains: np.ndarray, picks: np.ndarray, steps: int) -> Term:
@@ -73,6 +75,7 @@ def layer_terms(
     steps: int,
     bits: int,
     is_small: bool,
+    choose: Callable[[Iterable[Term]], Term],
 ) -> list[Term]:
     """For a layer of weights. `kept` are the source's channels.
 
@@ -83,12 +86,12 @@ def layer_terms(
     def by_groups(weight: np.ndarray, steps: int) -> list[Term]:
         if not (groups := _groups(weight, belongs)):
             return []
-        term = Term(_SKIPPING[0], source, p.window, len(live), steps, groups, bits)
+        term = Term(_IN_BYTES[0], source, p.window, len(live), steps, groups, bits)
         kernels = [kernel for kernel in _SKIPPING if kernel.matches(term)]
         in_bytes = [
             k for k in _IN_BYTES if k.matches(term) and (bits == 8 or is_small or not kernels)
         ]
-        return [cheapest(replace(term, kernel=kernel) for kernel in (*kernels, *in_bytes))]
+        return [choose(replace(term, kernel=kernel) for kernel in (*kernels, *in_bytes))]
 
     return _narrow(p, source, p.ungrouped()[live][:, kept].astype(np.int64), bits, steps, by_groups)
 
@@ -97,7 +100,7 @@ def _groups(weight: np.ndarray, belongs: np.ndarray) -> tuple[Group, ...]:
     """`belongs` is each output's group. Neighbouring groups are joined while they fit one block."""
     starts = [*np.flatnonzero(np.diff(belongs, prepend=-1)).tolist(), len(belongs)]
     cuts = [0]
-    for start, end in zip(starts[1:], starts[2:], strict=False):
+    for start, end in pairwise(starts[1:]):
         cuts += [start] if end - cuts[-1] > BLOCK else []
     groups = []
     for first, end in zip(cuts, [*cuts[1:], len(belongs)], strict=True):

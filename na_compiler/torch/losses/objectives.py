@@ -102,8 +102,8 @@ class Regress(Classify):
     augments = smooths = False
     hidden_weight = 0.75
 
-    def __init__(self, data: Dataset, outputs: np.ndarray) -> None:
-        self.data, self.labelled = data, data.truth is not None
+    def __init__(self, data: Dataset, outputs: np.ndarray, takes_labels: bool) -> None:
+        self.data, self.labelled = data, data.truth is not None and takes_labels
         targets = data.evenly(256).targets(slice(None)) if self.labelled else outputs
         self.error = SquaredError(
             targets.reshape(-1, *outputs.shape[1:]) if self.labelled else outputs
@@ -141,5 +141,5 @@ def objective_for(task: Task, data: Dataset, outputs: np.ndarray) -> Classify:
     if task.kind in (TOKENS, NEXT_TOKEN):
         return ClassifyPositions(data, task)
     if task.guesses(outputs) is None:
-        return Regress(data, outputs)
+        return Regress(data, outputs, task.takes_labels)
     return Classify(None if task.labels is None else task.labels.indices)

@@ -1,7 +1,12 @@
-"""The synaptic operations for each synapse and step, as a term of the loss."""
+"""The synaptic operations for each synapse and step, as a term of the loss.
+
+With phase coding on a microcontroller, one product adds all of a neuron's spikes. So there it is
+the share of the products whose input fires at all, in the layers that skip the others.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +15,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from na_compiler.exports.plain_c.program import BLOCK
 from na_compiler.torch.quantizer.adaptor import NoiseAdaptor
+
+_FIRST_LEVEL = 1.02
 
 
 @contextmanager
@@ -26,8 +34,9 @@ def _hooked(adaptors: Sequence[NoiseAdaptor], hook: Callable[..., Tensor | None]
 class _Synapses(TorchFunctionMode):
     """Notes which quantizers' outputs each layer of weights reads, by following gradients."""
 
-    def __init__(self) -> None:
+    def __init__(self, in_c: bool) -> None:
         super().__init__()
+        self.in_c = in_c
         self.spikes: list[Tensor] = []
         self.operations: list[float] = []
         """For each such quantizer, the additions that its layer of neurons would cause if all
@@ -48,6 +57,10 @@ class _Synapses(TorchFunctionMode):
         x, weight = args[:2]
         products = y.numel() * (weight[0].numel() if name.startswith("conv") else x.shape[-1])
         products = x.numel() * weight[0].numel() if "transpose" in name else products
+        if self.in_c:
+            is_conv = name.startswith("conv")
+            outputs, is_depthwise = y.shape[1 if is_conv else -1], is_conv and weight.shape[1] == 1
+            products *= 0 if is_depthwise else math.ceil(outputs / BLOCK) * BLOCK / outputs
         if x.requires_grad and self.spikes:
             slopes = torch.autograd.grad(x.sum(), self.spikes, retain_graph=True, allow_unused=True)
             for i in (read := [i for i, slope in enumerate(slopes) if slope is not None]):
@@ -58,9 +71,13 @@ class _Synapses(TorchFunctionMode):
 
 class SpikePenalty:
     def __init__(
-        self, model: nn.Module, adaptors: Sequence[NoiseAdaptor], inputs: list[Tensor]
+        self,
+        model: nn.Module,
+        adaptors: Sequence[NoiseAdaptor],
+        inputs: list[Tensor],
+        in_c: bool = False,
     ) -> None:
-        found, self.adaptors = _Synapses(), adaptors
+        found, self.adaptors, self.in_c = _Synapses(in_c), adaptors, in_c
         if adaptors:
             with _hooked(adaptors, found.note), found:
                 model(*inputs)
@@ -73,7 +90,11 @@ class SpikePenalty:
         terms: list[Tensor] = []
 
         def note(adaptor: NoiseAdaptor, inputs: Any, output: Tensor) -> None:
-            rate = output.mean(dtype=torch.float32) / (adaptor.step.detach() * adaptor.levels)
+            step = adaptor.step.detach()
+            if self.in_c:  # Only a neuron at its first level can be silenced by a small change.
+                rate = output.clamp(max=_FIRST_LEVEL * float(step)).mean(dtype=torch.float32) / step
+            else:
+                rate = output.mean(dtype=torch.float32) / (step * adaptor.levels)
             terms.append(rate * self.weights[len(terms)])
 
         with _hooked(self.adaptors, note):

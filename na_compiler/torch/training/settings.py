@@ -13,8 +13,13 @@ from torch import nn
 from na_compiler.data import READING, Data, DataLike
 from na_compiler.errors import OptionError
 from na_compiler.recipe import Recipe
+from na_compiler.runtime.chips.chip import Chip, Microcontroller, read_chip
+from na_compiler.spiking.options import DEFAULT_TIMESTEPS
 from na_compiler.torch.losses.objectives import Classify
 from na_compiler.torch.training.schedule import TimeLimit
+
+_PHASE_STEPS, _FIRING_PENALTY = 3, 1.0
+"""The defaults for a microcontroller."""
 
 
 def time_limit(minutes: float | None, settings: dict[str, Any], started: float) -> TimeLimit | None:
@@ -24,10 +29,33 @@ def time_limit(minutes: float | None, settings: dict[str, Any], started: float) 
 
 
 def take_data(data: DataLike, settings: dict[str, Any]) -> Data:
-    known = {*READING, "recipe", *(field.name for field in fields(Recipe))} - {"plain"}
+    known = {*READING, "recipe", "chip", *(x.name for x in fields(Recipe))} - {"plain", "coding"}
     if unknown := set(settings) - known:
         raise OptionError(f"training has no setting '{min(unknown)}'; see `na-compile help train`")
     return Data.of(data, **{key: settings.pop(key) for key in READING if key in settings})
+
+
+def take_chip(settings: dict[str, Any]) -> Chip | Microcontroller | None:
+    """Put the settings that the chip asks for in place of its name, unless the user gave them."""
+    if (given := settings.pop("chip", None)) is None:
+        return None
+    chip = read_chip(given)
+    usual = {key: x for key, x in chip.needs.items() if key != "integer_input"}
+    if usual["coding"] == "phase":
+        if settings.get("reset") == "zero" or settings.get("spiking_epochs"):
+            raise OptionError(
+                f"--chip {given} trains for phase coding, which has no epochs on spikes; "
+                "leave out --reset and --spiking-epochs"
+            )
+        steps = settings.pop("timesteps", _PHASE_STEPS)
+        if not 1 <= steps <= 8:
+            raise OptionError(f"--chip {given} trains for phase coding; give a -T from 1 to 8")
+        usual |= {"levels": 2**steps - 1, "noise": "none", "maxpool": "max"}
+        usual["spike_penalty"] = _FIRING_PENALTY
+    else:
+        usual["timesteps"] = DEFAULT_TIMESTEPS
+    settings.update(usual | settings)
+    return chip
 
 
 @torch.no_grad()

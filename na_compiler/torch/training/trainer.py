@@ -123,7 +123,9 @@ class Trainer:
         if recipe.label_smoothing and (self.distill == 1 or not objective.smooths):
             raise OptionError("label smoothing needs labels that are classes; leave it out")
         penalised = self.adaptors if recipe.spike_penalty else []
-        self.penalty = SpikePenalty(model, penalised, self._inputs(self.training[:2]))
+        self.penalty = SpikePenalty(
+            model, penalised, self._inputs(self.training[:2]), recipe.coding == "phase"
+        )
         counterparts = (
             teacher.counterparts if teacher and recipe.hidden_loss and self.distill else {}
         )

@@ -93,13 +93,14 @@ def choose_phase_steps(c: Compilation) -> None:
         layer.calibrated = True
     exact = min(max(int(x.levels).bit_length() or _USUAL_PHASES for x in layers), MOST_STEPS)
     if not request.chose_steps:
-        c.choose(timesteps=exact)
+        saves = request.is_frugal and request.calibration is not None
+        c.choose(timesteps=min(exact, _USUAL_PHASES) if saves else exact)
     steps, finest = c.options.nominal_timesteps, max(x.levels for x in layers)
     if not request.chose_coding:
         reason = f"rate coding would need {finest} steps or more for its levels"
         reason = reason if finest >= FINE_LEVELS else "a signed quantizer is its activation"
         c.chosen = f"chose phase coding at T = {steps}, since {reason}"
-    elif not request.chose_steps:
+    elif not request.chose_steps and steps == exact:
         c.chosen = f"chose T = {steps}, which carries the levels of its quantizers"
     cut = [node for node in c.neurons() if node.attrs["layer"].levels > PHASE.levels(steps, 0)]
     if not cut or request.calibration is not None or steps >= _BYTE:

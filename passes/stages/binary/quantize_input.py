@@ -144,6 +144,8 @@ def _range(c: Compilation, x: gs.Tensor, region: list[gs.Node]) -> Range:
     quantizer = source_quantizer(c, x, region)
     if quantizer and quantizer.levels == TOP_CODE and not isinstance(wanted, tuple):
         return quantizer.range
+    if wanted is None and c.request.trained_range:
+        return Range.of(*c.request.trained_range)
     if wanted is None:
         raise ModelError(
             f"'{x.name}' has no 8-bit levels of its own; give --integer-input LO,HI or DATA"

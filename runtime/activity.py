@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,30 +34,33 @@ class Activity(NamedTuple):
         return Activity(*(figure * factor for figure in self))
 
 
-def measure_activity(circuit: Circuit, network: Network, feeds: Arrays) -> dict[str, list[float]]:
+def measure_activity(
+    circuit: Circuit, network: Network, batches: Sequence[Arrays]
+) -> dict[str, list[float]]:
     """The fields of `Activity` for each map of the steps that a projection reads.
 
-    `network` is the circuit's, or its part after `feeds`. Channels that nothing reads count as 0.
+    `network` is the circuit's, or its part after the inputs in `batches`. Channels that nothing
+    reads count as 0.
     """
     sources = (p.source for part in circuit.parts for p in part.projections)
     nodes = {node.tensor: node for node in sources if not node.static}
     read = read_channels(circuit.parts, circuit.readouts, {})
-    run = NumpyRun(replace(network, readouts={name: name for name in nodes}, tail=[]), feeds)
-    found = {name: np.zeros(3) for name in nodes}
+    watched = replace(network, readouts={name: name for name in nodes}, tail=[], outputs=[])
+    passes, found = network.coding.passes(network.timesteps), {name: np.zeros(3) for name in nodes}
 
-    def step() -> Arrays:
-        run.advance(1 if passes > 1 else network.timesteps)
+    def step(run: NumpyRun) -> Arrays:
+        run.advance(network.timesteps // passes)
         return {
             name: np.abs(node.layout.to_maps(run.latest[name])) * read[name][:, None, None]
             for name, node in nodes.items()
         }
 
-    passes = network.coding.passes(network.timesteps)
-    for first in range(0, passes, 2):
-        now, is_pair = step(), first + 1 < passes
-        for name, b in (step() if is_pair else now).items():
-            a = now[name]
-            entries = (np.minimum(a, b) > 0).mean() + (a != b).mean()
-            spikes = (a > 0).mean() + ((b > 0).mean() if is_pair else 0)
-            found[name] += entries, np.maximum(a, b).mean(), spikes
-    return {name: figures.round(4).tolist() for name, figures in found.items()}
+    for run in (NumpyRun(watched, feeds) for feeds in batches):
+        for first in range(0, passes, 2):
+            now, is_pair = step(run), first + 1 < passes
+            for name, b in (step(run) if is_pair else now).items():
+                a = now[name]
+                entries = (np.minimum(a, b) > 0).mean() + (a != b).mean()
+                spikes = (a > 0).mean() + ((b > 0).mean() if is_pair else 0)
+                found[name] += entries, np.maximum(a, b).mean(), spikes
+    return {name: (figures / len(batches)).round(4).tolist() for name, figures in found.items()}

@@ -10,6 +10,7 @@ from typing import Any
 
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.errors import ModelError
+from na_compiler.exports.plain_c.verdict import verdict as verdict_on_c
 from na_compiler.files import PathLike
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Port
@@ -19,7 +20,7 @@ from na_compiler.passes.analysis.states import CompileInput, describe_layer
 from na_compiler.passes.pipeline import front, front_end, run_passes
 from na_compiler.passes.stages.checks.check_spiking import check_spiking, warn_of_share
 from na_compiler.runtime.chips import fit
-from na_compiler.runtime.chips.chip import Chip
+from na_compiler.runtime.chips.chip import Chip, Microcontroller, read_chip
 from na_compiler.runtime.costs.model import CostModel, latency
 from na_compiler.runtime.costs.resources import resources
 from na_compiler.runtime.engines.selection import dense_in_event_engine
@@ -49,12 +50,16 @@ def inspect(
     is the error that compiling gives. Its `spiking_share` is what compiling would reach, and
     `codings` has those three for each coding.
     """
-    source, limits = read_model(model), None if chip is None else Chip.of(chip)
+    source, limits = read_model(model), None if chip is None else read_chip(chip)
     if is_compiled(source):
-        return _of_network(source, with_sizes(read_network(source), input_shape or {}), limits)
+        network = with_sizes(read_network(source), input_shape or {})
+        if isinstance(limits, Microcontroller):
+            on_chip = verdict_on_c(source, limits, input_shape)
+            return _of_network(source, network, None) | {"chip": on_chip}
+        return _of_network(source, network, limits)
     if limits:
         raise ModelError(
-            f"{source.label}: does not spike, so it fits no chip; compile it with --weight-bits 8"
+            f"{source.label}: does not spike, so it fits no chip; compile it with --chip {chip}"
         )
     judged = partial(judge, source, maxpool=maxpool, input_shape=input_shape)
     found = judged(coding=coding)
