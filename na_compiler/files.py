@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import errno
+import gzip
 import os
 import secrets
+import struct
+import tempfile
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from na_compiler.errors import Error, OptionError
+from na_compiler import limits
+from na_compiler.errors import DataError, Error, OptionError, brief
 
 PathLike = str | os.PathLike[str]
 _INPUTS: ContextVar[list[Path] | None] = ContextVar("inputs", default=None)
+DAMAGE = (OSError, EOFError, ValueError, zlib.error, struct.error)
+"""What any library may raise for a file that is cut short or damaged."""
+LONGEST_LINE = 2**26
 _ENDINGS = {
     "an ONNX model": ".onnx .pb",
     "a NIR graph": ".nir .h5 .hdf5 .hdf",
@@ -41,6 +51,52 @@ def note_input(path: Path) -> Path:
     if (inputs := _INPUTS.get()) is not None:
         inputs.append(path)
     return path
+
+
+@contextmanager
+def needing_space() -> Iterator[None]:
+    """A context in which samples may go to a temporary file, whose disk may be full."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+            raise
+        raise Error(
+            f"{tempfile.gettempdir()}: has no room for a temporary copy of the samples "
+            f"({error.strerror}); free some space, or set TMPDIR to another folder"
+        ) from error
+
+
+@contextmanager
+def reading(label: str) -> Iterator[None]:
+    try:
+        with needing_space():
+            yield
+    except DataError:
+        raise
+    except (*DAMAGE, RuntimeError, zipfile.BadZipFile) as error:
+        raise DataError(
+            f"{label}: is cut short or damaged ({brief(error)}); save or copy it again"
+        ) from error
+
+
+def text_lines(path: Path, encoding: str | None) -> Iterator[str]:
+    allowed = max(limits.FREE_ARCHIVE_BYTES, path.stat().st_size * limits.MAX_ARCHIVE_RATIO)
+    with path.open("rb") as file:
+        opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    with reading(str(path)), opener(path, "rt", encoding=encoding or "utf-8") as text:
+        try:
+            while line := text.readline(LONGEST_LINE):
+                if (allowed := allowed - len(line)) < 0 or len(line) == LONGEST_LINE:
+                    raise DataError(f"{path}: expands past the limit for a table; save it as .npy")
+                if "\0" in line:
+                    raise UnicodeError
+                yield line.removeprefix("\ufeff")
+        except UnicodeError as error:
+            raise DataError(
+                f"{path}: is no text in {encoding or 'UTF-8'}, and in no other format known here; "
+                "name its encoding, such as --encoding cp1252 or --encoding utf-16"
+            ) from error
 
 
 def check_ending(path: PathLike, written: str) -> None:

@@ -228,7 +228,7 @@ def _check(
 
 
 def _measured(built: Emitted, source: ModelFile, data: Data) -> Fidelity | None:
-    held_out = built.compilation.samples(data).held_out()
+    held_out = built.compilation.held_out(data)
     if not len(held_out):
         warn("one sample is too few to hold any out, so the result is not measured; give more")
         return None

@@ -67,7 +67,7 @@ class Search:
             warnings.simplefilter("ignore")  # The chosen trial gives the model's warnings.
             quiet = CompileInput(source, replace(request, verbose=False, dump=None))
             c = front(quiet, GRADED_FRONT_END if graded else CHOOSE_STEPS)
-        self.held_out = without_outliers(c, c.samples(data).held_out())
+        self.held_out = without_outliers(c, c.held_out(data))
         if not len(self.held_out):
             raise DataError(
                 f"{self.held_out.label}: has too few samples to choose T on; "

@@ -1,7 +1,7 @@
 """The account of what was read from DATA, what was passed over, and what was assumed.
 
 `SampleFinder.find` opens one around every reader. A reader only says which files it read and why it
-skips a row. All other files, and any row that is missing without a reason, are reported from here.
+skips a row. All other files are reported from here.
 """
 
 from __future__ import annotations
@@ -30,17 +30,12 @@ _Row = TypeVar("_Row")
 
 @dataclass
 class Account:
-    rows: int = 0
-    """The rows that the last pass over a table saw."""
     skipped: Counter[str] = field(default_factory=Counter)
-    """Of those, the ones that are no samples, by reason."""
+    """The rows of the last pass over a table that are no samples, by reason."""
     assumed: dict[str, None] = field(default_factory=dict)
 
     def close(self, found: Found, row: str = "row") -> None:
         """Add the rows that were passed over, and the guesses, to what `found` says was taken."""
-        samples = sum(next(iter(found.rows.values())).shape[:1])
-        if row == "row" and self.rows and (lost := self.rows - samples - self.skipped.total()):
-            self.skipped["for no known reason"] = lost
         skipped = (f"passed over {_some(n, row)} ({why})" for why, n in self.skipped.items() if n)
         found.choices = list(dict.fromkeys([*found.choices, *skipped, *self.assumed]))
 
@@ -60,9 +55,8 @@ def accounting() -> Iterator[Account]:
 def counted(rows: Iterable[tuple[int, _Row]]) -> Iterator[tuple[int, _Row]]:
     """A table's numbered rows without the empty ones. Every pass over them starts a new count."""
     account = _OPEN.get() or Account()
-    account.rows, account.skipped = 0, Counter()
+    account.skipped = Counter()
     for line, row in rows:
-        account.rows += 1
         if row:
             yield line, row
         else:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import gzip
 import math
 import mmap
@@ -11,9 +10,7 @@ import struct
 import tempfile
 import weakref
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, Protocol
 
@@ -21,11 +18,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from na_compiler import limits
-from na_compiler.errors import DataError, Error, brief
+from na_compiler.errors import DataError
+from na_compiler.files import reading
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
-DAMAGE = (OSError, EOFError, ValueError, zlib.error, struct.error)
-"""What any library may raise for a file that is cut short or damaged."""
 
 
 class Rows(Protocol):
@@ -35,33 +31,6 @@ class Rows(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def __getitem__(self, index: Any, /) -> np.ndarray: ...
-
-
-@contextmanager
-def needing_space() -> Iterator[None]:
-    """A context in which samples may go to a temporary file, whose disk may be full."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
-            raise
-        raise Error(
-            f"{tempfile.gettempdir()}: has no room for a temporary copy of the samples "
-            f"({error.strerror}); free some space, or set TMPDIR to another folder"
-        ) from error
-
-
-@contextmanager
-def reading(label: str) -> Iterator[None]:
-    try:
-        with needing_space():
-            yield
-    except DataError:
-        raise
-    except (*DAMAGE, RuntimeError, zipfile.BadZipFile) as error:
-        raise DataError(
-            f"{label}: is cut short or damaged ({brief(error)}); save or copy it again"
-        ) from error
 
 
 class StoredArray:

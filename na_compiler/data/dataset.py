@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import functools
 import math
-import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
@@ -23,13 +22,9 @@ from na_compiler.data.settings import Reading
 from na_compiler.data.sources import SampleFinder
 from na_compiler.data.text.tokens import has_mask
 from na_compiler.errors import DataError, printable
+from na_compiler.graphs.feeding import cast_for, layout_for
 from na_compiler.graphs.oplist import Arrays, Port
 from na_compiler.operators.entry import along
-
-_HELD_OUT, _MOST_HELD_OUT = 8, 128
-"""One sample in _HELD_OUT is held out from fitting, up to _MOST_HELD_OUT samples."""
-_HELD_TO_CHOOSE, _MOST_HELD_TO_CHOOSE = 2, 512
-"""The same two numbers when the held-out samples choose a setting, and do not only measure."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +91,6 @@ class Dataset:
         self.stored = counts.pop()
         self._layouts = {port.name: self._layout(port) for port in ports}
         self._averages, self._lengths = False, found.lengths
-        self._holding = _HELD_OUT, _MOST_HELD_OUT
         self._chosen: np.ndarray | None = None
         """The indices of its samples among the stored ones, or None if they are simply the first.
         """
@@ -152,22 +146,6 @@ class Dataset:
     def values_per_sample(self) -> int:
         """The most values that one sample has, over all inputs."""
         return sum(math.prod(rows.shape[1:]) for rows in self._rows.values())
-
-    def for_choosing(self) -> Dataset:
-        """A copy that holds out more samples, because they will choose a setting."""
-        return self._with(_holding=(_HELD_TO_CHOOSE, _MOST_HELD_TO_CHOOSE))
-
-    def held_out(self) -> Dataset:
-        """The samples that the compiler never fits, on which it measures its result."""
-        return self.subset(self._held())
-
-    def fitted(self) -> Dataset:
-        return self.subset(np.delete(np.arange(len(self)), self._held()))
-
-    def _held(self) -> np.ndarray:
-        share, most = self._holding
-        count = min(max(len(self) // share, len(self) > 1), most)
-        return (2 * np.arange(count) + 1) * len(self) // max(2 * count, 1)
 
     def _stored_at(self, index: slice | np.ndarray) -> slice | np.ndarray:
         if isinstance(index, slice):
@@ -260,10 +238,11 @@ class Dataset:
 
     def _layout(self, port: Port) -> Callable[[np.ndarray], np.ndarray]:
         shape = self._rows[port.name].shape
-        layout = _layout(shape[1 + self.data.sequence :], port)
+        layout = layout_for(shape[1 + self.data.sequence :], port)
         if layout is None:
-            remedy = self.found.remedy
-            if not self.data.sequence and len(shape) > 2 and _layout(shape[2:], port):
+            are_images = self.found.is_media and not self.found.sample_rate
+            remedy = "use --resize and --crop" if are_images else "save samples of that shape"
+            if not self.data.sequence and len(shape) > 2 and layout_for(shape[2:], port):
                 remedy = "if each is a sequence of frames, one for each step, add --sequence"
             raise DataError(
                 f"{self.label}: samples of shape {list(shape[1:])} do not fit the input {port}; "
@@ -290,17 +269,7 @@ class Dataset:
             x = (x - self._per_channel(data.mean, 0, x)) / self._per_channel(data.std, 1, x)
         if scaled and port.dtype.kind in "iu":
             x = np.rint(x)
-        with np.errstate(all="ignore"):
-            cast = np.ascontiguousarray(x, port.dtype)
-        if port.dtype.kind in "biu":
-            good = cast == x
-            cause = f"values that {port} cannot hold; shift or scale them with --mean and --divide"
-        else:
-            good, cause = np.isfinite(cast), "NaN or infinity; correct or remove it"
-            if len(self.ports) > 1 and not scaled:  # An additive mask hides a place with this.
-                good |= (x == -np.inf) & (
-                    re.search("mask|bias", port.name, re.I) is not None or _is_mask(x)
-                )
+        cast, good, cause = cast_for(x, port, len(self.ports) > 1 and not scaled)
         if not good.all():
             row = int(good.reshape(len(rows), -1).all(1).argmin())
             sample = index.start + row if isinstance(index, slice) else index[row]
@@ -319,38 +288,5 @@ class Dataset:
         return along(vector, axes[0], x.ndim) if axes else vector
 
 
-def _is_mask(x: np.ndarray) -> bool:
-    return bool(((x == 0) | (x == -np.inf)).all())
-
-
 def _is_one_sample(rows: Rows, port: Port) -> bool:
-    return _layout(rows.shape[1:], port) is None and _layout(rows.shape, port) is not None
-
-
-def _layout(sample: tuple[int, ...], port: Port) -> Callable[[np.ndarray], np.ndarray] | None:
-    """How to bring samples into the input's layout, if there is one evident way."""
-    if not port.shape:
-        return lambda x: x
-    wanted = port.shape[1:]
-
-    def fits(shape: tuple[int, ...]) -> bool:
-        return len(shape) == len(wanted) and all(
-            size == want or not isinstance(want, int)
-            for size, want in zip(shape, wanted, strict=True)
-        )
-
-    if fits(sample):
-        return lambda x: x
-    first, last = fits(sample[-1:] + sample[:-1]), fits(sample[1:] + sample[:1])
-    if first and (not last or len(sample) == 2):
-        return lambda x: np.moveaxis(x, -1, 1)
-    if last and not first:
-        return lambda x: np.moveaxis(x, 1, -1)
-    # A single channel may be left out or flattened, since that reorders nothing.
-    core = tuple(size for size in sample if size != 1)
-    shapes = [core, (1, *core), (*core, 1), *([(math.prod(core),)] if len(core) <= 2 else [])]
-    fixed = tuple(size for size in wanted if isinstance(size, int))
-    if len(core) == 1 and math.prod(fixed) == core[0] and sum(size > 1 for size in fixed) <= 2:
-        shapes.append(fixed)
-    shape = next(filter(fits, shapes), None)
-    return None if shape is None else lambda x: x.reshape(len(x), *shape)
+    return layout_for(rows.shape[1:], port) is None and layout_for(rows.shape, port) is not None

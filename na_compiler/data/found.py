@@ -37,6 +37,8 @@ class Found:
     names: Sequence[str] | None = None
     """Each sample's file name or id."""
     are_files: bool = False
+    is_media: bool = False
+    is_text: bool = False
     is_table: bool = False
     files: tuple[Sequence[str], Sequence[int]] | None = None
     """If a file may hold several samples: each file's name, and how many it holds."""
@@ -51,7 +53,6 @@ class Found:
     """True for each sample that the file marks as having no label."""
     choices: list[str] = field(default_factory=list)
     """Phrases that tell the user what was taken, what was passed over and what was assumed."""
-    remedy: str = "save samples of that shape"
 
 
 def ordered(names: Iterable[str], order: str | None) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from na_compiler.data import splits
 from na_compiler.data.account import accounting, assume, is_hidden, of_files
-from na_compiler.data.arrays import Fetched, needing_space, open_array
+from na_compiler.data.arrays import Fetched, open_array
 from na_compiler.data.found import Found, Labels
 from na_compiler.data.media.files import MEDIA_KINDS, is_media, open_media
 from na_compiler.data.media.folders import files_below
@@ -26,10 +26,11 @@ from na_compiler.data.tabular import frames, sheets, tables
 from na_compiler.data.tabular.arrow import Arrow
 from na_compiler.data.tabular.columns import LABEL_NAMES
 from na_compiler.data.tabular.frames import Batch
-from na_compiler.data.tabular.rows import Lines, delimited, delimiter_of
+from na_compiler.data.tabular.rows import delimited, delimiter_of
 from na_compiler.data.text import texts
 from na_compiler.data.text.tokens import Tokens, takes_tokens
 from na_compiler.errors import DataError, OptionError
+from na_compiler.files import needing_space
 from na_compiler.graphs.oplist import Port
 
 
@@ -45,18 +46,33 @@ class SampleFinder:
         """Returns the data's name for messages, and the samples and labels that were found."""
         source, options = self.options.source, self.options
         path = Path(source) if isinstance(source, (str, os.PathLike)) else None
-        with accounting() as account, needing_space():
-            if path and path.is_dir():
-                files = list(files_below(path, options.order))
-                found = self._folder(path, [x for x in files if not is_hidden(x.name)])
-                found.choices += of_files(path, files, found.read, options.labels, options.classes)
-            else:
-                found = self._file(path) if path else self._object(source)
+        try:
+            with accounting() as account, needing_space():
+                found = self._path(path) if path else self._object(source)
+        except DataError as error:
+            if options.tokenizer is None and takes_tokens(self.ports):
+                error.args = (f"{error}. For text, give --tokenizer",)
+            raise
         account.close(found)
         found.choices[:0] = [f"the split '{found.split}'"] if found.split else []
-        if options.sample_rate and not found.sample_rate:
-            raise OptionError(f"--sample-rate applies to sound, and {path or ORIGIN} holds none")
+        misplaced = {
+            "--sample-rate applies to sound": options.sample_rate and not found.sample_rate,
+            "--tokenizer applies to text": options.tokenizer is not None and not found.is_text,
+            "--resize and --crop apply to image files": (
+                path and (options.resize or options.crop) and not found.is_media
+            ),
+        }
+        for rule in filter(misplaced.get, misplaced):
+            raise OptionError(f"{rule}, and {path or ORIGIN} holds none")
         return str(source) if path else ORIGIN, found
+
+    def _path(self, path: Path) -> Found:
+        if not path.is_dir():
+            return self._file(path)
+        files, options = list(files_below(path, self.options.order)), self.options
+        found = self._folder(path, [x for x in files if not is_hidden(x.name)])
+        found.choices += of_files(path, files, found.read, options.labels, options.classes)
+        return found
 
     def _object(self, source: Any) -> Found:
         labels = None
@@ -121,31 +137,21 @@ class SampleFinder:
         sheet, choices = sheets.choose_sheet(path, self.training) if kind == "xlsx" else ("", [])
 
         mark = "\t" if sheet else delimiter_of(path, options.encoding)
-
-        def rows() -> Lines:
-            return (
-                sheets.sheet_lines(path, sheet)
-                if sheet
-                else delimited(path, options.encoding, mark)
-            )
-
-        def as_text() -> Iterator[Batch]:
-            is_plain = path.name.lower().removesuffix(".gz").endswith(".txt")
-            if is_plain and options.columns is options.label_column is None:
-                return texts.line_batches(path, options)
-            return texts.row_batches(label, rows(), options)
-
-        if self._wants_text(as_text):
-            found = self._texts(label, as_text(), options)
+        rows = sheets.sheet_lines(path, sheet) if sheet else delimited(path, options.encoding, mark)
+        is_plain = path.name.lower().removesuffix(".gz").endswith(".txt")
+        if options.tokenizer is None:
+            found = self._table(label, tables.parse(path, rows, mark, options))
+        elif is_plain and options.columns is options.label_column is None:
+            found = self._texts(label, texts.line_batches(path, options), options)
         else:
-            found = self._table(label, tables.parse(path, rows(), mark, options))
+            found = self._texts(label, texts.row_batches(label, rows, options), options)
         found.choices = [*choices, *found.choices]
         return found
 
     def _arrow(self, table: Arrow) -> Found:
         options = self.options
         table.add_keys([*LABEL_NAMES, options.label_column, *(options.columns or ())])
-        if options.label_column is None:
+        if options.label_column is options.labels is None:
             options = replace(options, label_column=table.label_column())
         is_text = options.tokenizer is not None or takes_tokens(self.ports)
         if not is_text and (column := table.chosen_media(options)):
@@ -154,7 +160,7 @@ class SampleFinder:
             found = self._typed(table.origin, table.batches, options, table.index)
         if read := found.labels:
             found.labels = lambda: table.with_class_names(read())
-            if options.labels is options.label_offset is None and table.has_class_names:
+            if options.labels is options.label_offset is None and table.class_names:
                 found.unlabelled = table.unlabelled(found.labels())
         return found
 
@@ -168,7 +174,7 @@ class SampleFinder:
         """Where each input has a column of its name, as in a tokenised data set, it gets that."""
         header, _ = next(batches(), ([], []))
         named = options.columns is None and all(port.name in header for port in self.ports)
-        if (options.tokenizer is not None or not named) and self._wants_text(batches):
+        if options.tokenizer is not None:
             return self._texts(origin, batches(), options, index)
         if len(self.ports) == 1 and not (named and takes_tokens(self.ports)):
             return self._table(origin, frames.typed_table(origin, batches(), options, index))
@@ -179,38 +185,16 @@ class SampleFinder:
         rows = {name: part.rows[""] for name, part in parts.items()}
         return replace(parts[self.ports[0].name], rows=rows, choices=[])
 
-    def _wants_text(self, batches: Callable[[], Iterator[Batch]]) -> bool:
-        if self.options.tokenizer is not None or not takes_tokens(self.ports):
-            return self.options.tokenizer is not None
-        return texts.holds_text(next(batches(), ([], [])))
-
     def _texts(
         self, origin: str, batches: Iterator[Batch], options: Reading, index: Sequence[str] = ()
     ) -> Found:
-        if options.tokenizer is None:
-            raise DataError(
-                f"{origin}: holds text; make it into tokens with --tokenizer, which takes a "
-                "tokenizer.json, its folder, or a model's name on the Hugging Face hub"
-            )
-        self._no_pictures(origin)
         tokens = Tokens(origin, options.tokenizer, self.ports, self.longest())
-        return texts.read_texts(origin, batches, tokens, options, index)
+        return replace(texts.read_texts(origin, batches, tokens, options, index), is_text=True)
 
     def _arrays(self, origin: str, arrays: containers.Openers) -> Found:
-        self._no_pictures(origin)
-        self._no_text(origin)
         return pick_arrays(origin, arrays, self.ports, self.training)
 
-    def _no_pictures(self, origin: str) -> None:
-        if (self.options.resize or self.options.crop) and origin != ORIGIN:
-            raise OptionError(f"--resize and --crop apply to image files, and {origin} is not one")
-
-    def _no_text(self, origin: object) -> None:
-        if self.options.tokenizer is not None:
-            raise OptionError(f"--tokenizer applies to text, and {origin} holds none")
-
     def _only_port(self, origin: object) -> Port:
-        self._no_text(origin)
         if len(self.ports) > 1:
             names = ", ".join(port.name for port in self.ports)
             raise DataError(
@@ -219,7 +203,6 @@ class SampleFinder:
         return self.ports[0]
 
     def _table(self, origin: str, table: Found) -> Found:
-        self._no_pictures(origin)
         port = self._only_port(origin)
         rows = stored = table.rows[""]
         sample = [size for size in (port.shape or ())[1:] if isinstance(size, int)]

@@ -31,6 +31,8 @@ NEURONS = "<neurons>"
 """The op of a node that marks a layer of neurons, until the network is split by time."""
 FINE_LEVELS = 63
 """A quantizer with this many levels or more comes from integer inference, not low-bit training."""
+_HELD_OUT, _HELD_TO_CHOOSE = (8, 128), (2, 512)
+"""One sample in so many is held out, up to so many: to measure, and also to choose a setting."""
 _MOST_SEARCHED = 2000
 """The most samples that a search for T uses."""
 
@@ -208,13 +210,23 @@ class Compilation:
             opened = data.open(self.inputs, training=True, longest=self.longest_text)
             if self.request.progress:
                 opened.say_taken()
-            opened = (
-                opened.evenly(_MOST_SEARCHED).for_choosing()
-                if self.request.searches_steps
-                else opened
-            )
+            opened = opened.evenly(_MOST_SEARCHED) if self.request.searches_steps else opened
             self.request.opened[id(data)] = opened.mean_frames()
         return self.request.opened[id(data)]
+
+    def fitted(self, data: Data) -> Dataset:
+        samples = self.samples(data)
+        return samples.subset(np.delete(np.arange(len(samples)), self._held(len(samples))))
+
+    def held_out(self, data: Data) -> Dataset:
+        """The samples that the compiler never fits, on which it measures its result."""
+        samples = self.samples(data)
+        return samples.subset(self._held(len(samples)))
+
+    def _held(self, total: int) -> np.ndarray:
+        share, most = _HELD_TO_CHOOSE if self.request.searches_steps else _HELD_OUT
+        count = min(max(total // share, total > 1), most)
+        return (2 * np.arange(count) + 1) * total // max(2 * count, 1)
 
     def longest_text(self) -> int | None:
         graph = self.snapshot()

@@ -18,10 +18,10 @@ import numpy as np
 import onnx_graphsurgeon as gs
 from tqdm import tqdm
 
-from na_compiler.data.augment import augment
 from na_compiler.graphs.oplist import Arrays, length
 from na_compiler.passes.analysis.affine import is_layer, set_input
 from na_compiler.passes.analysis.graph import Activation, is_neurons, value
+from na_compiler.passes.fitting.augment import augment
 from na_compiler.passes.fitting.backward import Backward, weight_gradient
 from na_compiler.passes.fitting.grid import gridded
 from na_compiler.passes.fitting.scores import Loss

@@ -96,7 +96,7 @@ def measured_range(c: Compilation, x: gs.Tensor, data: Data) -> Range:
         few = len(np.unique(y.flat[: 2**12])) <= TOP_CODE + 1
         return low, high, np.unique(y) if few else np.array([np.nan]), y.size
 
-    samples = without_outliers(c, c.samples(data).fitted().evenly(_SAMPLES))
+    samples = without_outliers(c, c.fitted(data).evenly(_SAMPLES))
     lows, highs, values, sizes = zip(*in_batches(c, samples, extremes, "input range"), strict=True)
     low, high = np.min(lows, 0).astype(np.float64), np.max(highs, 0).astype(np.float64)
     if not 0 < high.max() - low.min() < np.inf:

@@ -50,7 +50,7 @@ _CHUNK = 2**18
 
 def draw_chunks(c: Compilation, data: Data, most: int, steps: int) -> list[Arrays]:
     """Up to `most` samples, as many as fit in memory, in batches that fit in cache."""
-    dataset, spiking = c.samples(data).fitted(), Timing(c).spiking
+    dataset, spiking = c.fitted(data), Timing(c).spiking
     values = sum(x.size for x in dataset.read(slice(1)).values())
     example = sum(math.prod(tensor.shape[1:]) for tensor in c.graph.inputs)
     widest = max(math.prod(node.outputs[0].shape[1:]) for node in c.neurons()) * values // example

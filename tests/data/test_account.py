@@ -118,12 +118,6 @@ def test_any_table_gives_its_rows_and_counts_the_rest(
     assert not told
 
 
-def test_a_row_that_a_reader_forgets_is_still_counted(monkeypatch):
-    TABLE.to_csv("a.csv", index=False)
-    monkeypatch.setattr("na_compiler.data.tabular.rows.skip_rows", lambda *_: None)
-    assert "passed over 1 row (for no known reason)" in opened("a.csv")[1]
-
-
 def test_the_flags_settle_a_header():
     Path("a.csv").write_text("0,1,2\n3.5,4.5,5.5\n6.5,7.5,8.5\n")
     Path("b.csv").write_text("400,500,600\n3,4,5\n6,7,8\n")

@@ -131,7 +131,7 @@ def test_csv_without_labels(header):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("1,2,3\n4,5\n", "line 2: has 2 values"),
+        ("1,2,3\n4,5\n", "line 2: a cell is empty"),
         ("a,b,c\n1,2,3\n4,,6\n", "line 3: a cell is empty"),
         ("a,b,c\n1,n/a,3\n4,5,6\n", "line 2: 'n/a'"),
         ("1,234\t2\t3\n4\t5\t6\n", "thousands"),
@@ -139,7 +139,7 @@ def test_csv_without_labels(header):
         ("1,2,3,0\n4,5,6,1\n", "`label`"),
         ("a,b,c\n", "no rows"),
         ("a,b,c\n#DIV/0!,2,3\n4,5,6\n", "line 2: '#DIV/0!'"),
-        ("label,a,b,c\n1,2,3,\n0,5,6,\n", "line 2: has 3 values"),
+        ("label,a,b,c\n1,2,3,\n0,5,6,\n", "line 2: a cell is empty"),
     ],
 )
 def test_an_ambiguous_csv_names_the_cause(text, cause):

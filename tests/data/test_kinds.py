@@ -146,13 +146,13 @@ def test_frames_and_pages_are_samples_in_any_order(name):
     np.testing.assert_array_equal(cropped, PIXELS[:2, 1:5, 2:6].transpose(0, 3, 1, 2))
 
 
-def test_a_header_s_count_is_not_trusted_and_a_playlist_is_not_followed():
+def test_a_video_with_fewer_frames_than_it_claims_is_refused_and_a_playlist_is_not_followed():
     write_video("a.avi", PIXELS)
     content = Path("a.avi").read_bytes()
     at = content.index(b"strh") + 40
     Path("a.avi").write_bytes(content[:at] + struct.pack("<I", 40) + content[at + 4 :])
-    with pytest.warns(na.ConversionWarning, match="12 frames and 1.2 of its 4.0 s"):
-        assert len(opened("a.avi", 6, 8, 3)) == 12
+    with pytest.raises(na.DataError, match=r"12 frames, at 1.2 of 4.0 s"):
+        opened("a.avi", 6, 8, 3)
     Path("list.mp4").write_text("ffconcat version 1.0\nfile a.avi\n")
     with pytest.raises(na.DataError, match="not a video"):
         opened("list.mp4", 6, 8, 3)

@@ -6,6 +6,7 @@ import json
 import warnings
 from fractions import Fraction
 from pathlib import Path
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -16,6 +17,7 @@ import pytest
 import soundfile
 import tokenizers
 from nets import Net
+from PIL import Image
 
 import na_compiler as na
 from na_compiler.graphs.oplist import Port
@@ -245,18 +247,74 @@ def test_a_video_that_is_damaged_in_its_middle(name, codec):
     whole = Path(name).read_bytes()
     third = len(whole) // 3
     Path(name).write_bytes(whole[:third] + bytes(third // 2) + whole[third + third // 2 :])
-    with pytest.warns(na.ConversionWarning, match="cut short"):
-        assert len(opened(name, 1, 64, 64)) < 40
+    with pytest.raises(na.DataError, match="cut short"):
+        opened(name, 1, 64, 64)
 
 
-@pytest.mark.parametrize("name", ["a.ogg", "a.mp3"])
-def test_a_compressed_sound_that_is_cut_short(name):
+@pytest.mark.parametrize("name", ["a.ogg", "a.mp3", "a.flac", "a.rf64"])
+def test_a_sound_that_is_cut_short_is_refused(name):
     soundfile.write(name, np.random.default_rng(0).uniform(-0.5, 0.5, 80000), 8000)
     assert read(name, 80000)[0, -100:].any()
     Path(name).write_bytes(Path(name).read_bytes()[: Path(name).stat().st_size * 2 // 3])
-    with pytest.warns(na.ConversionWarning) as told:
+    with pytest.raises(na.DataError, match="cut short"):
         read(name, 80000)
-    assert any("cut short" in str(w.message) for w in told)
+
+
+@pytest.mark.parametrize(("kind", "codec"), [("mp3", "libmp3lame"), ("flac", "flac")])
+def test_a_sound_that_was_written_to_a_pipe_is_read_to_its_end(kind, codec):
+    wave = np.r_[
+        np.random.default_rng(0).uniform(-0.3, 0.3, 2000), np.zeros(40000), np.ones(2000) / 2
+    ]
+    with (
+        open(f"a.{kind}", "wb") as file,
+        av.open(SimpleNamespace(write=file.write), "w", kind) as pipe,
+    ):
+        stream = pipe.add_stream(codec, 32000, layout="mono", options={"abr": "1"})
+        frame = av.AudioFrame.from_ndarray(np.float32(wave)[None], "fltp", "mono")
+        frame.sample_rate = 32000
+        pipe.mux([*stream.encode(frame), *stream.encode()])
+    (got,) = read(f"a.{kind}", "length")
+    assert len(got) >= len(wave) and got[41000:].max() > 0.4
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tiff"])
+def test_an_image_of_16_bits_keeps_every_level(name):
+    pixels = np.random.default_rng(0).integers(7000, 7130, (8, 6, 3), np.uint16)
+    Image.fromarray(pixels[..., 0]).save(name)
+    np.testing.assert_allclose(read(name, 8, 6, 1)[0] * 257, pixels[..., :1], atol=0.01)
+    encoder = av.CodecContext.create(name[2:], "w")
+    encoder.width, encoder.height = 6, 8
+    encoder.pix_fmt = "rgb48be" if name == "a.png" else "rgb48le"
+    (packet,) = encoder.encode(av.VideoFrame.from_ndarray(pixels, "rgb48le"))
+    Path(name).write_bytes(bytes(packet))
+    np.testing.assert_allclose(read(name, 8, 6, 3)[0] * 257, pixels, atol=0.01)
+
+
+def test_a_vocab_txt_gives_the_ids_of_transformers():
+    Path("bert").mkdir()
+    Path("bert/vocab.txt").write_text("[PAD]\n[UNK]\n[CLS]\n[SEP]\n[MASK]\nthe\ntest\n")
+    Path("bert/added_tokens.json").write_text('{"covid": 7}')
+    ports = [Port("input_ids", np.dtype(np.int64), ("batch", "length"))]
+    found = na.Data(["The covid test"], tokenizer="bert").open(ports).read(slice(None))
+    assert found["input_ids"].tolist() == [[2, 5, 7, 6, 3]]
+
+
+def test_arrow_s_tensors_keep_their_layout_and_two_columns_of_classes_need_a_choice():
+    images = np.random.default_rng(0).normal(size=(4, 5, 6, 3)).astype(np.float32)
+    table = pa.table({"x": pa.FixedShapeTensorArray.from_numpy_ndarray(images)})
+    pq.write_table(table, "a.parquet")
+    np.testing.assert_array_equal(read("a.parquet", 3, 5, 6), images.transpose(0, 3, 1, 2))
+    table = table.append_column("shape", [[0, 1, 0, 1]]).append_column("tint", [[1, 1, 0, 0]])
+    Path("hub").mkdir()
+    for i, wording in enumerate(({"_type": "ClassLabel"}, {"_type": "ClassLabel", "id": None})):
+        features = dict.fromkeys(("shape", "tint"), {"names": ["a", "b"]} | wording)
+        noted = {"huggingface": json.dumps({"info": {"features": features}})}
+        pq.write_table(table.replace_schema_metadata(noted), f"hub/test-0000{i}-of-00002.parquet")
+    with pytest.raises(na.DataError, match="shape and tint; give --label-column"):
+        opened("hub", 3, 5, 6)
+    assert (
+        opened("hub", 3, 5, 6, label_column="tint", columns="x").labels.tolist() == [1, 1, 0, 0] * 2
+    )
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from nets import relu, run_bare, small_model
 from torch import nn
 
 import na_compiler as na
-from na_compiler.data.augment import augment
+from na_compiler.passes.fitting.augment import augment
 from na_compiler.torch import NoiseAdaptor, export, fine_tune, prepare, train
 
 RNG = np.random.default_rng(0)

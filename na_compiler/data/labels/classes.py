@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from na_compiler.data import splits
-from na_compiler.data.arrays import reading
 from na_compiler.data.found import Labels, ordered
 from na_compiler.data.settings import Reading
 from na_compiler.data.stores.formats import format_of
 from na_compiler.data.tabular.frames import label_array
-from na_compiler.data.tabular.rows import is_number, text_lines
+from na_compiler.data.tabular.rows import is_number
 from na_compiler.errors import DataError
+from na_compiler.files import reading, text_lines
 
 _MISSING = re.compile(r"|\?|-|NA|<NA>|#?[Nn]/[Aa]|#[A-Z/0_]+[!?]|nan|NaN|null|NULL")
 """How tables spell a value that is not there."""

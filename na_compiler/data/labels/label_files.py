@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from na_compiler.data.account import assume, skip_rows
-from na_compiler.data.arrays import open_array, reading
+from na_compiler.data.arrays import open_array
 from na_compiler.data.found import Found, Labels
 from na_compiler.data.settings import Reading
 from na_compiler.data.stores.formats import format_of, named_arrays
@@ -32,10 +32,10 @@ from na_compiler.data.tabular.rows import (
     is_comment,
     is_number,
     names_in,
-    text_lines,
     unindented,
 )
 from na_compiler.errors import DataError
+from na_compiler.files import reading, text_lines
 
 
 def given_labels(options: Reading, found: Found, count: int) -> Labels:

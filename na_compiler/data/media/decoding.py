@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.data.arrays import Rows, Spool, needing_space
+from na_compiler.data.arrays import Rows, Spool
+from na_compiler.files import needing_space
 
 _MOST_PASSES = 4
 """Once seeking has cost this many passes over the data, the samples go to a temporary file."""
@@ -44,7 +45,7 @@ class DecodedRows:
             if self._spooled is None and self._skipped > _MOST_PASSES * self.shape[0]:
                 spool = Spool(self.label)
                 for item in self._pieces:
-                    spool.add(self._decode(*item)[None])
+                    spool.add(self._decode(*item)[None].astype(np.float32))
                 self._spooled = spool.rows()
             if self._spooled is not None:
                 return self._spooled[index]

@@ -47,7 +47,7 @@ def open_media(path: Path, paths: list[Path], options: Reading, port: Port) -> F
         )
     files = [file.relative_to(root).as_posix() for file in paths]
     found = Found({port.name: DecodedRows(str(path), pieces, decode)}, names=files, are_files=True)
-    found.read, found.remedy = paths, "use --resize and --crop"
+    found.read, found.is_media = paths, True
     found.choices = (
         [f"passed over {sum(hidden)} frames (hidden by an edit list)"] if any(hidden) else []
     )

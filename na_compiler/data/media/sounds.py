@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from na_compiler import limits
-from na_compiler.data.account import assume
-from na_compiler.data.arrays import reading
 from na_compiler.data.found import Found
 from na_compiler.errors import DataError, require, warn
+from na_compiler.files import reading
 from na_compiler.graphs.oplist import Port
 
 _CUT = re.compile(r"^\s*(?:data|SSND) *: (\d+) \(should be (\d+)\)", re.MULTILINE)
-"""The line in libsndfile's log which says that a file is shorter than its header claims."""
+_ENDS_EARLY = re.compile("lacks an end-of-stream|Calculated frame count .* does not match")
+"""The lines in libsndfile's log which say that a file is shorter than it claims."""
 _UNKNOWN_SIZE = 0x7FFF0000
 """Sizes from this on mean "unknown": a program that wrote to a pipe could not fill in the header.
 """
@@ -25,7 +26,7 @@ _MOST_CHANNELS = 8
 
 
 def is_sound(path: Path) -> bool:
-    return path.suffix.lower() in (".wav", ".wave", ".flac", ".ogg", ".mp3", ".aif", ".aiff")
+    return path.suffix.lower() in ".wav .wave .rf64 .flac .ogg .mp3 .aif .aiff".split()
 
 
 class Sounds:
@@ -43,13 +44,12 @@ class Sounds:
         for name, file in files:
             with reading(name):
                 info = self.soundfile.info(file)
-            cut = _CUT.search(info.extra_info)
-            if cut and int(cut[2]) + 1 < int(cut[1]) < _UNKNOWN_SIZE:
-                raise DataError(
-                    f"{name}: is cut short, at {cut[2]} of {cut[1]} bytes; copy it again"
-                )
-            if "lacks an end-of-stream" in info.extra_info:
-                assume(name, "an Ogg file has no mark at its end, so it may be cut short")
+                cut = _CUT.search(info.extra_info)
+                is_cut = cut and int(cut[2]) + 1 < int(cut[1]) < _UNKNOWN_SIZE
+                if is_cut or _ENDS_EARLY.search(info.extra_info):
+                    raise EOFError("it ends before its stated length")
+                if (streamed := _streamed(file, info)) is not None:
+                    info.frames = len(streamed)
             kinds.setdefault((rate or info.samplerate, 1 if self.mono else info.channels), name)
             frames = -(-info.frames * (rate or info.samplerate) // info.samplerate)
             lengths.append((min(frames, crop or frames), name))
@@ -82,22 +82,35 @@ class Sounds:
         stored = " and ".join(map(str, sorted(self.stored_rates)))
         fate = "--sample-rate changes that" if stored == str(self.rate) else f"now {self.rate} Hz"
         found.choices.append(f"sounds at {stored} Hz ({fate})")
-        found.sample_rate, found.remedy = self.rate, Found.remedy
+        found.sample_rate = self.rate
 
     def __call__(self, name: str, file: Any) -> np.ndarray:
         row = np.zeros(self.shape, np.float32)
         with reading(name), self.soundfile.SoundFile(file) as opened:
             rate = opened.samplerate
             needed = self.kept if rate == self.rate else self.kept * rate // self.rate + rate // 10
-            sound = opened.read(needed, always_2d=True)
-            if opened.format == "FLAC" and len(sound) < min(needed, opened.frames):
-                raise EOFError(f"it has {len(sound)} of {opened.frames} frames")
-            if len(sound) < 0.9 * min(needed, opened.frames):  # An MP3's length may be an estimate.
-                warn(f"{name}: has {len(sound)} of {opened.frames} frames, so it may be cut short")
+            if (sound := _streamed(file, opened)) is None:
+                sound = opened.read(needed, always_2d=True)
+                if len(sound) < min(needed, opened.frames):
+                    raise EOFError(f"it has {len(sound)} of {opened.frames} frames")
         for kept, wave in zip(row, [sound.mean(1)] if self.mono else sound.T, strict=True):
-            wave = _resampled(wave, rate, self.rate)[: self.kept] if rate != self.rate else wave
+            wave = (_resampled(wave, rate, self.rate) if rate != self.rate else wave)[: self.kept]
             kept[: len(wave)] = wave
         return row
+
+
+def _streamed(file: Any, info: Any) -> np.ndarray | None:
+    """All frames of an MP3 or FLAC that states no length. libsndfile would guess one."""
+    if info.format != "MP3" and (info.format != "FLAC" or 0 < info.frames < 2**36):
+        return None
+    av = require("av", "data", "reading sound")
+    content = file.read_bytes() if isinstance(file, Path) else file.getvalue()
+    with av.open(io.BytesIO(content), format=info.format.lower()) as opened:
+        if opened.streams.audio[0].start_time and info.format == "MP3":  # It has a Xing header.
+            return None
+        planar = av.AudioResampler("dblp")
+        parts = [x.to_ndarray() for frame in opened.decode(audio=0) for x in planar.resample(frame)]
+    return np.concatenate(parts, 1).T
 
 
 def _resampled(wave: np.ndarray, rate: int, wanted: int) -> np.ndarray:

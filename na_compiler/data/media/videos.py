@@ -87,7 +87,7 @@ def count_frames(path: Path, most: int | None = None) -> tuple[int, int]:
             hidden += packet.stream == stream and packet.is_discard
             for frame in packet.decode() if packet.stream == stream else ():
                 if frame.is_corrupt or packet.is_corrupt:
-                    assume(path, f"the video '{path.name}' is damaged, so it may be cut short")
+                    raise OSError(f"at frame {count}")
                 if not count and frame.color_trc in (_PQ, _HLG):
                     assume(path, "HDR video is brought to ordinary colours, and clipped at white")
                 if (count := count + 1) == most:
@@ -96,9 +96,6 @@ def count_frames(path: Path, most: int | None = None) -> tuple[int, int]:
         claimed = max(
             (file.duration or 0) / 1e6, stream.frames / rate * (file.format.name == "avi")
         )
-    if not count:
-        raise DataError(f"{path}: has no frame that can be decoded; copy it again")
-    if end and end < claimed - max(1.5 / rate, 0.1):
-        lost = f"ends after {count} frames and {end:.1f} of its {claimed:.1f} s"
-        assume(path, f"the video '{path.name}' {lost}, so it may be cut short")
+        if not count or 0 < end < claimed - max(1.5 / rate, 0.1):
+            raise OSError(f"it ends after {count} frames, at {end:.1f} of {claimed:.1f} s")
     return count, hidden

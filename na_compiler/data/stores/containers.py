@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.data.arrays import Fetched, Rows, StoredArray, reading
+from na_compiler.data.arrays import Fetched, Rows, StoredArray
 from na_compiler.data.splits import split_in
 from na_compiler.errors import DataError, brief, require
-from na_compiler.files import note_input
+from na_compiler.files import note_input, reading
 
 Openers = dict[str, Callable[[], Rows]]
 _PIXELS = 3 * 32 * 32

@@ -5,11 +5,11 @@ from __future__ import annotations
 import zipfile
 from pathlib import Path
 
-from na_compiler.data.arrays import open_archive, reading
+from na_compiler.data.arrays import open_archive
 from na_compiler.data.stores import containers
 from na_compiler.data.stores.containers import Openers
 from na_compiler.errors import DataError
-from na_compiler.files import note_input
+from na_compiler.files import note_input, reading
 
 _HDF5, _MATLAB_HDF5 = b"\x89HDF", b"MATLAB 7.3"
 _FROM_TORCH = (

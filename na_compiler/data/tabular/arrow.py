@@ -13,7 +13,6 @@ from urllib.parse import unquote
 import numpy as np
 
 from na_compiler.data.account import assume
-from na_compiler.data.arrays import reading
 from na_compiler.data.found import Found, Labels
 from na_compiler.data.media.decoding import DecodedRows, EncodedFiles
 from na_compiler.data.media.images import Pictures
@@ -22,7 +21,7 @@ from na_compiler.data.settings import Reading
 from na_compiler.data.tabular.columns import LABEL_NAMES, Columns, find_column
 from na_compiler.data.tabular.frames import Batch, label_array
 from na_compiler.errors import DataError, brief, require
-from na_compiler.files import note_input
+from na_compiler.files import note_input, reading
 from na_compiler.graphs.oplist import Port
 
 _VALUES, _ENCODED_ROWS = 2**18, 16
@@ -57,8 +56,7 @@ class Arrow:
         indices = _note(self.schema, "pandas").get("index_columns", [])
         self.index = [name for name in indices if name in self.header]
         """The columns in which pandas stored its index."""
-        self._features = _features(self.schema)
-        self.has_class_names = any(self._feature(name, "names") for name in self.header)
+        self.class_names = _feature(self.schema, "names")
         self._keys = [_partition(path) for path, *_ in self._groups]
 
     def add_keys(self, wanted: Sequence[Any]) -> None:
@@ -71,10 +69,6 @@ class Arrow:
                     self.origin,
                     f"the folders' key '{key}' is left out (--label-column or --columns takes it)",
                 )
-
-    def _feature(self, column: str, key: str) -> Any:
-        feature = self._features.get(column)
-        return feature.get(key) if isinstance(feature, dict) else None
 
     def _pieces(self, piece: int, columns: Sequence[str], rows: int = 0) -> Iterator[Any]:
         if not self._groups:
@@ -98,7 +92,8 @@ class Arrow:
                 return np.full(batch.num_rows, self._keys[piece].get(name, ""), object)
             c = batch.column(name)
             c = c.dictionary_decode() if hasattr(c, "dictionary_decode") else c
-            return c.to_numpy(zero_copy_only=False)
+            is_tensor = hasattr(c, "to_numpy_ndarray")
+            return c.to_numpy_ndarray() if is_tensor else c.to_numpy(zero_copy_only=False)
 
         for i in range(len(self.counts)):
             for batch in self._pieces(i, stored):
@@ -107,12 +102,18 @@ class Arrow:
     def label_column(self) -> str | None:
         """The column that the hub's metadata marks as classes, unless another is named like
         labels."""
-        marked = [name for name in self.header if self._feature(name, "names")]
-        usual = any(name.lower() in LABEL_NAMES for name in self.header)
-        return None if usual else next((n for n in marked if "fine" in n), next(iter(marked), None))
+        marked = list(self.class_names)
+        if any(name.lower() in LABEL_NAMES for name in self.header):
+            return None
+        marked = [name for name in marked if "fine" in name] or marked
+        if len(marked) > 1:
+            raise DataError(
+                f"{self.origin}: has classes in {' and '.join(marked)}; give --label-column"
+            )
+        return next(iter(marked), None)
 
     def with_class_names(self, labels: Labels) -> Labels:
-        labels.names = self._feature(labels.column, "names")
+        labels.names = self.class_names.get(labels.column)
         return labels
 
     def unlabelled(self, labels: Labels) -> np.ndarray | None:
@@ -142,7 +143,10 @@ class Arrow:
                 yield name, io.BytesIO(content)
 
         pieces = EncodedFiles(self.counts, read_items)
-        rate, sounds = options.sample_rate or self._feature(column, "sampling_rate"), None
+        rate, sounds = (
+            options.sample_rate or _feature(self.schema, "sampling_rate").get(column),
+            None,
+        )
         if _SOUND.match(next(iter(pieces))[1].read(12)):
             sounds = Sounds(pieces, port, options.crop, rate)
         words = [
@@ -151,7 +155,7 @@ class Arrow:
         header, own = self.header, [self.header.index(column)]
         chosen = Columns.choose(self.origin, header, len(header), words, options, self.index, own)
         rows = DecodedRows(self.origin, pieces, sounds or Pictures(port, options))
-        found = Found({port.name: rows}, choices=chosen.choices, remedy="use --resize and --crop")
+        found = Found({port.name: rows}, choices=chosen.choices, is_media=True)
         if sounds:
             sounds.describe(found)
         found.names = None if chosen.key is None else self._column(chosen.key).tolist()
@@ -181,12 +185,14 @@ def _note(schema: Any, key: str) -> dict[str, Any]:
         ) from error
 
 
-def _features(schema: Any) -> dict[str, Any]:
-    return _note(schema, "huggingface").get("info", {}).get("features") or {}
+def _feature(schema: Any, key: str) -> dict[str, Any]:
+    """For each column of which the hub's metadata states `key`, its value."""
+    features = _note(schema, "huggingface").get("info", {}).get("features") or {}
+    return {name: x[key] for name, x in features.items() if isinstance(x, dict) and x.get(key)}
 
 
 def _are_alike(shard: Any, first: Any) -> bool:
-    return shard.names == first.names and _features(shard) in ({}, _features(first))
+    return shard.names == first.names and _feature(shard, "names") in ({}, _feature(first, "names"))
 
 
 def _partition(path: Path) -> dict[str, str]:

@@ -15,8 +15,8 @@ from na_compiler.data.arrays import Spool
 from na_compiler.data.found import Found
 from na_compiler.data.settings import Reading
 from na_compiler.data.tabular.columns import Columns
-from na_compiler.data.tabular.rows import text_lines
 from na_compiler.errors import DataError, brief
+from na_compiler.files import text_lines
 
 Batch = tuple[list[str], list[np.ndarray]]
 """The names of the columns, and some rows of each."""

@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import csv
-import gzip
 import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from na_compiler import limits
 from na_compiler.data.account import assume, counted, skip_rows
-from na_compiler.data.arrays import reading
 from na_compiler.data.settings import Reading
 from na_compiler.data.tabular.columns import is_known, plain
 from na_compiler.errors import DataError
+from na_compiler.files import LONGEST_LINE, text_lines
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _ERROR = re.compile(r"#(N/A|NA|[A-Z/0_]+[!?])", re.IGNORECASE)
 """What a spreadsheet shows in a cell whose formula failed."""
 _STRAY = re.compile(r'(^|\t)(?!"([^"\t]|"")*+"(\t|$))"')
-LOOK_AHEAD, _LONGEST_LINE = 200, 2**26
-csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_LINE))
+LOOK_AHEAD = 200
+csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 Cells = list[list[str]]
 Lines = Iterator[tuple[int, list[str]]]
 """The cells of each line, with its number."""
@@ -30,25 +28,6 @@ Lines = Iterator[tuple[int, list[str]]]
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip("'")) is not None
-
-
-def text_lines(path: Path, encoding: str | None) -> Iterator[str]:
-    allowed = max(limits.FREE_ARCHIVE_BYTES, path.stat().st_size * limits.MAX_ARCHIVE_RATIO)
-    with path.open("rb") as file:
-        opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
-    with reading(str(path)), opener(path, "rt", encoding=encoding or "utf-8") as text:
-        try:
-            while line := text.readline(_LONGEST_LINE):
-                if (allowed := allowed - len(line)) < 0 or len(line) == _LONGEST_LINE:
-                    raise DataError(f"{path}: expands past the limit for a table; save it as .npy")
-                if "\0" in line:
-                    raise UnicodeError
-                yield line.removeprefix("\ufeff")
-        except UnicodeError as error:
-            raise DataError(
-                f"{path}: is no text in {encoding or 'UTF-8'}, and in no other format known here; "
-                "name its encoding, such as --encoding cp1252 or --encoding utf-16"
-            ) from error
 
 
 def delimiter_of(path: Path, encoding: str | None) -> str:
@@ -91,7 +70,7 @@ def trimmed(row: list[str]) -> list[str]:
 
 
 def below_header(origin: object, rows: Lines, options: Reading) -> tuple[list[str], Cells, Lines]:
-    """A table's header, its first samples, and all of them."""
+    """A table's header, its first samples, and all of them, each filled up to the table's width."""
     head = list(itertools.islice(rows := unindented(rows), LOOK_AHEAD))
     first = [cells for _, cells in head]
     start, header, sure = find_header(first, options)
@@ -103,7 +82,22 @@ def below_header(origin: object, rows: Lines, options: Reading) -> tuple[list[st
         assume(origin, f"the first row is taken for {taken} changes that)")
     skip_rows("above the table", start - bool(header))
     skip_rows("the header, unless you give --no-header", bool(header))
-    return header, first[start:], itertools.chain(head[start:], rows)
+    width = len(header) or len([*first, []][start])
+
+    def samples() -> Lines:
+        for line, row in itertools.chain(head[start:], rows):
+            repeats = row == header and width > 1 and not all(map(is_number, row))
+            if repeats or (is_comment(row) and len(row) != width):
+                skip_rows("a comment, or the header again")
+            elif len(row) > width:
+                raise DataError(
+                    f"{origin}, line {line}: has {len(row)} values where the table has {width}; "
+                    "correct the row, and put any text in quotes"
+                )
+            else:
+                yield line, row + [""] * (width - len(row))
+
+    return header, first[start:], samples()
 
 
 def find_header(rows: Cells, options: Reading) -> tuple[int, list[str], bool]:

@@ -11,9 +11,9 @@ from typing import Any
 from na_compiler import limits
 from na_compiler.data import splits
 from na_compiler.data.account import counted
-from na_compiler.data.arrays import reading
 from na_compiler.data.tabular.rows import Lines, trimmed
 from na_compiler.errors import DataError, require
+from na_compiler.files import reading
 
 
 @contextmanager

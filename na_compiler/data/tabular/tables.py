@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from na_compiler.data.account import skip_rows
 from na_compiler.data.arrays import Spool
 from na_compiler.data.found import Found
 from na_compiler.data.settings import Reading
 from na_compiler.data.tabular.columns import Columns
-from na_compiler.data.tabular.rows import Lines, below_header, is_comment, is_number
+from na_compiler.data.tabular.rows import Lines, below_header, is_number
 from na_compiler.errors import DataError
 
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2},\d{3}")
@@ -65,25 +64,12 @@ def parse(path: Path, rows: Lines, delimiter: str, options: Reading) -> Found:
     header, first, rows = below_header(path, rows, options)
     if not any(is_number(cell) for row in first for cell in row):
         raise DataError(f"{path}: holds no rows of numbers; check the file")
-    width, numbers = max(len(header), len(first[0])), _Numbers(path, delimiter)
+    width, numbers = len(header or first[0]), _Numbers(path, delimiter)
     body = [row for row in first if len(row) == width]
     words = [i for i in range(width) if body and not any(is_number(row[i]) for row in body)]
     columns = Columns.choose(str(path), header, width, words, options)
-    needed = max(*columns.kept, columns.label or 0, columns.key or 0) + 1
     spool, labels, ids = Spool(str(path)), [], []
     for line, cells in rows:
-        if (cells == header and not all(map(is_number, cells))) or (
-            is_comment(cells) and len(cells) != width
-        ):
-            skip_rows("a comment, or the header again")
-            continue
-        if len(cells) == columns.label == width - 1:
-            cells = [*cells, ""]
-        if not needed <= len(cells) <= width:
-            raise DataError(
-                f"{path}, line {line}: has {len(cells)} values where the table has {width}; "
-                "correct or remove the row"
-            )
         spool.add(numbers.read(line, cells, columns)[None])
         labels += [] if columns.label is None else [sys.intern(cells[columns.label].strip("'"))]
         ids += [] if columns.key is None else [cells[columns.key]]

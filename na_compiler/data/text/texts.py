@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from na_compiler.data.account import assume, counted, skip_rows
+from na_compiler.data.account import assume, counted
 from na_compiler.data.found import Found
 from na_compiler.data.settings import Reading
 from na_compiler.data.tabular.columns import LABEL_NAMES, TEXT_NAMES, Columns, is_key, plain
 from na_compiler.data.tabular.frames import Batch, batched, label_array
-from na_compiler.data.tabular.rows import Lines, below_header, is_number, text_lines
+from na_compiler.data.tabular.rows import Lines, below_header, is_number
 from na_compiler.data.text.tokens import Tokens
 from na_compiler.errors import DataError
+from na_compiler.files import text_lines
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
@@ -29,20 +30,7 @@ def line_batches(path: Path, options: Reading) -> Iterator[Batch]:
 def row_batches(origin: str, rows: Lines, options: Reading) -> Iterator[Batch]:
     named, first, rows = below_header(origin, rows, options)
     header = named or [str(i) for i in range(len(first[0]) if first else 0)]
-
-    def checked() -> Iterator[list[str]]:
-        for line, row in rows:
-            if row == named and len(row) > 1:
-                skip_rows("the header again")
-                continue
-            if any(row[len(header) :]):
-                raise DataError(
-                    f"{origin}, line {line}: has {len(row)} cells where the table has "
-                    f"{len(header)}; put the text in quotes, or save a text a line as .txt"
-                )
-            yield [*row, *[""] * len(header)][: len(header)]
-
-    yield from batched(header, checked())
+    yield from batched(header, (row for _, row in rows))
 
 
 def word_columns(arrays: Sequence[np.ndarray]) -> list[int]:
@@ -50,12 +38,6 @@ def word_columns(arrays: Sequence[np.ndarray]) -> list[int]:
         return isinstance(cell, str) and bool(cell) and not is_number(cell)
 
     return [i for i, array in enumerate(arrays) if 2 * sum(map(is_word, array)) > len(array)]
-
-
-def holds_text(batch: Batch) -> bool:
-    return any(
-        re.search(r"[^\W\d]\W* ", str(cell)) for i in word_columns(batch[1]) for cell in batch[1][i]
-    )
 
 
 def read_texts(
@@ -75,7 +57,7 @@ def read_texts(
         if any(_SURROGATE.search(part) for parts in texts for part in parts):
             assume(origin, "half a character, as from a cut emoji, is read as U+FFFD")
             texts = [tuple(_SURROGATE.sub("\ufffd", part) for part in parts) for parts in texts]
-        tokens.add([text for (text,) in texts] if len(columns.kept) == 1 else texts)
+        tokens.add(texts)
         labels += [] if columns.label is None else [label_array(arrays[columns.label])]
         ids += [] if columns.key is None else arrays[columns.key].tolist()
         done += len(texts)

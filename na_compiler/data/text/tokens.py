@@ -1,19 +1,18 @@
-"""Texts as a model's token ids, mask and token types, by Hugging Face's `tokenizers`."""
+"""Texts as a model's token ids, mask and token types, by Hugging Face's transformers."""
 
 from __future__ import annotations
 
-import json
 import os
 import re
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from na_compiler.data.account import assume
-from na_compiler.data.arrays import Fetched, Rows, StoredArray
+from na_compiler.data.arrays import Fetched, Rows, Spool
 from na_compiler.errors import DataError, brief, require, warn
 from na_compiler.files import note_input
 from na_compiler.graphs.oplist import Port
@@ -38,48 +37,41 @@ class Tokens:
     """Collects encoded texts in a temporary file, each at its own length."""
 
     def __init__(self, origin: str, given: Any, ports: Sequence[Port], longest: int | None) -> None:
+        if given is None:
+            raise DataError(f"{origin}: holds no numbers")
         if not takes_tokens(ports):
             names = ", ".join(map(str, ports))
             raise DataError(
                 f"{origin}: text makes token ids, a mask and token types, but the model takes "
                 f"{names}; leave out --tokenizer, or export the model with those alone"
             )
-        self.origin, self.ports, (self.tokenizer, config) = origin, ports, _load(given)
+        self.origin, self.ports, self.tokenizer = origin, ports, _load(given)
         sizes = (port.shape[1] for port in ports if port.shape)
         self.fixed = next((size for size in sizes if isinstance(size, int)), None)
-        known = [n for n in (longest, config.get("model_max_length")) if n and n < 2**24]
-        own = (self.tokenizer.truncation or {}).get("max_length")
-        self.longest = self.fixed or (int(min(known)) if known else own)
-        padding, cutting = self.tokenizer.padding or {}, self.tokenizer.truncation or {}
-        self.pads_left = (config.get("padding_side") or padding.get("direction")) == "left"
-        self.cuts = config.get("truncation_side") or cutting.get("direction", "right")
-        named = config.get("pad_token") or padding.get("pad_token") or ""
-        self.pad = self.tokenizer.token_to_id(
-            named["content"] if isinstance(named, dict) else named
+        known = [n for n in (longest, self.tokenizer.model_max_length) if n and n < 2**24]
+        own = self.tokenizer.init_kwargs.get("max_length")
+        self.longest = self.fixed or min(known, default=own)
+        self.pad, self.pads_left = (
+            self.tokenizer.pad_token_id,
+            self.tokenizer.padding_side == "left",
         )
-        self.pad = padding.get("pad_id") if self.pad is None else self.pad
-        self.tokenizer.no_padding()
-        self.tokenizer.no_truncation()
-        self._file, self._lengths, self._cut = tempfile.TemporaryFile(), list[np.ndarray](), 0  # noqa: SIM115
+        self._spool, self._lengths, self._cut = Spool(origin), list[int](), 0
 
-    def add(self, texts: Sequence[str] | Sequence[tuple[str, ...]]) -> None:
-        encoded = self.tokenizer.encode_batch(texts)
-        if long := [i for i, one in enumerate(encoded) if self.longest and len(one) > self.longest]:
-            self.tokenizer.enable_truncation(self.longest, direction=self.cuts)
-            for i, one in zip(
-                long, self.tokenizer.encode_batch([texts[i] for i in long]), strict=True
-            ):
-                encoded[i] = one
-            self.tokenizer.no_truncation()
-            self._cut += len(long)
-        for one in encoded:
-            self._file.write(np.array([one.ids, one.type_ids], np.int32).T.tobytes())
-        self._lengths.append(np.array(list(map(len, encoded)), np.int32))
+    def add(self, texts: Sequence[tuple[str, ...]]) -> None:
+        """Each sample is one text, or a pair."""
+        parts = map(list, zip(*texts, strict=True))
+        encode = partial(self.tokenizer, *parts, return_token_type_ids=True, verbose=False)
+        encoded = encode()
+        if cut := self.longest and sum(len(ids) > self.longest for ids in encoded.input_ids):
+            encoded, self._cut = encode(truncation=True, max_length=self.longest), self._cut + cut
+        for one in zip(encoded.input_ids, encoded.token_type_ids, strict=True):
+            self._spool.add(np.array(one, np.int32).T)
+        self._lengths += map(len, encoded.input_ids)
 
     def finish(self) -> tuple[dict[str, Rows], np.ndarray | None]:
         """Returns each input's rows, padded to the longest, and their lengths if the model lets
         them vary."""
-        lengths = np.concatenate(self._lengths)
+        lengths = np.array(self._lengths)
         if not lengths.all():
             raise DataError(f"{self.origin}: sample {lengths.argmin()} has no tokens; remove it")
         if self._cut:
@@ -87,14 +79,13 @@ class Tokens:
                 f"{self.origin}: {self._cut} of {len(lengths)} texts were cut to "
                 f"{self.longest} tokens"
             )
-        self._file.seek(0)
         ends, width = np.cumsum([0, *lengths]), self.fixed or int(lengths.max())
         if self.pad is None:
-            usual = (i for i in map(self.tokenizer.token_to_id, _PADS) if i is not None)
-            self.pad = next(usual, None)
+            known = self.tokenizer.get_vocab()
+            self.pad = next((known[name] for name in _PADS if name in known), None)
         if self.pad is None and lengths.min() < width and (self.fixed or has_mask(self.ports)):
             assume(self.origin, "texts are padded with token 0, as the tokenizer has no pad_token")
-        stored = StoredArray(self.origin, self._file, (int(ends[-1]), 2), np.dtype(np.int32))
+        stored = self._spool.rows()
 
         def rows(role: str) -> Rows:
             def fetch(cut: slice) -> np.ndarray:
@@ -115,50 +106,30 @@ def has_mask(ports: Sequence[Port]) -> bool:
     return any(_role(port) == "mask" for port in ports)
 
 
-def _load(given: Any) -> tuple[Any, dict[str, Any]]:
-    """The tokenizer, and what its tokenizer_config.json says."""
-    library = require("tokenizers", "data", "--tokenizer")
+def _load(given: Any) -> Any:
+    library = require("transformers", "data", "--tokenizer")
     if not isinstance(given, (str, os.PathLike)):
-        copy = library.Tokenizer.from_str(getattr(given, "backend_tokenizer", given).to_str())
-        keys = ("model_max_length", "pad_token", "padding_side", "truncation_side")
-        return copy, {key: getattr(given, key, None) for key in keys}
+        return (
+            given
+            if callable(given)
+            else library.PreTrainedTokenizerFast(
+                tokenizer_object=getattr(given, "_tokenizer", given)
+            )
+        )
     path = Path(given)
-    folder = path if path.is_dir() else path.parent
-    find = _in_folder(folder) if path.exists() else _on_hub(str(given))
+    folder = path.parent if path.is_file() else path
     try:
-        main = note_input(path) if path.is_file() else find("tokenizer.json")
-        if main is None:
-            raise FileNotFoundError("no tokenizer.json was found there")
-        stored = find("tokenizer_config.json")
-        config = dict(json.loads(stored.read_bytes())) if stored else {}
-        if "pad_token" not in config and (special := find("special_tokens_map.json")):
-            config = dict(json.loads(special.read_bytes())) | config
-        return library.Tokenizer.from_file(str(main)), config
+        if path.suffix == ".json" or (folder / "tokenizer.json").is_file():
+            file = note_input(path if path.suffix == ".json" else folder / "tokenizer.json")
+            file.stat()  # Else its folder would be looked up on the hub.
+            return library.PreTrainedTokenizerFast.from_pretrained(
+                file.parent, tokenizer_file=str(file)
+            )
+        is_bare = (folder / "vocab.txt").is_file() and not (folder / "config.json").is_file()
+        kind = library.BertTokenizer if is_bare else library.AutoTokenizer
+        return kind.from_pretrained(str(folder), trust_remote_code=False)
     except Exception as error:  # The library raises nothing narrower.
         raise DataError(
             f"{given}: is no tokenizer ({brief(error)}); give a tokenizer.json, its folder or its "
-            "name on the hub. For a vocab.txt, transformers writes one with "
-            "AutoTokenizer.from_pretrained(FOLDER).save_pretrained(FOLDER)"
+            "name on the hub"
         ) from error
-
-
-def _in_folder(folder: Path) -> Callable[[str], Path | None]:
-    return lambda name: note_input(folder / name) if (folder / name).is_file() else None
-
-
-def _on_hub(model: str) -> Callable[[str], Path | None]:
-    def find(name: str) -> Path | None:
-        if not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", model) or model.endswith((".json", ".txt")):
-            return None
-        hub = require("huggingface_hub", "data", "--tokenizer")
-        try:
-            return Path(hub.hf_hub_download(model, name))
-        except (hub.errors.EntryNotFoundError, hub.errors.RepositoryNotFoundError):
-            return None
-        except Exception as error:  # Its errors of the network share no base class.
-            raise DataError(
-                f"{model}: its {name} cannot be fetched from the hub ({brief(error)}); "
-                "give --tokenizer a tokenizer.json or its folder"
-            ) from error
-
-    return find

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from na_compiler.data.augment import augment, image_axes
+from na_compiler.passes.fitting.augment import augment, image_axes
 from na_compiler.recipe import Recipe
 
 _SURVIVE = 0.9

@@ -18,7 +18,7 @@ from na_compiler.spiking.options import DEFAULT_TIMESTEPS
 from na_compiler.torch.losses.objectives import Classify
 from na_compiler.torch.training.schedule import TimeLimit
 
-_PHASE_STEPS, _FIRING_PENALTY = 3, 1.0
+_PHASE_STEPS, _FIRING_PENALTY = 3, 3.0
 """The defaults for a microcontroller."""
 
 

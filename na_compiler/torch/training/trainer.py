@@ -19,8 +19,8 @@ import torch
 from torch import Tensor, nn
 
 from na_compiler.data import Dataset
-from na_compiler.data.augment import augment
 from na_compiler.errors import DataError, Error, OptionError
+from na_compiler.passes.fitting.augment import augment
 from na_compiler.recipe import Recipe
 from na_compiler.torch.cpu.winograd import FasterConvolutions
 from na_compiler.torch.losses.hidden_loss import Counterpart, HiddenLoss

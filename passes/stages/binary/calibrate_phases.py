@@ -40,7 +40,7 @@ def calibrate_phases(c: Compilation) -> None:
     if not open_:
         c.changes.append(f"nothing to calibrate, since T = {steps} carries every quantizer")
         return
-    dataset = without_outliers(c, c.samples(c.request.calibration).fitted())
+    dataset = without_outliers(c, c.fitted(c.request.calibration))
     outputs, sharing = scored_tensors(c), before_narrow_grids(c)
     segments, histograms = Segments(c, outputs), dict[int, Histogram]()
 

@@ -67,7 +67,7 @@ def _keeps_answers(c: Compilation, pools: list[gs.Node]) -> bool:
     if data is None:
         batches, wanted = list(probes(c)), [node.outputs[0].name for node in pools]
     else:
-        samples = c.samples(data).fitted().spread(_SAMPLES)
+        samples = c.fitted(data).spread(_SAMPLES)
         batches, wanted = [x for x, _ in padded_batches(samples, 4, c.batch)], scored_tensors(c)
     ops, errors = needed(graph.ops, wanted), [OutputError() for _ in wanted]
     swapped = [_averaging(op) if op.name in names else op for op in ops]

@@ -53,7 +53,7 @@ def choose_thresholds(c: Compilation) -> None:
     if all(node.attrs["layer"].threshold is not None for node in c.neurons()):
         warn("--calibrate has nothing to set, since quantizers give all thresholds")
         return
-    study = _Calibration(c, without_outliers(c, c.samples(c.request.calibration).fitted()))
+    study = _Calibration(c, without_outliers(c, c.fitted(c.request.calibration)))
     statistics = study.statistics()
     options, count = c.options, len(study.dataset)
     steps = options.nominal_timesteps
