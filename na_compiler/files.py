@@ -68,13 +68,15 @@ def needing_space() -> Iterator[None]:
 
 
 @contextmanager
-def reading(label: str) -> Iterator[None]:
+def reading(label: str, *own: type[Exception]) -> Iterator[None]:
+    """A context that blames a file for a library's errors, and for these of its `own`."""
+    blamed: tuple[type[Exception], ...] = (*DAMAGE, *own, RuntimeError, zipfile.BadZipFile)
     try:
         with needing_space():
             yield
     except DataError:
         raise
-    except (*DAMAGE, RuntimeError, zipfile.BadZipFile) as error:
+    except blamed as error:
         raise DataError(
             f"{label}: is cut short or damaged ({brief(error)}); save or copy it again"
         ) from error

@@ -11,6 +11,7 @@ import tempfile
 import weakref
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, Protocol
 
@@ -169,22 +170,17 @@ def open_array(path: Path) -> StoredArray | None:
 def open_archive(path: Path) -> dict[str, Callable[[], StoredArray]]:
     """The arrays of an .npz by name. Each is opened only when called for."""
 
-    def opener(member: zipfile.ZipInfo) -> Callable[[], StoredArray]:
-        def open_member() -> StoredArray:
-            label = f"{path}, array '{member.filename[:-4]}'"
-            with reading(label), zipfile.ZipFile(path) as archive:
-                compressed = member.compress_type != zipfile.ZIP_STORED
-                return _npy(label, archive.open(member)).check_size(
-                    member.compress_size, compressed
-                )
-
-        return open_member
+    def open_member(member: zipfile.ZipInfo) -> StoredArray:
+        label = f"{path}, array '{member.filename[:-4]}'"
+        with reading(label), zipfile.ZipFile(path) as archive:
+            array = _npy(label, archive.open(member))
+            return array.check_size(member.compress_size, bool(member.compress_type))
 
     with reading(str(path)), zipfile.ZipFile(path) as archive:
         members = [m for m in archive.infolist() if m.filename.endswith(".npy")]
     if not members:
         raise DataError(f"{path}: is a zip archive without NumPy arrays; unpack it")
-    return {member.filename[:-4]: opener(member) for member in members}
+    return {member.filename[:-4]: partial(open_member, member) for member in members}
 
 
 def _npy(label: str, stream: IO[bytes]) -> StoredArray:

@@ -158,10 +158,12 @@ class SampleFinder:
             found = table.media(column, options, self._only_port(table.origin))
         else:
             found = self._typed(table.origin, table.batches, options, table.index)
-        if read := found.labels:
-            found.labels = lambda: table.with_class_names(read())
-            if options.labels is options.label_offset is None and table.class_names:
-                found.unlabelled = table.unlabelled(found.labels())
+        if found.labels and table.class_names:
+            labels = found.labels()
+            labels.names, found.labels = table.class_names.get(labels.column), lambda: labels
+            # Among classes that have names, the hub's label -1 means that there is none.
+            if labels.names and options.labels is options.label_offset is None:
+                found.unlabelled = labels.values[:] == -1 if len(labels.values.shape) == 1 else None
         return found
 
     def _typed(

@@ -66,15 +66,9 @@ def to_classes(labels: Labels, options: Reading, count: int, classes: int | None
         listed = None if options.classes is None else _listed(options)
         if not labels.folders:
             _check_present(labels.origin, raw, listed or {})
-        if (
-            labels.names
-            and listed
-            and values is not None
-            and set(values) <= set(range(len(labels.names)))
-        ):
-            return _from_names(
-                labels, np.array(labels.names)[values.astype(int)], listed, options, classes
-            )
+        known = range(len(labels.names or ()))
+        if labels.names and listed and values is not None and set(values) <= set(known):
+            raw, values = np.array(labels.names)[values.astype(int)], None
         if values is None or labels.folders or (listed and set(raw.astype(str)) <= set(listed)):
             return _from_names(labels, raw.astype(str), listed, options, classes)
         values = values - (options.label_offset or 0)
@@ -87,14 +81,11 @@ def to_classes(labels: Labels, options: Reading, count: int, classes: int | None
         values = values.argmax(1)
     bad = np.flatnonzero(~((values >= 0) & (values < 2**31) & (values == np.rint(values))))
     if len(bad):
+        more = ". If -1 means that there is no label, remove those rows"
         raise DataError(
             f"{labels.origin}: label {values[bad[0]]:g} of sample {bad[0]} is out of range; "
             "give whole class indices from 0, or the first class's label with --label-offset N"
-            + (
-                ". If -1 means that there is no label, remove those rows"
-                if values[bad[0]] == -1
-                else ""
-            )
+            + (more if values[bad[0]] == -1 else "")
         )
     return Classes(values.astype(np.int64), dict(enumerate(labels.names or ())))
 
@@ -105,16 +96,10 @@ def _check_present(origin: str, labels: np.ndarray, listed: dict[str, int]) -> N
     numeric = np.array(list(map(is_number, words)))
     mostly = counts[numeric].sum() > 0.8 * len(labels)
     for word, first, number in zip(words.tolist(), firsts, numeric, strict=True):
-        if word not in listed and (
-            _MISSING.fullmatch(word)
-            or (mostly and not number and numbers(np.array([word])) is None)
-        ):
-            raise DataError(
-                f"{origin}: sample {first} has no label"
-                + (f", only '{word}'" if word else "")
-                + "; give it one"
-                + (", or list that among the classes with --classes FILE" if word else "")
-            )
+        is_stray = mostly and not number and numbers(np.array([word])) is None
+        if word not in listed and (is_stray or _MISSING.fullmatch(word)):
+            more = f", only '{word}'; list that with --classes FILE, or" if word else ";"
+            raise DataError(f"{origin}: sample {first} has no label{more} give it one")
 
 
 def _one_spelling(names: Iterable[str]) -> dict[str, str]:
@@ -150,9 +135,7 @@ def _from_names(
                 f"{origin}: the {what} '{unknown[0]}' is not in --classes; add it there"
             )
         return numbered(places)
-    if labels.folders and (
-        {name.lower() for name in names} <= set(splits.WORDS) and len(names) > 0
-    ):
+    if labels.folders and {name.lower() for name in names} <= set(splits.WORDS):
         raise DataError(
             f"{origin}: holds the splits {', '.join(names)}, not a folder for each class; "
             f"give one of them, such as {Path(origin, names[-1])}"
@@ -222,8 +205,7 @@ def _entries(options: Reading) -> list[tuple[int, list[str]]]:
             return [(int(i), list(map(str, n if type(n) is list else [n]))) for i, n in pairs]
     for pattern in (r"(?P<i>\d+)[\s,:;]+(?P<name>.+)", r"(?P<name>.+?)[\s,:;]+(?P<i>\d+)"):
         matches = [match for line in text if (match := re.fullmatch(pattern, line))]
-        if len(text) - 1 <= len(matches) > 1 and {int(m["i"]) for m in matches} == set(
-            range(len(matches))
-        ):
+        numbered = {int(match["i"]) for match in matches} == set(range(len(matches)))
+        if numbered and len(text) - 1 <= len(matches) > 1:
             return [(int(match["i"]), [match["name"], match[0]]) for match in matches]
     return [(i, [line]) for i, line in enumerate(text)]

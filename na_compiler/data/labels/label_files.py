@@ -64,11 +64,9 @@ def _cells(path: Path, kind: str, encoding: str | None) -> Cells:
         return [cells for _, cells in unindented(sheet)]
     if kind == "parquet" or path.suffix.lower() in (".jsonl", ".ndjson"):
         rows: Cells = []
-        for header, arrays in (
-            Arrow(str(path), [path]).batches()
-            if kind == "parquet"
-            else json_batches(path, encoding)
-        ):
+        is_arrow = kind == "parquet"
+        batches = Arrow(str(path), [path]).batches() if is_arrow else json_batches(path, encoding)
+        for header, arrays in batches:
             rows += [header] if not rows else []
             rows += (list(map(cell_text, row)) for row in zip(*arrays, strict=True))
         return rows
@@ -112,14 +110,10 @@ def _from_cells(origin: str, rows: Cells, options: Reading, found: Found, count:
     chosen = [i for i in range(width) if i != key]
     if options.label_column is not None:
         chosen = [find_column(origin, header, width, options.label_column)]
-    elif named := [
-        i for name in LABEL_NAMES for i in chosen if header and plain(header[i]) == name
-    ]:
+    elif named := [i for x in LABEL_NAMES for i in chosen if header and plain(header[i]) == x]:
         chosen = named[:1]
     elif len(chosen) > 1 and not all(is_number(cell) for i in chosen for cell in columns[i]):
-        raise DataError(
-            f"{origin}: has several columns; name that of the labels with --label-column"
-        )
+        raise DataError(f"{origin}: has several columns; name the labels' with --label-column")
     values = np.array([columns[i] for i in chosen]).T
     values = values[:, 0] if len(chosen) == 1 else values
     blamed = f"{origin}, column '{header[chosen[0]]}'" if header and len(chosen) == 1 else origin

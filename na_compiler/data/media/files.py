@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,22 +35,20 @@ def open_media(path: Path, paths: list[Path], options: Reading, port: Port) -> F
     decode: Callable[[str, Any], np.ndarray] = images.Pictures(port, options)
     paths, hidden = list(map(note_input, paths)), [0]
     if is_sound(paths[0]):
-        pieces = EncodedFiles([1] * len(paths), lambda i: _one_file(paths[i]))
+        pieces = EncodedFiles([1] * len(paths), lambda i: iter([(str(paths[i]), paths[i])]))
         decode = Sounds(pieces, port, options.crop, options.sample_rate)
     elif videos.is_video(paths[0]):
         most = options.limit if options.shuffle is None and options.labels is None else None
         counts, hidden = map(list, zip(*(videos.count_frames(p, most) for p in paths), strict=True))
         pieces = EncodedFiles(counts, lambda i: videos.frames(paths[i]))
     else:
-        pieces = EncodedFiles(
-            list(map(images.count_pages, paths)), lambda i: images.pages(paths[i])
-        )
+        counts = list(map(images.count_pages, paths))
+        pieces = EncodedFiles(counts, lambda i: images.pages(paths[i]))
     files = [file.relative_to(root).as_posix() for file in paths]
     found = Found({port.name: DecodedRows(str(path), pieces, decode)}, names=files, are_files=True)
     found.read, found.is_media = paths, True
-    found.choices = (
-        [f"passed over {sum(hidden)} frames (hidden by an edit list)"] if any(hidden) else []
-    )
+    if any(hidden):
+        found.choices.append(f"passed over {sum(hidden)} frames (hidden by an edit list)")
     if not (options.order or labels) and files != ordered(files, "number"):
         found.choices.append("files in order as text, 10 before 2 (--order number changes that)")
     if isinstance(decode, Sounds):
@@ -72,7 +70,3 @@ def open_media(path: Path, paths: list[Path], options: Reading, port: Port) -> F
                 f"the {all_} classes; add --shuffle SEED to draw from all"
             )
     return found
-
-
-def _one_file(path: Path) -> Iterator[tuple[str, Path]]:
-    yield str(path), path

@@ -5,13 +5,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from na_compiler.data.arrays import Fetched, Rows, StoredArray
+from na_compiler.data.arrays import Fetched, Rows
 from na_compiler.data.splits import split_in
-from na_compiler.errors import DataError, brief, require
+from na_compiler.errors import DataError, require
 from na_compiler.files import note_input, reading
 
 Openers = dict[str, Callable[[], Rows]]
@@ -21,14 +20,10 @@ _PIXELS = 3 * 32 * 32
 def open_hdf5(path: Path, reverses: bool = False) -> Openers:
     """The arrays of an HDF5 file by name, with train/x as x_train. MATLAB `reverses` the axes."""
     h5py = require("h5py", "data", f"reading the HDF5 file {path}")
-    found: dict[str, Any] = {}
     with reading(str(path)):
-        h5py.File(path, "r").visititems(
-            lambda name, item: found.update(
-                {name: item} if getattr(item, "shape", ()) and name[0] != "#" else {}
-            )
-        )
-    if any(name.endswith("block0_values") or name.endswith("/table") for name in found):
+        (file := h5py.File(path, "r")).visit((names := list[str]()).append)
+        found = {n: file[n] for n in names if n[0] != "#" and getattr(file[n], "ndim", 0)}
+    if any(name.endswith(("block0_values", "/table")) for name in found):
         raise DataError(
             f"{path}: is pandas' own kind of HDF5; convert it with "
             f'pandas.read_hdf("{path.name}").to_parquet("data.parquet")'
@@ -40,19 +35,15 @@ def open_hdf5(path: Path, reverses: bool = False) -> Openers:
         if array.is_virtual or array.external:
             raise DataError(f"{path}: '{name}' is stored in other files; save it in this one")
         view = array.asstr() if h5py.check_string_dtype(array.dtype) else array
+        label = f"{path}, array '{name}'"
         if reverses:
-            return Fetched(
-                f"{path}, array '{name}'", array.shape[::-1], lambda cut: view[..., cut].T
-            )
-        return Fetched(f"{path}, array '{name}'", array.shape, view.__getitem__)
+            return Fetched(label, array.shape[::-1], lambda cut: view[..., cut].T)
+        return Fetched(label, array.shape, view.__getitem__)
 
     def key(name: str, leaf: str) -> str:
         if split := split_in(name.removesuffix(leaf)):
-            return (
-                f"{leaf}_{split}"
-                if sum(n.endswith(f"/{leaf}") and split_in(n) == split for n in found) < 2
-                else name
-            )
+            alike = sum(n.endswith(f"/{leaf}") and split_in(n) == split for n in found)
+            return f"{leaf}_{split}" if alike < 2 else name
         return leaf if leaves.count(leaf) == 1 else "_".join(name.split("/")[::-1])
 
     return {key(n, leaf): functools.partial(rows, n) for n, leaf in zip(found, leaves, strict=True)}
@@ -65,14 +56,8 @@ def is_safetensors(magic: bytes) -> bool:
 def open_safetensors(path: Path) -> Openers:
     """The file is opened anew for each read, so that no rows stay mapped."""
     library = require("safetensors", "data", f"reading the safetensors file {path}")
-    try:
-        with library.safe_open(path, "numpy") as file:
-            names = file.keys()
-            shapes = {name: tuple(file.get_slice(name).get_shape()) for name in names}
-    except library.SafetensorError as error:
-        raise DataError(
-            f"{path}: is cut short or damaged ({brief(error)}); save it again"
-        ) from error
+    with reading(str(path), library.SafetensorError), library.safe_open(path, "numpy") as file:
+        shapes = {name: tuple(file.get_slice(name).get_shape()) for name in list(file.keys())}
 
     def read(name: str, cut: slice) -> np.ndarray:
         with library.safe_open(path, "numpy") as file:
@@ -106,23 +91,13 @@ def open_cifar(paths: list[Path]) -> Openers:
                 f"{path}: is cut short, or is not one of CIFAR's binary batches; "
                 "copy it again, or save the data as .npz"
             )
-        parts.append(
-            StoredArray(str(path), path.open("rb"), (size // width, width), np.dtype("u1"))
-        )
-    starts = np.cumsum([0, *(part.shape[0] for part in parts)])
-
-    def records(cut: slice) -> np.ndarray:
-        pieces = zip(parts, starts, strict=False)
-        return np.concatenate(
-            [part[max(cut.start - at, 0) : max(cut.stop - at, 0)] for part, at in pieces]
-        )
+        parts.append(np.memmap(path, np.uint8, "r").reshape(-1, width)[:, -_PIXELS - 1 :])
+    starts = np.cumsum([0, *map(len, parts)]).tolist()
 
     def pixels(cut: slice) -> np.ndarray:
-        return records(cut)[:, -_PIXELS:].reshape(-1, 3, 32, 32)
+        cuts = (slice(max(cut.start - at, 0), max(cut.stop - at, 0)) for at in starts)
+        pieces = [part[rows, 1:] for part, rows in zip(parts, cuts, strict=False)]
+        return np.concatenate(pieces).reshape(-1, 3, 32, 32)
 
-    def labels() -> np.ndarray:
-        cuts = (slice(at, at + 1024) for at in range(0, starts[-1], 1024))
-        return np.concatenate([records(cut)[:, -_PIXELS - 1].copy() for cut in cuts])
-
-    shape = (int(starts[-1]), 3, 32, 32)
-    return {"images": lambda: Fetched(str(paths[0]), shape, pixels), "labels": labels}
+    images = Fetched(str(paths[0]), (starts[-1], 3, 32, 32), pixels)
+    return {"images": lambda: images, "labels": lambda: np.concatenate([x[:, 0] for x in parts])}

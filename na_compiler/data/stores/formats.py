@@ -45,10 +45,8 @@ def format_of(path: Path) -> str:
     # HDF5 may begin with a block of its writer's own, as MATLAB's does.
     if any(magic[at : at + 4] == _HDF5 for at in (0, 512, 1024, 2048, 4096)):
         return "matlab" if magic.startswith(_MATLAB_HDF5) else "hdf5"
-    if (
-        path.name.lower().removesuffix(".gz").endswith((".json", ".jsonl", ".ndjson"))
-        and b"git-lfs" not in magic[:32]
-    ):
+    is_json = path.name.lower().removesuffix(".gz").endswith((".json", ".jsonl", ".ndjson"))
+    if is_json and b"git-lfs" not in magic[:32]:
         return "json"
     if containers.is_safetensors(magic):
         return "safetensors"

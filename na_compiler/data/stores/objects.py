@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -29,11 +30,8 @@ def as_array(x: Any) -> np.ndarray:
 
 
 def open_object(source: Any, ports: Sequence[Port]) -> Openers:
-    if (
-        isinstance(source, (Mapping, list))
-        or hasattr(source, "__array__")
-        or _is_batch(source, ports)
-    ):
+    is_array = isinstance(source, (Mapping, list)) or hasattr(source, "__array__")
+    if is_array or _is_batch(source, ports):
         arrays = source if isinstance(source, (Mapping, tuple)) else [source]
         return {k: functools.partial(as_array, x) for k, x in _named(arrays, ports).items()}
     if isinstance(source, tuple):
@@ -84,9 +82,8 @@ def _indexed(source: Any, ports: Sequence[Port]) -> Openers:
 def _spooled(source: Iterable[Any], ports: Sequence[Port]) -> Openers:
     """Read an iterable once into a temporary file, so that a shuffling loader cannot mix up
     labels."""
-    spools: dict[str, Spool] = {}
-    words: dict[str, list[np.ndarray]] = {}
-    single = None
+    spools: dict[str, Spool] = defaultdict(lambda: Spool(ORIGIN))
+    words, single = defaultdict[str, list](list), None
     for item in source:
         arrays = {name: as_array(x) for name, x in _named(item, ports).items()}
         if single is None:  # A loader has batches, and an IterableDataset has samples.
@@ -94,10 +91,7 @@ def _spooled(source: Iterable[Any], ports: Sequence[Port]) -> Openers:
             single = getattr(source, "batch_size", None) is None and first.ndim == rank - 1
         for name, array in arrays.items():
             rows = np.atleast_1d(array[None] if single else array)
-            if rows.dtype.kind in "USO":
-                words.setdefault(name, []).append(rows)
-            else:
-                (spools.get(name) or spools.setdefault(name, Spool(ORIGIN))).add(rows)
+            (words[name].append if rows.dtype.kind in "USO" else spools[name].add)(rows)
     if not spools:
         raise DataError(f"{ORIGIN}: holds no samples; give at least one")
     joined: Openers = {name: functools.partial(np.concatenate, words[name]) for name in words}

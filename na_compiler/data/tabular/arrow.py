@@ -13,14 +13,14 @@ from urllib.parse import unquote
 import numpy as np
 
 from na_compiler.data.account import assume
-from na_compiler.data.found import Found, Labels
+from na_compiler.data.found import Found
 from na_compiler.data.media.decoding import DecodedRows, EncodedFiles
 from na_compiler.data.media.images import Pictures
 from na_compiler.data.media.sounds import Sounds
 from na_compiler.data.settings import Reading
 from na_compiler.data.tabular.columns import LABEL_NAMES, Columns, find_column
 from na_compiler.data.tabular.frames import Batch, label_array
-from na_compiler.errors import DataError, brief, require
+from na_compiler.errors import DataError, require
 from na_compiler.files import note_input, reading
 from na_compiler.graphs.oplist import Port
 
@@ -43,12 +43,10 @@ class Arrow:
                     if not _are_alike(file.schema_arrow, self.schema):
                         unlike = f"other columns or classes than {source[0].name}"
                         raise DataError(f"{path}: has {unlike}; move it away")
-                    for i in range(file.num_row_groups):
-                        group = file.metadata.row_group(i)
+                    groups = map(file.metadata.row_group, range(file.num_row_groups))
+                    for i, group in (pair for pair in enumerate(groups) if pair[1].num_rows):
                         values = sum(group.column(k).num_values for k in range(group.num_columns))
-                        self._groups += (
-                            [(path, i, group.num_rows, values)] if group.num_rows else []
-                        )
+                        self._groups.append((path, i, group.num_rows, values))
             self.counts = [rows for _, _, rows, _ in self._groups]
         if not sum(self.counts):
             raise DataError(f"{origin}: holds no samples; give at least one")
@@ -65,10 +63,7 @@ class Arrow:
             if key in wanted or key.lower() in wanted:
                 self.header.append(key)
             elif key != "split":
-                assume(
-                    self.origin,
-                    f"the folders' key '{key}' is left out (--label-column or --columns takes it)",
-                )
+                assume(self.origin, f"the folders' key '{key}' is left out (--columns takes it)")
 
     def _pieces(self, piece: int, columns: Sequence[str], rows: int = 0) -> Iterator[Any]:
         if not self._groups:
@@ -77,10 +72,8 @@ class Arrow:
             return
         path, group, count, values = self._groups[piece]
         rows = rows or max(1, min(_VALUES * count // max(values, 1), 2**12))
-        with (
-            reading(str(path)),
-            self._parquet.ParquetFile(path, buffer_size=2**16, pre_buffer=False) as file,
-        ):
+        with reading(str(path)):
+            file = self._parquet.ParquetFile(path, buffer_size=2**16, pre_buffer=False)
             yield from file.iter_batches(rows, [group], list(columns), use_threads=False)
 
     def batches(self, columns: Sequence[str] | None = None) -> Iterator[Batch]:
@@ -112,34 +105,26 @@ class Arrow:
             )
         return next(iter(marked), None)
 
-    def with_class_names(self, labels: Labels) -> Labels:
-        labels.names = self.class_names.get(labels.column)
-        return labels
-
-    def unlabelled(self, labels: Labels) -> np.ndarray | None:
-        """Among classes that have names, the hub's label -1 means that there is none."""
-        return labels.values[:] == -1 if labels.names and len(labels.values.shape) == 1 else None
-
-    def media_columns(self) -> list[str]:
-        """The columns that hold encoded files, as bytes alone or as bytes with a path."""
-        kinds = {field.name: field.type for field in self.schema}
-        inner = [name for name, kind in kinds.items() if "bytes" in getattr(kind, "names", ())]
-        return [n for n, kind in kinds.items() if n in inner or "binary" in str(kind).split("<")[0]]
+    def chosen_media(self, options: Reading) -> str | None:
+        """The column of encoded files, which are bytes alone or bytes with a path."""
+        width = len(self.header)
+        named = [find_column(self.origin, self.header, width, x) for x in options.columns or ()]
+        for i, field in enumerate(self.schema):
+            is_bytes = "bytes" in getattr(field.type, "names", ()) or _is(field, "binary")
+            if is_bytes and named in ([], [i]):
+                return field.name
+        return None
 
     def media(self, column: str, options: Reading, port: Port) -> Found:
         starts = np.cumsum([0, *self.counts])
 
         def read_items(piece: int) -> Iterator[tuple[str, Any]]:
             batches = self._pieces(piece, [column], _ENCODED_ROWS)
-            for row, cell in enumerate(
-                (c for b in batches for c in b.column(0).to_pylist()), starts[piece]
-            ):
+            cells = (cell for batch in batches for cell in batch.column(0).to_pylist())
+            for row, cell in enumerate(cells, starts[piece]):
                 name = f"{self.origin}, row {row}"
-                content = cell["bytes"] if isinstance(cell, dict) else cell
-                if not content:
-                    raise DataError(
-                        f"{name}: has no bytes in '{column}'; save the files, not their paths"
-                    )
+                if not (content := cell["bytes"] if isinstance(cell, dict) else cell):
+                    raise DataError(f"{name}: has no bytes in '{column}'; save files, not paths")
                 yield name, io.BytesIO(content)
 
         pieces = EncodedFiles(self.counts, read_items)
@@ -149,9 +134,7 @@ class Arrow:
         )
         if _SOUND.match(next(iter(pieces))[1].read(12)):
             sounds = Sounds(pieces, port, options.crop, rate)
-        words = [
-            i for i, field in enumerate(self.schema) if "string" in str(field.type).split("<")[0]
-        ]
+        words = [i for i, field in enumerate(self.schema) if _is(field, "string")]
         header, own = self.header, [self.header.index(column)]
         chosen = Columns.choose(self.origin, header, len(header), words, options, self.index, own)
         rows = DecodedRows(self.origin, pieces, sounds or Pictures(port, options))
@@ -164,25 +147,17 @@ class Arrow:
         return found
 
     def _column(self, index: int) -> np.ndarray:
-        return np.concatenate(
-            [label_array(arrays[0]) for _, arrays in self.batches([self.header[index]])]
-        )
+        batches = self.batches([self.header[index]])
+        return np.concatenate([label_array(arrays[0]) for _, arrays in batches])
 
-    def chosen_media(self, options: Reading) -> str | None:
-        named = [
-            self.header[find_column(self.origin, self.header, len(self.header), name)]
-            for name in options.columns or ()
-        ]
-        return next((name for name in self.media_columns() if not named or named == [name]), None)
+
+def _is(field: Any, kind: str) -> bool:
+    return kind in str(field.type).split("<")[0]
 
 
 def _note(schema: Any, key: str) -> dict[str, Any]:
-    try:
+    with reading(f"the table's metadata '{key}'", TypeError):
         return dict(json.loads((schema.metadata or {}).get(key.encode(), "{}")))
-    except (ValueError, TypeError) as error:
-        raise DataError(
-            f"the table's metadata '{key}' is damaged ({brief(error)}); save the table again"
-        ) from error
 
 
 def _feature(schema: Any, key: str) -> dict[str, Any]:

@@ -19,19 +19,15 @@ from na_compiler.files import reading
 @contextmanager
 def _workbook(path: Path) -> Iterator[Any]:
     openpyxl = require("openpyxl", "data", f"reading the spreadsheet {path}")
-    with reading(str(path)), path.open("rb") as file:
+    with reading(str(path), KeyError, SyntaxError), path.open("rb") as file:
         size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
         if size > max(limits.FREE_ARCHIVE_BYTES, path.stat().st_size * limits.MAX_ARCHIVE_RATIO):
             raise DataError(f"{path}: expands past the limit for a table; save it as CSV")
-        try:
-            yield openpyxl.load_workbook(file, read_only=True, data_only=True)
-        except (KeyError, SyntaxError) as error:
-            raise ValueError(error) from error
+        yield openpyxl.load_workbook(file, read_only=True, data_only=True)
 
 
 def choose_sheet(path: Path, training: bool) -> tuple[str, list[str]]:
-    """Choose the sheet of the wanted split, or else the first visible one, and describe the
-    choice."""
+    """The sheet of the wanted split, or else the first visible one, and that choice in words."""
     with _workbook(path) as book:
         filled = [sheet for sheet in book.worksheets if any(cells for _, cells in _lines(sheet))]
     names = [sheet.title for sheet in filled if sheet.sheet_state == "visible"]

@@ -12,7 +12,7 @@ import numpy as np
 from na_compiler.data.account import assume, counted
 from na_compiler.data.found import Found
 from na_compiler.data.settings import Reading
-from na_compiler.data.tabular.columns import LABEL_NAMES, TEXT_NAMES, Columns, is_key, plain
+from na_compiler.data.tabular.columns import TEXT_NAMES, Columns, is_key, plain
 from na_compiler.data.tabular.frames import Batch, batched, label_array
 from na_compiler.data.tabular.rows import Lines, below_header, is_number
 from na_compiler.data.text.tokens import Tokens
@@ -75,40 +75,24 @@ def _columns(
     origin: str, header: list[str], arrays: list[np.ndarray], options: Reading, index: Sequence[str]
 ) -> Columns:
     names, words = list(map(plain, header)), word_columns(arrays)
-    texts = [i for i, name in enumerate(names) if TEXT_NAMES.fullmatch(name)] or [
-        i
-        for i in words
-        if not (
-            is_key(names[i])
-            or names[i].startswith(LABEL_NAMES[0])
-            or _are_classes(arrays[i], len(header))
-        )
-    ]
-    others = [
-        i
-        for i in words
-        if i not in texts and (is_key(names[i]) or _are_classes(arrays[i], len(header)))
-    ]
+    keys = [i for i, name in enumerate(names) if is_key(name)]
+    classes = [i for i, array in enumerate(arrays) if len(header) > 1 and _are_classes(array)]
+    others = [*keys, *classes]
+    texts = [i for i, name in enumerate(names) if TEXT_NAMES.fullmatch(name)]
+    texts = texts or [i for i in words if i not in others and not names[i].startswith("label")]
+    others = [i for i in words if i in others and i not in texts]
     columns = Columns.choose(origin, header, len(header), others, options, index, texts)
-    rest = [
-        i
-        for i in range(len(header))
-        if i not in (*columns.kept, columns.key) and not is_key(names[i])
-    ]
-    if columns.label is None and len(rest) == 1 and _are_classes(arrays[rest[0]], len(header)):
+    rest = set(range(len(header))) - {*columns.kept, columns.key, *keys}
+    if columns.label is None and len(rest) == 1 and rest <= set(classes):
         (columns.label,) = rest
     if len(columns.kept) > 2:
-        raise DataError(
-            f"{origin}: has several columns of text; name one, or a pair, with --columns"
-        )
+        raise DataError(f"{origin}: has several columns of text; name one or two with --columns")
     columns.chose = len(header) > 1
     return columns
 
 
-def _are_classes(array: np.ndarray, width: int) -> bool:
+def _are_classes(array: np.ndarray) -> bool:
     """True if a column repeats itself, or has only single words, as labels do and texts do not."""
     cells = list(map(str, array))
-    return width > 1 and (
-        all(" " not in cell for cell in cells)
-        or (4 * len(set(cells)) <= len(cells) and max(map(len, cells)) < 30)
-    )
+    repeats = 4 * len(set(cells)) <= len(cells) and max(map(len, cells)) < 30
+    return repeats or all(" " not in cell for cell in cells)

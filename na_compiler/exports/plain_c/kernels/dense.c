@@ -33,24 +33,28 @@ SEPARATE __attribute__((naked)) void multiply_blocks(MULTIPLY_PARAMETERS)
             "add sp, #8\n pop {r4-r11, pc}\n");
 }
 #else
-SEPARATE void multiply_two(const Half *value, const uint32_t *word, const Half *end, int32_t *sums,
-                           uint32_t both)
+#define TWO_OUTPUTS(k, half) (both##k += (uint32_t)((half) * x), high##k += ((half) >> 8) * x)
+SEPARATE void multiply_four(const Half *value, const uint32_t *word, const Half *end, int32_t *sums,
+                            uint32_t start)
 {
-    int32_t high = 0;
-    UNROLL(2)
-    for (; value != end; value += 2, word += 4) {
-        const int32_t a = (int16_t)*word, b = (int32_t)*word >> 16;
-        both += (uint32_t)(a * value[0]), high += (a >> 8) * value[0];
-        both += (uint32_t)(b * value[1]), high += (b >> 8) * value[1];
-    }
-    sums[0] = (int32_t)(both - ((uint32_t)high << 8)), sums[1] = high;
+    uint32_t both0 = start, both1 = start;
+    int32_t high0 = 0, high1 = 0, x;
+    do {
+        const int32_t a = (int32_t)word[0], b = (int32_t)word[1];
+        x = value[0], TWO_OUTPUTS(0, (int32_t)(int16_t)a), TWO_OUTPUTS(1, (int32_t)(int16_t)b);
+        x = value[1], TWO_OUTPUTS(0, a >> 16), TWO_OUTPUTS(1, b >> 16);
+        word += 4;
+    } while ((value += 2) != end);
+    sums[0] = (int32_t)(both0 - ((uint32_t)high0 << 8)), sums[1] = high0;
+    sums[2] = (int32_t)(both1 - ((uint32_t)high1 << 8)), sums[3] = high1;
 }
 
 SEPARATE void multiply_blocks(MULTIPLY_PARAMETERS)
 {
-    int32_t k;
-    for (; blocks; blocks--, weights += 2 * (end - values))
-        for (k = 0; k < 4; k++, sums += 2) multiply_two(values, weights + k, end, sums, start);
+    for (; blocks; blocks--, weights += 2 * (end - values), sums += 8) {
+        multiply_four(values, weights, end, sums, start);
+        multiply_four(values, weights + 2, end, sums + 4, start);
+    }
 }
 #endif
 

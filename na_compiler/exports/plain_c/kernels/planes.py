@@ -70,7 +70,7 @@ class ConvolvePlanes(Kernel):
         w, (rows, columns), (height, width) = term.window, term.window.kernel, term.window.out
         bands, taps = -(-height // _band(term)), rows * columns
         gathered = min(bands * _reach(term, 0, _band(term)), w.size[0] + (bands - 1) * rows)
-        total = gathered * (cost(3.1, 6) * min(w.size[1], _pitch(term)) + cost(7, 12))
+        total = gathered * (cost(3.6, 6.5) * min(w.size[1], _pitch(term)) + cost(7, 12))
         total += bands * (cost(3.2, 5) * taps + cost(35, 50)) + height * cost(10, 16)
         products = rows * (columns // 2 + 1 if w.dilations[1] == 1 else columns)
         total += height * width * cost(2.35 * products + 1.5, 8.6 * taps + 4)

@@ -56,7 +56,7 @@ enum { BLOCK = 16, ROW_BYTES = BLOCK * WEIGHT_BITS / 8, END = 0, CUT = 256 };
     FOUR("r4", "r5", "0") FOUR("r6", "r7", "16") FOUR("r8", "r9", "32") FOUR("r10", "r11", "48")
 #pragma GCC diagnostic ignored "-Woverlength-strings"
 #pragma GCC diagnostic ignored "-Wunused-parameter"
-#define SUM_ROWS(name, ADD, level) \
+#define SUM_ROWS(name, ADD, level, is_entry, offset) \
     SEPARATE __attribute__((naked)) void name(SUM_ROWS_PARAMETERS) \
     { \
         __asm__(".syntax unified\n push {r0, r2-r11, lr}\n ldr r3, [sp, #48]\n sub r1, r1, r3\n" \
@@ -79,18 +79,18 @@ enum { BLOCK = 16, ROW_BYTES = BLOCK * WEIGHT_BITS / 8, END = 0, CUT = 256 };
     (all##k -= odd##k << 8, sums[4 * k] += (int32_t)(all##k & 0xFFFF), \
      sums[4 * k + 1] += (int32_t)(odd##k & 0xFFFF), sums[4 * k + 2] += (int32_t)(all##k >> 16), \
      sums[4 * k + 3] += (int32_t)(odd##k >> 16))
-#define SUM_ROWS(name, ADD, level) \
+#define SUM_ROWS(name, ADD, level, is_entry, offset) \
     SEPARATE const uint32_t *name##_run(const uint32_t *next, const uint8_t *rows, int32_t *sums, \
                                         uint32_t skip) \
     { \
         uint32_t all0 = 0, all1 = 0, all2 = 0, all3 = 0, odd0 = 0, odd1 = 0, odd2 = 0, odd3 = 0; \
         uint32_t entry; \
-        while ((entry = *next++) & 255) { \
-            const uint32_t *row = (const uint32_t *)(const void *)(rows + ((entry >> 8) - skip)); \
+        while (entry = *next++, is_entry) { \
+            const uint32_t *row = (const uint32_t *)(const void *)(rows + (offset)); \
             ADD_FOUR(0, level), ADD_FOUR(1, level), ADD_FOUR(2, level), ADD_FOUR(3, level); \
         } \
         STORE_FOUR(0), STORE_FOUR(1), STORE_FOUR(2), STORE_FOUR(3); \
-        return next; \
+        return (void)skip, next; \
     } \
     SEPARATE void name(SUM_ROWS_PARAMETERS) \
     { \
@@ -106,10 +106,10 @@ enum { BLOCK = 16, ROW_BYTES = BLOCK * WEIGHT_BITS / 8, END = 0, CUT = 256 };
 #endif
 
 //: sum_levels
-SUM_ROWS(sum_levels, TIMES_LEVEL, entry & 255)
+SUM_ROWS(sum_levels, TIMES_LEVEL, entry & 255, entry & 255, (entry >> 8) - skip)
 
 //: sum_spikes
-SUM_ROWS(sum_spikes, ONCE, 1)
+SUM_ROWS(sum_spikes, ONCE, 1, entry != END, entry >> 8)
 
 //: List empty_list total_of list_level
 /* `room` is how much the levels may still add before a cut, and `closed` the levels before that. */

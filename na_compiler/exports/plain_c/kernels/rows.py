@@ -142,7 +142,7 @@ class AddCounts(_Rows):
         total = cost(0, 0)
         for group in term.groups:
             entries = _activity(term, group)[0]
-            lists = max(min(3 * term.pairs, entries), entries / 190)
+            lists = min(3 * term.pairs, entries) + entries / 400
             total += self._listing(term, group) + self._summing(term, group, lists)
             total += lists * (4 / 3 * len(group.outputs) * ADDING + cost(75, 110))
         return total
