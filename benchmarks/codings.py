@@ -16,6 +16,7 @@ import na_compiler as na
 CODINGS: dict[str, dict[str, Any]] = {
     "rate": {},
     "negative": {"correction": "negative"},
+    **{f"bursts-{most}": {"max_spikes": most} for most in (4, 8, 16)},
     "phase": {"coding": "phase"},
 }
 

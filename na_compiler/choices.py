@@ -15,6 +15,8 @@ TASKS = ("classes", "values", "probability", "logit")
 ORDERS = ("text", "number")
 AUTO = "auto"
 """The value of `timesteps` that lets a stream choose the steps for each frame."""
+MOST_SPIKES = 255
+"""The most spikes that a neuron may fire in a step. Their number fits a byte."""
 ENGINES = ("auto", "ort", "numpy", "event")
 
 
@@ -42,3 +44,8 @@ def check_integer_options(bits: object, thresholds: str) -> None:
         raise OptionError("--thresholds layer belongs to an integer network; add --weight-bits 8")
     if bits is not None and (not isinstance(bits, Integral) or not 2 <= int(bits) <= 8):
         raise OptionError(f"--weight-bits must be from 2 to 8, not {bits!r}")
+
+
+def check_max_spikes(value: object) -> None:
+    if not isinstance(value, Integral) or not 1 <= int(value) <= MOST_SPIKES:
+        raise OptionError(f"--max-spikes must be from 1 to {MOST_SPIKES}, not {value!r}")

@@ -18,7 +18,7 @@ AUGMENTATIONS = ("auto", "crop-flip", "crop-alternate", "crop", "none")
 OPTIMIZERS = ("sgd", "muon", "muon-adam")
 SCHEDULES = ("cosine", "linear")
 PRECISIONS = ("auto", "float32", "bf16")
-_NOISELESS_FROM = 8
+_NOISELESS_FROM, _GENTLE_FROM = 8, 4
 FOR_PRETRAINED: dict[str, Any] = {
     "optimizer": "muon-adam",
     "schedule": "linear",
@@ -77,6 +77,7 @@ class Recipe:
     """With `layer`, all of a layer's weights are rounded with one scale."""
     coding: str = "rate"
     """With `phase`, a neuron costs the same at any level above 0. Users choose it by a chip."""
+    max_spikes: int = 1
     plain: bool = True
     """True if this is the paper's recipe, with one step for a layer and one learning rate for
     tensors of any size. Users choose it by the setting `recipe`."""
@@ -100,6 +101,9 @@ class Recipe:
                 raise OptionError("--hidden-loss belongs to the default recipe; leave out --recipe")
         chosen = {} if plain else dict(FOR_PRETRAINED)
         chosen |= Recipe(**settings).suited_to_timesteps()
+        if not plain and settings.get("max_spikes", 1) > _GENTLE_FROM:
+            # The more levels there are, the less the pretrained weights have to change.
+            chosen["lr"] = Recipe.lr * _GENTLE_FROM / min(settings["max_spikes"], 16)
         chosen = {key: (resumed or {}).get(key, value) for key, value in chosen.items()}
         return Recipe(**chosen | settings, plain=plain)
 
@@ -112,6 +116,7 @@ class Recipe:
         check_choice("schedule", self.schedule, SCHEDULES)
         check_choice("reset", self.reset, RESETS)
         check_integer_options(self.weight_bits, self.thresholds)
+        Options(reset=self.reset, max_spikes=self.max_spikes, coding=self.coding)
         if self.reset == "zero" and self.timesteps is None:
             object.__setattr__(self, "timesteps", 8)
         rules = {
@@ -154,17 +159,18 @@ class Recipe:
 
         Noise pays at few steps and costs accuracy at many, and more steps can carry more levels.
         """
-        if self.timesteps is None or self.reset == "zero":
+        if self.reset == "zero" or (self.timesteps is None and self.max_spikes == 1):
             return {}
-        levels = max(Recipe.levels, self.timesteps // 2)
+        steps = self.timesteps or 2
+        levels = max(Recipe.levels, self.max_spikes, steps * self.max_spikes // 2)
         levels = min(levels, self.start_levels or levels)
         asks_for_noise = self.amplitude != Recipe.amplitude or self.final_amplitude is not None
-        noisy = self.timesteps < _NOISELESS_FROM or asks_for_noise
+        noisy = steps < _NOISELESS_FROM or asks_for_noise
         return {"levels": levels, "noise": Recipe.noise if noisy else "none"}
 
     @property
     def firing(self) -> Firing:
-        return Options(reset=self.reset).neuron.firing
+        return Options(reset=self.reset, max_spikes=self.max_spikes).neuron.firing
 
     @property
     def all_epochs(self) -> int:
@@ -176,7 +182,7 @@ class Recipe:
         """The T to compile for: the one that was trained for, or else two steps for each level."""
         if self.coding == "phase":
             return self.levels.bit_length()
-        return self.timesteps or steps_after_training(self.levels)
+        return self.timesteps or -(-steps_after_training(self.levels) // self.max_spikes)
 
     @property
     def trained_for(self) -> dict[str, object]:
@@ -184,4 +190,5 @@ class Recipe:
         reset = None if self.reset == Recipe.reset else self.reset
         options = {"timesteps": self.timesteps, "reset": reset, "weight_bits": self.weight_bits}
         options["thresholds"] = None if self.thresholds == Recipe.thresholds else self.thresholds
+        options["max_spikes"] = None if self.max_spikes == 1 else self.max_spikes
         return {key: value for key, value in options.items() if value is not None}

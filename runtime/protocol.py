@@ -6,19 +6,22 @@ import threading
 from abc import ABC, abstractmethod
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
 from na_compiler.graphs.oplist import Arrays, Op, free_inputs, needed
 from na_compiler.spiking.network import Network, threshold_of
 
+Counting = Literal["spikes", "messages"] | None
+"""What a run counts. One message carries a whole burst."""
+
 
 @dataclass(frozen=True)
 class Job:
     """The options of one run: what it counts and records, and its threads."""
 
-    count: bool = False
+    count: Counting = None
     record: bool = False
     threads: int = 1
     """How many threads this one run may use."""
@@ -27,6 +30,10 @@ class Job:
     by_pixel: bool = False
     """True if counts may be summed over the channels, which all have the same fan-out."""
     abandoned: threading.Event = field(default_factory=threading.Event, compare=False)
+
+    def counted(self, spikes: np.ndarray) -> np.ndarray:
+        """What one step's numbers of spikes add to the counts."""
+        return np.minimum(spikes, 1) if self.count == "messages" else spikes
 
     def check(self) -> None:
         if self.abandoned.is_set():

@@ -18,7 +18,7 @@ from na_compiler.operators.threads import Pool, usable_cores
 from na_compiler.runtime.early_exit import until_confident
 from na_compiler.runtime.engines.selection import Engines
 from na_compiler.runtime.input_scale import check_input_scale
-from na_compiler.runtime.protocol import Engine, Job, Run
+from na_compiler.runtime.protocol import Counting, Engine, Job, Run
 from na_compiler.runtime.recording import Recording, record_single_pass, stacked
 from na_compiler.runtime.sequences import Sequenced, as_given, check_frames, frame, frame_count
 from na_compiler.runtime.tiles import Result, cut, merge, run_to
@@ -83,6 +83,7 @@ class Simulator:
         *,
         early_exit: float | None = None,
         count_spikes: bool = False,
+        bursts_as_one: bool = False,
         sequence: bool = False,
     ) -> dict[int, Result]:
         """The results at several T, from one pass."""
@@ -109,7 +110,9 @@ class Simulator:
         tiles = cut(feeds, size, self._threads, self._fixed)
         alone = len(tiles) == 1 or self._device.kind != "cpu" or self.engine == "numpy"
         horizon = 0 if early_exit is None or sequence else stops[-1]
-        job = Job(count_spikes, threads=self._threads if alone else 1, horizon=horizon)
+        as_one = bursts_as_one and self._network.neuron.firing.largest_spike > 1
+        count: Counting = None if not count_spikes else "messages" if as_one else "spikes"
+        job = Job(count, threads=self._threads if alone else 1, horizon=horizon)
 
         def work(tile: tuple[Arrays, int]) -> list[Result]:
             run = self._start(engine, frame(tile[0], 0) if sequence else tile[0], job)

@@ -68,7 +68,7 @@ class Stream:
         self._hardware = hardware if isinstance(hardware, Hardware) else Hardware.of(hardware)
         check_fit(self._network, self._hardware, source.label)
         self._device, self._run = Device.parse(device).for_engine(engine), list[Run]()
-        self._job = Job(count=True, threads=threads or usable_cores(), by_pixel=True)
+        self._job = Job(count="spikes", threads=threads or usable_cores(), by_pixel=True)
         self._counts: list[np.ndarray] = []
         self.engine = engine
         """The engine in use. With `auto` it is known after the first frame."""

@@ -129,6 +129,7 @@ def _timesteps(ctx: click.Context, param: click.Parameter, text: Any) -> int | s
 )
 @flags.input_shape
 @flags.reset
+@flags.max_spikes
 @flags.integers
 @click.option(
     "--integer-input",

@@ -8,7 +8,16 @@ from typing import Any
 
 import click
 
-from na_compiler.choices import AUTO, ENGINES, MAXPOOLS, ORDERS, RESETS, TASKS, THRESHOLDS
+from na_compiler.choices import (
+    AUTO,
+    ENGINES,
+    MAXPOOLS,
+    MOST_SPIKES,
+    ORDERS,
+    RESETS,
+    TASKS,
+    THRESHOLDS,
+)
 from na_compiler.data import READING, Data
 from na_compiler.runtime.chips.chip import CHIPS
 from na_compiler.runtime.costs.hardware import ADD_PJ, BUILT_IN, MAC_PJ
@@ -119,6 +128,12 @@ reset = click.option(
     type=click.Choice(RESETS),
     help="What a spike does to the membrane. `zero` is the neuron that NIR defines."
     "  [default: subtract]",
+)
+max_spikes = click.option(
+    "--max-spikes",
+    type=click.IntRange(1, MOST_SPIKES),
+    metavar="K",
+    help="How often a neuron may fire in one step.  [default: 1, or any number for events]",
 )
 integers = together(
     click.option(

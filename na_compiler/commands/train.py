@@ -37,7 +37,7 @@ def _by_recipe(key: str) -> str:
     "-p",
     "--levels",
     type=int,
-    help="Levels above zero of each quantizer.  [default: 2, or what suits -T]",
+    help="Levels above zero of each quantizer.  [default: 2, or what suits -T and --max-spikes]",
 )
 @click.option("--epochs", type=int, help=f"Passes over the data.  [default: {Recipe.epochs}]")
 @click.option(
@@ -94,7 +94,11 @@ def _by_recipe(key: str) -> str:
     help="Add W times the spikes for each synapse and step to the loss.  "
     "[default: 0, or what suits --chip]",
 )
-@click.option("--lr", default=Recipe.lr, help="The peak learning rate.")
+@click.option(
+    "--lr",
+    type=float,
+    help=f"The peak learning rate.  [default: {Recipe.lr}, or less for long bursts]",
+)
 @click.option("--weight-decay", default=Recipe.weight_decay, help="On weights only.")
 @click.option(
     "--batch-size",
@@ -144,6 +148,7 @@ def _by_recipe(key: str) -> str:
 @flags.chip("Train for this chip, with the settings that it needs unless you name them.")
 @flags.maxpool
 @flags.reset
+@flags.max_spikes
 @flags.integers
 @flags.device
 @flags.threads

@@ -46,6 +46,7 @@ def compile(
     correction: str = "none",
     rho: int | None = None,
     coding: str | None = None,
+    max_spikes: int | None = None,
     spike_sizes: int | None = None,
     tolerance: float | None = None,
     reset: str | None = None,
@@ -86,6 +87,7 @@ def compile(
     needs, on_core = target.needs if target else {}, isinstance(target, Microcontroller)
     # A core runs both codings, so it leaves rate coding to those who show that they want it.
     wants_rate = tune is not None or correction != "none" or reset == "zero" or sequence
+    wants_rate |= (max_spikes or trained.get("max_spikes", 1)) > 1
     if coding is None and not (on_core and (wants_rate or "timesteps" in trained)):
         coding = needs.get("coding")
     check_choice("coding", coding or RATE.name, CODINGS)
@@ -114,6 +116,7 @@ def compile(
         usual.get("weight_bits") if weight_bits is None else weight_bits,
         integer_input is not None,
         thresholds=thresholds or usual["thresholds"],
+        max_spikes=usual.get("max_spikes", 1) if max_spikes is None else max_spikes,
     )
     ranged = None if integer_input is True else integer_input
     input_range: tuple[float, float] | Data | None = _as_range(ranged)

@@ -202,6 +202,7 @@ class Runner:
             self.timesteps,
             early_exit=settings.early_exit,
             count_spikes=settings.count_spikes,
+            bursts_as_one=settings.hardware.burst_is_one_message,
             sequence=settings.sequence,
         )
         for steps, result in results.items():

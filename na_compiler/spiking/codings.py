@@ -22,7 +22,9 @@ _BINARY_REFUSES = {
     "--tolerance": _OF_GRADED,
 }
 _OF_RATE = "belongs to rate coding; leave it out, or use --coding rate"
-_ONLY_RATE_TAKES = dict.fromkeys(("--correction", "--reset zero", "--tune"), _OF_RATE)
+_ONLY_RATE_TAKES = dict.fromkeys(
+    ("--correction", "--reset zero", "--tune", "--max-spikes", "--events"), _OF_RATE
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class Coding:
     """True if any operator may stand between its neurons, on tensors of any size."""
 
     readout: ClassVar[str] = "mean"
-    """The answer is the `mean` of all passes' readouts, or the `latest`."""
+    """The answer is the `mean` of all passes' readouts, their `sum`, or the `latest`."""
 
     def allow(self, use: str) -> None:
         if use in self.refuses:
@@ -78,6 +80,16 @@ class Coding:
     def decode(self, spikes: np.ndarray, levels: int, weights: np.ndarray) -> np.ndarray:
         """The rate that spikes [T, ...] stand for. `weights` are the steps' in a mean."""
         return np.tensordot(weights, spikes, 1)
+
+
+class _Count(Coding):
+    readout = "sum"
+
+    def divisor(self, steps: int) -> np.float32:
+        return np.float32(1)
+
+    def decode(self, spikes: np.ndarray, levels: int, weights: np.ndarray) -> np.ndarray:
+        return spikes.sum(0) / np.float32(levels)
 
 
 class _Latest(Coding):
@@ -129,6 +141,17 @@ RATE = Coding(
     "try --coding phase or graded, --correction negative, --tune DATA, or a larger -T",
     usual_steps=(1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32),
 )
+COUNT = _Count(
+    "rate",
+    "counts of events",
+    _BINARY_REFUSES
+    | {
+        "--tune": "fits rates, and not counts of events; use `na-compile train` instead",
+        "--form unrolled": "cannot take frames of events; use --form loop or step",
+    },
+    "a spike cannot be taken back when later events cancel it, so train it on the frames with "
+    "`na-compile train`",
+)
 OFFSET, EXACT = _corrected(Coding, "offset"), _corrected(_LayerByLayer, "exact", *_STEPPING)
 PHASE = _Phase(
     "phase",
@@ -141,7 +164,7 @@ PHASE = _Phase(
     "These neurons charge and then fire. That needs a programmable core, as on Loihi 2 or "
     "SpiNNaker2, or an FPGA.",
     most_steps=MOST_STEPS,
-    defaults={"timesteps": None, "reset": "subtract", "maxpool": "max"},
+    defaults={"timesteps": None, "reset": "subtract", "maxpool": "max", "max_spikes": 1},
     windows=2,
     follows_rounding=True,
 )
@@ -156,7 +179,7 @@ GRADED = _Latest(
     "try a larger -T, or a smaller --tolerance",
     "These spikes carry a size, a power of two. That needs hardware with graded spikes, such as "
     "Loihi 2 or SpiNNaker2.",
-    defaults={"reset": "subtract", "thresholds": "channel"},
+    defaults={"reset": "subtract", "thresholds": "channel", "max_spikes": 1},
     takes_any_model=True,
 )
 CODINGS = {coding.name: coding for coding in (RATE, GRADED, PHASE)}

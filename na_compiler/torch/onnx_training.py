@@ -175,7 +175,7 @@ def _say_choices(
         getattr(recipe, k) != settings.get(k, getattr(Recipe, k)) for k in ("levels", "noise")
     ):
         chosen = f"-p {recipe.levels} --noise {recipe.noise}"
-        print(f"for T = {recipe.timesteps}, training with {chosen}", file=sys.stderr)
+        print(f"for T = {recipe.suited_timesteps}, training with {chosen}", file=sys.stderr)
     nodes = student.compilation.graph.nodes
     if fixed := [node for node in nodes if node.name in student.exact and has_weights(node)]:
         print(printable(f"the front end stays as it is: {listed(fixed)}"), file=sys.stderr)

@@ -70,12 +70,19 @@ class Activation:
     """The threshold and the membrane's width, in an integer network."""
     top: int = 1
     """The largest value that it sends in an integer network."""
+    burst: int = 1
+    """How many spikes stand for its whole range."""
     pool: Op | None = None
     """A max-pool that followed it in the source, and now comes before it."""
 
     @property
     def threshold(self) -> np.ndarray:
         return self.step * np.float32(self.levels)
+
+    @property
+    def unit(self) -> np.ndarray:
+        """The charge that one spike takes."""
+        return self.threshold / np.float32(self.burst)
 
     def quantize(self, x: np.ndarray) -> np.ndarray:
         return np.rint(np.clip(x / self.step, 0, self.levels)) * (self.step * self.gain)

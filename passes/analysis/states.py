@@ -90,11 +90,10 @@ def assemble(
 def describe_layer(c: Compilation, node: gs.Node) -> Layer:
     layer = node.attrs["layer"]
     shape = [None if isinstance(size, FreeSize) else size for size in node.outputs[0].shape[1:]]
-    threshold = [
-        float(f"{x:.7g}") for x in np.ravel(0 if layer.threshold is None else layer.threshold)
-    ]
+    unit = layer.threshold if isinstance(layer, Site) else layer.unit
+    threshold = [float(f"{x:.7g}") for x in np.ravel(0 if unit is None else unit)]
     shown = threshold if len(threshold) > 1 else threshold[0]
     if isinstance(layer, Site):
         return Layer(node.name, c.options.largest_spike, shown, shape, None, layer.membrane_bits)
-    worth = np.round((layer.threshold * layer.gain).astype(np.float64), 7).tolist()
+    worth = np.round((layer.unit * layer.gain).astype(np.float64), 7).tolist()
     return Layer(node.name, layer.levels, shown, shape, worth, layer.membrane_bits)

@@ -232,14 +232,14 @@ class _Descent:
     def _through_neurons(
         self, layer: Activation, grad: np.ndarray, currents: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        steps, currents = self.sweep.timesteps, currents / layer.threshold
+        steps, currents = self.sweep.timesteps, currents / layer.unit
         firing = self.sweep.neuron.firing
         # A corrected neuron hardly depends on the order of its input.
         if self.sweep.c.options.correction == "none":
             membrane, near, spikes = layer.start, [], []
             for t in range(steps):
                 charged = membrane + currents[t % len(currents)]
-                near.append(np.abs(charged - 1) < 0.5)
+                near.append((charged > 0.5) & (charged < firing.largest_spike + 0.5))
                 spike, membrane = firing.fire(charged)
                 spikes.append(spike)
             # Charge counts at the first later step at which the membrane is near the threshold.
@@ -255,7 +255,7 @@ class _Descent:
         shape = (1,) * (grad.ndim - layer.start.ndim) + layer.start.shape
         axes, worth = (
             tuple(i for i, size in enumerate(shape) if size == 1),
-            layer.threshold * layer.gain,
+            layer.unit * layer.gain,
         )
         parts = (charge[:1] / steps, charge * currents / -len(charge), grad * rates / len(charge))
         return charge * layer.gain, np.array(
@@ -276,7 +276,7 @@ class _Descent:
                 values += scale * change
             else:
                 layer, (start, threshold, worth) = self.layers[name], change
-                layer.start = layer.start + start * (not self.sweep.neuron.firing.reset_to_zero)
+                layer.start = layer.start + start * bool(self.sweep.neuron.firing.start)
                 layer.step = layer.step * np.exp(threshold)
                 layer.gain = layer.gain * np.exp(worth - threshold)
         for node, free in self.rounded:

@@ -71,7 +71,7 @@ class NeuronFit:
     def closest_thresholds(self, headroom: float) -> None:
         """Set the thresholds to `headroom` times those with the least squared quantization error in
         T steps."""
-        levels = self.sweep.timesteps
+        levels = self.sweep.timesteps * self.layer.burst
         seen = self.wanted
         if seen.shape[1] < _MANY_POINTS and levels >= _MANY_STEPS:
             seen = np.hstack([seen, _UNSEEN * seen.max(1, keepdims=True)])
@@ -86,10 +86,10 @@ class NeuronFit:
         """Bisect each channel's start potential until its mean rate is the source's."""
         wanted = self.wanted.mean(1, keepdims=True) / self.scale
         reach = np.float32(self.sweep.timesteps**0.5 / 2)
-        for _ in range(0 if self.sweep.neuron.firing.reset_to_zero else 7):
+        for _ in range(7 if self.sweep.neuron.firing.start else 0):
             reach /= 2
             gap = wanted - self._rates(self.scale, self.start).mean(1, keepdims=True)
-            self.start = self.start + reach * np.sign(gap) * (np.abs(gap) > 1e-3)
+            self.start = self.start + reach * np.sign(gap) * (np.abs(gap) * self.layer.burst > 1e-3)
         self._store()
 
     def minimise_error(self) -> None:
@@ -97,7 +97,7 @@ class NeuronFit:
         if self.layer.start.size in (1, self.start.size):
             self.start = self.start * 0 + self.layer.start.reshape(-1, 1)
         for size in (1, 0.5):
-            if not self.sweep.neuron.firing.reset_to_zero:
+            if self.sweep.neuron.firing.start:
                 self._choose([(self.scale, self.start + d) for d in _around(size / 8)])
             self._choose([(self.scale * 2**d, self.start) for d in _around(size / 5)])
         gain = self._gain(self._rates(self.scale, self.start), self.scale) / self.scale
@@ -110,8 +110,9 @@ class NeuronFit:
 
     def _rates(self, scale: np.ndarray, start: np.ndarray) -> np.ndarray:
         neuron, steps = self.sweep.neuron, self.sweep.timesteps
-        spikes = neuron.fire(self.currents / scale, start, steps, self.layer.levels)
-        weights = self.sweep.weights if neuron.state else [np.float32(1)]
+        burst = np.float32(self.layer.burst)
+        spikes = neuron.fire(self.currents / (scale / burst), start, steps, self.layer.levels)
+        weights = self.sweep.weights / burst if neuron.state else [np.float32(1)]
         return functools.reduce(np.add, map(np.multiply, spikes, weights))
 
     def _gain(self, rates: np.ndarray, prior: np.ndarray) -> np.ndarray:

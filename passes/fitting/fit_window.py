@@ -42,7 +42,7 @@ class WindowFit:
 
     def choose(self) -> int:
         sweep, steps = self.sweep, self.sweep.c.coding.passes(self.sweep.timesteps)
-        if sweep.c.options.weight_bits or sweep.neuron.firing.reset_to_zero:
+        if sweep.c.options.weight_bits or not sweep.neuron.firing.start:
             return 0  # These are for chips, whose readout is a plain count.
         # A pool of running totals after the last neurons is not linear in the steps.
         if any(kind(node) is Kind.MAX for node in self.late):

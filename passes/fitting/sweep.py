@@ -41,7 +41,7 @@ from na_compiler.passes.analysis.grids import before_narrow_grids
 from na_compiler.passes.analysis.timing import Timing
 from na_compiler.passes.fitting.outliers import without_outliers
 from na_compiler.spiking.network import step_weights
-from na_compiler.spiking.neurons.firing import STANDARD
+from na_compiler.spiking.neurons.firing import BURSTS, STANDARD
 
 _MEMORY = 2**29
 """The most bytes for one tensor over all samples and steps."""
@@ -58,7 +58,8 @@ def draw_chunks(c: Compilation, data: Data, most: int, steps: int) -> list[Array
         t for n in c.graph.nodes if not is_neurons(n) for t in n.outputs if len(t.outputs) > 1
     )
     forked = max((math.prod((t.shape or ())[1:]) for t in floats if t.name in spiking), default=0)
-    held = max(4 * widest, widest * steps // 4, forked * steps * values // example, 4 * values)
+    stored = widest * steps * (2 if c.options.max_spikes > 1 else 0.25)
+    held = max(4 * widest, int(stored), forked * steps * values // example, 4 * values)
     dataset = dataset.evenly(max(8, 2 * (c.batch or 0), min(most, _MEMORY // held)))
     samples = without_outliers(c, dataset).read(slice(None))
     size = c.batch or max(1, min(_CHUNK // widest, -(-length(samples) // 10)))
@@ -91,6 +92,11 @@ class SpikeTrains:
 
         return SpikeTrains(get)
 
+    @staticmethod
+    def of_bursts(trains: Iterable[np.ndarray], unit: np.ndarray) -> SpikeTrains:
+        counts = [x.astype(np.uint8) for x in trains]
+        return SpikeTrains(lambda chunk: counts[chunk] * unit)
+
     def __getitem__(self, chunk: int) -> np.ndarray:
         return self._get(chunk)
 
@@ -106,7 +112,7 @@ class Sweep:
         network."""
         self.c, options = c, c.options
         self.neuron, self.timesteps = options.float_neuron, options.nominal_timesteps
-        self.neuron.firing.require("fitting", *STANDARD, "negative_spikes", "trial_runs")
+        self.neuron.firing.require("fitting", *STANDARD, *BURSTS, "negative_spikes", "trial_runs")
         trials = (self.neuron.trial_steps(node.attrs["layer"].levels) for node in c.neurons())
         self.steps = max(self.timesteps, *trials)
         """How many steps each layer must supply."""
@@ -170,18 +176,20 @@ class Sweep:
             self._apply(node, self.spiking, averaged=node.name not in self.feeds_neurons)
             return
         layer, currents = node.attrs["layer"], self.spiking[node.inputs[0].name]
-        unit, fire = layer.threshold * layer.gain, self.neuron.fire
+        unit, fire = layer.unit * layer.gain, self.neuron.fire
 
         def train(i: int) -> np.ndarray:
-            current = currents[i] / layer.threshold
+            current = currents[i] / layer.unit
             return np.array(list(fire(current, layer.start, self.steps, layer.levels)))
 
         trains = self._pool.map(train, range(self.count))
-        self.spiking[node.outputs[0].name] = (
-            SpikeTrains.of_spikes(trains, unit, self.neuron.firing.negative_spikes)
-            if self.neuron.state
-            else SpikeTrains.held([rates * unit for rates in trains])
-        )
+        if not self.neuron.state:
+            fired = SpikeTrains.held([rates * unit for rates in trains])
+        elif self.neuron.firing.largest_spike > 1:
+            fired = SpikeTrains.of_bursts(trains, unit)
+        else:
+            fired = SpikeTrains.of_spikes(trains, unit, self.neuron.firing.negative_spikes)
+        self.spiking[node.outputs[0].name] = fired
 
     def _apply(self, node: gs.Node, values: dict[str, SpikeTrains], averaged: bool) -> None:
         op = to_op(node)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
 
+from na_compiler.choices import MOST_SPIKES
 from na_compiler.files import PathLike
 from na_compiler.runtime.descriptions import (
     Bits,
@@ -21,6 +22,8 @@ from na_compiler.runtime.descriptions import (
 FORMAT_VERSION = 2
 SPECS = Path(__file__).with_name("specs")
 CHIPS = ("loihi", "speck", "cortex-m4", "cortex-m0plus")
+_USEFUL_BURST = 8
+"""With rate coding, longer bursts only cost operations."""
 
 
 class Cores(Table, frozen=True):
@@ -49,6 +52,9 @@ class Neurons(Table, frozen=True):
     input: Literal["current", "events"]
     bias: Literal["neuron", "channel", "none"]
     bias_bits: Bits = 32
+    max_spikes: Annotated[int, Meta(ge=1, le=MOST_SPIKES)] = 1
+    floor: Annotated[int, Meta(ge=-8, le=0)] | None = None
+    output: Literal["current", "spikes"] = "current"
 
 
 class Synapses(Table, frozen=True):
@@ -68,6 +74,8 @@ class Convolution(Table, frozen=True):
     map_size: Count
     destinations: Count
     powers_of_two: bool
+    input_size: Count | None = None
+    square_pools: bool = False
 
 
 class Chip(Table, frozen=True):
@@ -77,6 +85,7 @@ class Chip(Table, frozen=True):
     synapses: Synapses
     convolution: Convolution | None = None
     description: str = "a chip of your own"
+    nir_reader: str | None = None
     unchecked: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -86,8 +95,15 @@ class Chip(Table, frozen=True):
     @property
     def needs(self) -> dict[str, Any]:
         """The options of `compile` that it asks for."""
-        neurons = self.neurons
-        return {
+        neurons, events = self.neurons, self.neurons.input == "events"
+        more = {
+            "max_spikes": min(neurons.max_spikes, MOST_SPIKES if events else _USEFUL_BURST),
+            "floor": neurons.floor,
+            "events": events,
+            "biases": neurons.bias != "none",
+            "firing_outputs": neurons.output == "spikes",
+        }
+        return more | {
             "coding": neurons.codings[0],
             "reset": neurons.resets[0],
             "maxpool": "avg",

@@ -15,7 +15,7 @@ from na_compiler.circuits.parts import Population
 from na_compiler.circuits.projections import Projection
 from na_compiler.runtime.chips.chip import Chip, Convolution
 from na_compiler.runtime.chips.wiring import ChipLayer, Path
-from na_compiler.spiking.codings import CODINGS
+from na_compiler.spiking.codings import CODINGS, COUNT
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.firing import STANDARD
 
@@ -28,10 +28,16 @@ def of_coding(network: Network, chip: Chip) -> Iterator[str]:
     coding, firing, can = network.coding, network.neuron.firing, chip.neurons
     if coding.name not in can.codings:
         yield f"the chip has no {coding.title}; compile with --coding {can.codings[0]}"
-    elif coding is not CODINGS[coding.name]:
+    elif coding not in (CODINGS[coding.name], COUNT):
         yield f"the chip cannot do {coding.title}; leave out --correction"
     else:
-        for trait in firing.lacking(*STANDARD, "negative_spikes" if can.negative_spikes else ""):
+        if firing.largest_spike > can.max_spikes:
+            yield (
+                f"its neurons fire up to {firing.largest_spike} times in a step, and the chip's "
+                f"{can.max_spikes}; compile or train with --max-spikes {can.max_spikes}"
+            )
+        has = {"negative_spikes": can.negative_spikes, "floor": firing.floor == can.floor}
+        for trait in firing.lacking(*STANDARD, "largest_spike", *filter(has.get, has)):
             yield f"the chip has no {trait}; compile with the default neuron, and no --correction"
     if ("zero" if firing.reset_to_zero else "subtract") not in can.resets:
         yield f"the chip's neurons have another reset; compile with --reset {can.resets[0]}"
@@ -63,6 +69,9 @@ def of_neurons(layer: ChipLayer, network: Network, chip: Chip) -> Iterator[str]:
             )
     if layer.is_readout:  # The host adds its bias.
         return
+    has_start = isinstance(part, Population) and part.start is not None and np.ptp(part.start)
+    if network.coding is COUNT and can.bias == "none" and has_start:
+        yield "it has a bias, and the chip takes none; `na-compile train` with --chip removes it"
     biases = [x.bias for x in (part, *(x for path in layer.paths for x in path.sums))]
     if can.bias == "none" and any(bias.any() for bias in biases):
         yield "it has a bias, and the chip takes none; train without biases and BatchNorm's shifts"
@@ -108,6 +117,14 @@ def of_convolution(layer: ChipLayer, circuit: Circuit, can: Convolution) -> Iter
         yield "it adds up several maps, and a core has one convolution; remove the branch"
     for path in layer.paths[:1]:
         yield from _of_window(path, can)
+        inputs, *given = path.source.shape
+        if path.source.static and (
+            inputs > can.channels or max(given) > (can.input_size or np.inf)
+        ):
+            yield (
+                f"its input has {inputs:,} channels of {given[0]} x {given[1]}, and a core reads "
+                f"{can.channels:,} of {can.input_size} x {can.input_size} at most; crop or pool it"
+            )
 
 
 def _of_window(path: Path, can: Convolution) -> Iterator[str]:
@@ -119,10 +136,11 @@ def _of_window(path: Path, can: Convolution) -> Iterator[str]:
         )
         return
     w, pooled = last.window, [math.prod(p.window.kernel[i] for p in pools) for i in range(2)]
-    if any(size not in can.pools for size in pooled):
+    if any(size not in can.pools for size in pooled) or (can.square_pools and np.ptp(pooled)):
         yield (
             f"it reads a pool of {pooled[0]} x {pooled[1]}, and the chip's are "
-            f"{_listed(can.pools)} across; change that pool"
+            f"{'squares of ' if can.square_pools else ''}{_listed(can.pools)} across; "
+            "change that pool"
         )
     if max(w.kernel) > can.kernel or max(w.dilations) > 1:
         yield (

@@ -93,6 +93,8 @@ class Hardware(Table, frozen=True):
     memory: Memory | None = None
     chip: ChipPrices | None = None
     description: str = "a profile of your own"
+    burst_is_one_message: bool = False
+    """True if a burst of any size costs what one spike does."""
 
     @staticmethod
     def of(

@@ -82,11 +82,12 @@ def _quantized_step(network: Network, values: Arrays) -> list[Op]:
             ops.append(replace(op, type="Identity") if op.type == "Round" else op)
             continue
         x, levels = op.inputs[0], layers[op].levels
+        burst = levels if network.coding.readout == "sum" else network.spike_type(op).largest
         for kind, *constants in (
-            ("Mul", levels / threshold_of(network, op)),
+            ("Mul", levels / burst / threshold_of(network, op)),
             ("Round",),
             ("Clip", 0, levels),
-            ("Div", levels),
+            ("Div", levels / burst),
         ):
             names = [f"{op.output}/{kind}/{i}" for i in range(len(constants))]
             values |= {n: np.asarray(k, np.float32) for n, k in zip(names, constants, strict=True)}

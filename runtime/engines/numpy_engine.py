@@ -21,15 +21,15 @@ class NumpyEngine:
         return max(1, min(256, 2**21 // self.probe.neurons))
 
     def start(self, feeds: Arrays, job: Job) -> Run:
-        return NumpyRun(self.network, feeds)
+        return NumpyRun(self.network, feeds, job)
 
     def describe(self) -> list[str]:
         return ["all layers: dense, in NumPy"]
 
 
 class NumpyRun(Run):
-    def __init__(self, network: Network, feeds: Arrays) -> None:
-        self.network = network
+    def __init__(self, network: Network, feeds: Arrays, job: Job | None = None) -> None:
+        self.network, self.job = network, job or Job()
         self.state: Arrays = {}
         """The state, by the name under which the next step reads it. The first step reads
         constants."""
@@ -60,7 +60,7 @@ class NumpyRun(Run):
             self.totals[mean] = network.coding.tally(self.totals.get(mean, 0), self.latest[name])
         for op in network.neurons:
             fired = spike_counts(network, op, self.latest[op.output], self.steps)
-            self.fired[op.output] = earlier.get(op.output, 0) + fired
+            self.fired[op.output] = earlier.get(op.output, 0) + self.job.counted(fired)
 
     def _evaluate(self, given: Arrays) -> None:
         network = self.network

@@ -22,7 +22,8 @@ def open_hdf5(path: Path, reverses: bool = False) -> Openers:
     h5py = require("h5py", "data", f"reading the HDF5 file {path}")
     with reading(str(path)):
         (file := h5py.File(path, "r")).visit((names := list[str]()).append)
-        found = {n: file[n] for n in names if n[0] != "#" and getattr(file[n], "ndim", 0)}
+        found = {n: file[n] for n in names if n[0] != "#" and isinstance(file[n], h5py.Dataset)}
+        found = {name: array for name, array in found.items() if array.ndim}
     if any(name.endswith(("block0_values", "/table")) for name in found):
         raise DataError(
             f"{path}: is pandas' own kind of HDF5; convert it with "

@@ -23,7 +23,7 @@ from na_compiler.graphs.modelfile import ModelFile
 from na_compiler.graphs.oplist import free_inputs, needed
 from na_compiler.runtime.activity import Activity, measure_activity
 from na_compiler.spiking.codings import PHASE, RATE
-from na_compiler.spiking.neurons.firing import STANDARD
+from na_compiler.spiking.neurons.firing import BURSTS, STANDARD
 from na_compiler.spiking.options import SEQUENCE
 from na_compiler.spiking.reader import read_network, read_options, stored_facts
 
@@ -119,7 +119,11 @@ class Build:
 def _check_options(source: ModelFile) -> None:
     network, options = read_network(source), read_options(source)
     first = network.neurons[0]
-    network.neuron.require(f"{first}: the C export", (RATE, PHASE), *STANDARD, "negative_spikes")
+    if options.events:
+        raise ModelError("the C export takes no frames of events; compile for their sum instead")
+    network.neuron.require(
+        f"{first}: the C export", (RATE, PHASE), *STANDARD, *BURSTS, "negative_spikes"
+    )
     if not network.input_codes:
         flags = ("" if network.weight_bits else "--weight-bits 8 ") + "--integer-input LO,HI"
         raise ModelError(

@@ -29,6 +29,7 @@ def layer_cycles(layer: Layer) -> Cost:
     if isinstance(neurons, Neurons):
         steps = layer.result.steps if isinstance(layer.result, Map) else 1
         firing = cost(15, 25) + (cost(11, 20) if neurons.kind == "TAKE_BACK" else 0)
+        firing += cost(4, 22) if neurons.bursts else 0
         each = (each if x.is_finished_after else 0) + steps / x.steps * firing
     elif isinstance(neurons, Levels):
         each += cost(24, 90) if neurons.shift is None else cost(4, 19)

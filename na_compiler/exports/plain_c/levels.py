@@ -1,4 +1,4 @@
-"""Neurons with a phase code, as a product, a shift and a saturation where that is exact."""
+"""A phase code or a single burst, as a product, a shift and a saturation where that is exact."""
 
 from __future__ import annotations
 
@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from na_compiler.circuits.parts import Population
 from na_compiler.exports.plain_c.program import Levels, Sum
-from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.ties import TIE_RULES
 
 MOST_SUM = 2**30
@@ -18,14 +16,11 @@ _SHIFTS = range(20)
 
 
 def as_levels(
-    network: Network, population: Population, x: Sum, start: np.ndarray, threshold: np.ndarray
+    x: Sum, start: np.ndarray, threshold: np.ndarray, top: int, tie: float = TIE_RULES["up"]
 ) -> tuple[Sum, Levels]:
     """The neurons on the sum `x`, and what is left of that sum after they took over its end."""
-    top = population.spikes.levels
-    given = (float(network.constants[name]) for name in population.op.inputs[4:-1])
-    tie = next(given, TIE_RULES["up"])
     ties = next(_TIES_GO_DOWN[rule] for rule, value in TIE_RULES.items() if value == tie)
-    start, threshold = start.astype(np.int64), threshold.astype(np.int64) // top
+    start, threshold = start.astype(np.int64), threshold.astype(np.int64)
     if ties == _TIES_GO_DOWN["down"]:
         start, ties = start - 1, 0
     if x.limits:  # A clip means nothing if the levels saturate before it.

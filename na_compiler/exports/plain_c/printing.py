@@ -211,6 +211,14 @@ class LayerPrinter:
         )
         spikes = index("yxt", stored.strides[:3], self.arena.places[stored])
         kind, state = f"{neurons.kind}, {neurons.highest}", self._place("state")
+        if neurons.bursts:
+            floor = 1 if neurons.floor is None else int(neurons.floor)
+            counts = f"(uint8_t *)(arena + {self.arena.places[stored]})"
+            return [
+                f"fire_bursts({neurons.most}, {floor}, {neurons.highest}, {channels},",
+                f"            t ? 0 : {start}, {threshold}, sums, arena + {state},",
+                f"            {counts} + {index('yxt', stored.strides[:3], 0)});",
+            ]
         return [
             f"fire({kind}, {channels}, t ? 0 : {start}, {threshold},",
             f"     sums, arena + {state}, (uint32_t *)arena + {spikes});",

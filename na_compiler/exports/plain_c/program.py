@@ -183,6 +183,13 @@ class Neurons:
     start: np.ndarray
     threshold: np.ndarray
     highest: int
+    most: int = 1
+    floor: float | None = None
+
+    @property
+    def bursts(self) -> bool:
+        """True if their spikes are stored as counts, and not as bits."""
+        return self.most > 1 or self.floor is not None
 
 
 @dataclass(frozen=True, eq=False)

@@ -141,7 +141,9 @@ class Scheduler:
             node.name,
             x.shape,
             self.network.timesteps if fires else x.steps,
-            0 if fires else _value_bytes(low.min(), high.max()),
+            0
+            if isinstance(neurons, Neurons) and not neurons.bursts
+            else _value_bytes(low.min(), high.max()),
             largest,
             measured.times(node.shape[0] / len(live)) if measured else Activity.busy(largest),
             fires and self.network.neuron.firing.negative_spikes,
@@ -245,13 +247,18 @@ class Scheduler:
         assert population.start is not None
         start, threshold = _kept(population.start, live), _kept(population.threshold, live)
         if not population.bounds:
-            return as_levels(self.network, population, x, start, threshold)
+            top, rules = population.spikes.levels, population.op.inputs[4:-1]
+            ties = (float(self.network.constants[name]) for name in rules)
+            return as_levels(x, start, threshold // top, top, *ties)
+        if firing.largest_spike > 1 and self.network.timesteps == 1:  # The burst is a level.
+            return as_levels(x, start, threshold, firing.largest_spike)
         kind = "TAKE_BACK" if firing.negative_spikes else "SUBTRACT"
         kind = "RESET_TO_ZERO" if firing.reset_to_zero else kind
         if firing.fires_only_above != firing.reset_to_zero:
             firing.require("the C export", "start")
         # The kernel fires at its threshold, and the neuron that resets only above its own.
-        return x, Neurons(kind, start, threshold + firing.fires_only_above, population.bounds[1])
+        threshold, highest = threshold + firing.fires_only_above, population.bounds[1]
+        return x, Neurons(kind, start, threshold, highest, firing.largest_spike, firing.floor)
 
 
 def _joined(x: Sum) -> Sum:

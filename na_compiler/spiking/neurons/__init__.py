@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import onnx
 
 from na_compiler.graphs.oplist import Op
+from na_compiler.spiking.neurons.burst import BURST_FUNCTIONS
 from na_compiler.spiking.neurons.exact import ExactIF
 from na_compiler.spiking.neurons.graded import INTEGER_CHANGE, Graded
 from na_compiler.spiking.neurons.integer import INTEGER
@@ -30,6 +31,7 @@ FUNCTIONS = {
     for function in (
         *(kind.function for kind in CORRECTIONS.values()),
         *(kind.function for kind in INTEGER.values()),
+        *BURST_FUNCTIONS.values(),
         ResetIF.function,
         Graded.function,
         Phase.function,

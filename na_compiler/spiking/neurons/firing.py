@@ -8,6 +8,8 @@ import numpy as np
 
 from na_compiler.errors import ModelError
 
+_WORDS = {"largest_spike": "bursts"}
+
 
 @dataclass(frozen=True)
 class Firing:
@@ -29,7 +31,9 @@ class Firing:
     def lacking(self, *implemented: str) -> list[str]:
         """In words, the traits that it has beyond those that a back end implements."""
         unusual = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
-        return [name.replace("_", " ") for name in unusual if name not in implemented]
+        return [
+            _WORDS.get(name, name.replace("_", " ")) for name in unusual if name not in implemented
+        ]
 
     def require(self, who: str, *implemented: str) -> None:
         if lacking := self.lacking(*implemented):
@@ -46,9 +50,10 @@ class Firing:
         if self.floor is not None:
             charged = np.maximum(charged, self.floor * unit)
         fired = charged > unit if self.fires_only_above else charged >= unit
-        spike = fired.astype(np.float32)
         if self.largest_spike > 1:
-            spike *= np.minimum(charged // unit, self.largest_spike)
+            spike = np.clip(np.floor(charged / unit), 0, self.largest_spike)
+        else:
+            spike = fired.astype(np.float32)
         if self.negative_spikes:
             spike = spike - ((charged < 0) & (count[0] > 0))
         spent = (
@@ -70,3 +75,5 @@ class Firing:
 
 STANDARD = ("start", "reset_to_zero", "fires_only_above")
 """The traits of the neuron that NIR defines, which most back ends implement too."""
+BURSTS = ("largest_spike", "floor")
+"""The traits that the neuron of sinabs and Speck has beyond those."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from na_compiler.spiking.neurons.burst import BurstIF
 from na_compiler.spiking.neurons.negative import NegativeIF
 from na_compiler.spiking.neurons.neuron import DOMAIN, Array, Function, Neuron
 from na_compiler.spiking.neurons.phase import IntegerPhase, Phase
@@ -58,7 +59,8 @@ class _Integer(Neuron):
 
     def parameters(self, layer: Any) -> dict[str, Array | float]:
         half = 2 ** (layer.membrane_bits - 1)
-        return {"threshold": layer.integer_threshold, "lowest": -half, "highest": half - 1}
+        own = {"threshold": layer.integer_threshold, "lowest": -half, "highest": half - 1}
+        return super().parameters(layer) | own
 
 
 class IntegerIF(_Integer, PlainIF):
@@ -71,6 +73,10 @@ class IntegerResetIF(_Integer, ResetIF):
 
 class IntegerNegativeIF(_Integer, NegativeIF):
     function = Function("IntegerNegativeIF", DOMAIN, _NEGATIVE, NegativeIF.firing.integer_step)
+
+
+class IntegerBurstIF(_Integer, BurstIF):
+    pass
 
 
 INTEGER: dict[type[Neuron], type[Neuron]] = {

@@ -136,5 +136,5 @@ class Neuron:
         """The spikes at each step, for currents [steps or 1, ...] in thresholds."""
         state = [start, *[np.zeros((), np.float32)] * (len(self.state) - 1)]
         for t in range(steps):
-            spike, *state = self.function.numpy(currents[t % len(currents)], *state)
+            spike, *state = self.firing.step(currents[t % len(currents)], *state)
             yield spike

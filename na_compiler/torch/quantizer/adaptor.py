@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from na_compiler.recipe import NOISES
-from na_compiler.spiking.neurons.firing import STANDARD, Firing
+from na_compiler.spiking.neurons.firing import BURSTS, STANDARD, Firing
 from na_compiler.torch.quantizer.gradients import UNIFORM_STD, Fire, Noise, Quantize, fire
 
 _PLAIN = Firing()
@@ -88,7 +88,7 @@ def spiking(
 ) -> Iterator[None]:
     """A context in which each adaptor acts as its neurons. A batch then holds all steps, one after
     another."""
-    firing.require("training", *STANDARD)
+    firing.require("training", *STANDARD, *BURSTS)
     for adaptor in adaptors:
         adaptor._timesteps, adaptor._firing = timesteps, firing
     try:

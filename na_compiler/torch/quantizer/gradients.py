@@ -150,13 +150,19 @@ class Fire(torch.autograd.Function):
 def fire(x: Tensor, step: Tensor, levels: int, timesteps: int, firing: Firing) -> Tensor:
     """Neurons as `firing` describes them, with the same ramp as `Fire` has backwards."""
     slowed = step / math.sqrt(max(x.numel() // timesteps, 1) * levels)
-    threshold = (slowed + (step - slowed).detach()) * levels
+    most = firing.largest_spike
+    threshold = (slowed + (step - slowed).detach()) * (levels / most)
     membrane: Tensor | float = firing.start
     spikes = []
     for current in (x.to(step.dtype) / threshold).chunk(timesteps):
         charged = current + membrane
-        fired = (charged > 1 if firing.fires_only_above else charged >= 1).to(charged.dtype)
-        ramp = F.hardtanh(charged, 0.5, 1.5)
+        if firing.floor is not None:
+            charged = charged.clamp_min(firing.floor)
+        if firing.fires_only_above:
+            fired = (charged > 1).to(charged.dtype)
+        else:
+            fired = charged.detach().floor().clamp_(0, most)
+        ramp = F.hardtanh(charged, 0.5, most + 0.5)
         spikes.append(fired + (ramp - ramp.detach()))
         membrane = charged * (1 - fired) if firing.reset_to_zero else charged - spikes[-1]
     return (torch.cat(spikes) * threshold).to(x.dtype)

@@ -122,7 +122,7 @@ def _migrated(run: dict[str, Any]) -> dict[str, Any]:
     """The run as this release describes it. All migrations of the format are here."""
     added = (
         "float_epochs schedule label_smoothing shift cutout first_step_loss spike_penalty "
-        "hidden_loss thresholds coding plain"
+        "hidden_loss thresholds coding max_spikes plain"
     ).split()
     # The first runs trained the front end and the first output, and `auto` cropped and flipped.
     former = {"trains_front": True, "further_outputs": 0}

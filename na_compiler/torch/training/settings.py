@@ -40,7 +40,7 @@ def take_chip(settings: dict[str, Any]) -> Chip | Microcontroller | None:
     if (given := settings.pop("chip", None)) is None:
         return None
     chip = read_chip(given)
-    usual = {key: x for key, x in chip.needs.items() if key != "integer_input"}
+    usual = {key: x for key, x in chip.needs.items() if key in Recipe.__annotations__}
     if usual["coding"] == "phase":
         if settings.get("reset") == "zero" or settings.get("spiking_epochs"):
             raise OptionError(

@@ -1,6 +1,6 @@
 """ReLU(x)  ->  neurons whose threshold is chosen, channel by channel, for the T asked for
 
-The threshold is the one whose staircase of T steps is closest, in L2, to the source's activation.
+The threshold is the one whose staircase is closest, in L2, to the source's activation.
 Then, layer after layer and with the spikes that the earlier layers really send, the start potential
 is set so that the mean firing rate is the source's. 8-bit quantizers are treated as ReLUs too.
 Last, the readout's window is chosen. Weights do not change. Afterwards every layer has a threshold.
@@ -41,7 +41,8 @@ def calibrate(c: Compilation) -> None:
         warn("--calibrate has nothing to do, since every activation has a quantizer; try --tune")
         return
     for layer in open_.values():
-        layer.step, layer.levels = layer.step * max(layer.levels, 1) / steps, steps
+        levels = steps * layer.burst
+        layer.step, layer.levels = layer.step * max(layer.levels, 1) / levels, levels
     window = WindowFit(sweep := Sweep(c))
     for node in tqdm(
         sweep.walk(chunks),

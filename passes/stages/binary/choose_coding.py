@@ -47,7 +47,8 @@ def as_phase_coding(request: Request) -> Request:
 def request_for_phase_coding(c: Compilation) -> Request | None:
     """The request to compile in place of this one, if the quantizers call for phase coding."""
     request, finest, steps = c.request, _finest(c), c.options.nominal_timesteps
-    too_few = finest >= FINE_LEVELS and not (request.chose_steps and steps >= finest)
+    carried = steps * c.options.max_spikes if request.chose_steps else 0
+    too_few = finest >= FINE_LEVELS and carried < finest
     if request.chose_coding or TRAINED_FOR in c.source.metadata or not (too_few or c.saturating):
         return None
     try:
@@ -81,6 +82,8 @@ def choose_rate_steps(c: Compilation) -> None:
             steps, reason = steps * depth**2 // _SHALLOW**2, f"{reason} in {depth} layers"
         steps = min(2 ** math.ceil(math.log2(steps)), 2**12)
         reason += " and a ReLU before a pool" if most > max(_finest(c), _FEW_LEVELS) else ""
+    if (most_spikes := c.options.max_spikes) > 1:
+        steps, reason = -(-steps // most_spikes), f"{reason}, with bursts of {most_spikes}"
     c.choose(timesteps=steps)
     c.chosen = f"chose rate coding at T = {steps}, {reason}"
 
@@ -131,15 +134,15 @@ def _depth(c: Compilation) -> int:
 def _warn_of_few_steps(c: Compilation, levels: int) -> None:
     steps, request, trained = c.options.nominal_timesteps, c.request, trained_for(c.source)
     made_for_it = request.tuning is not None or trained.get("timesteps", math.inf) <= steps
-    if made_for_it or request.searches_steps:
+    if made_for_it or request.searches_steps or c.options.events:
         return
     phase = f"--coding phase, which needs T = {levels.bit_length()}"
     fitting = "fit it to this T with --tune DATA"
     fitting = "set thresholds from data with --calibrate DATA" if levels >= FINE_LEVELS else fitting
-    if levels > steps:
+    if levels > steps * c.options.max_spikes:
         warn(
             f"T = {steps} is too small for quantizers with p = {levels}, which may cost accuracy; "
-            f"use -T {levels} or more, or {phase}; or {fitting}"
+            f"use -T {-(-levels // c.options.max_spikes)} or more, or {phase}; or {fitting}"
         )
     elif levels >= FINE_LEVELS and c.options.correction == "exact":
         warn(f"with p = {levels}, each layer waits {steps} steps; use {phase}, or {fitting}")

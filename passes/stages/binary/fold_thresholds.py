@@ -45,11 +45,11 @@ class PendingAffine:
 
 def fold_thresholds(c: Compilation) -> None:
     layers = ((node.outputs[0], node.attrs["layer"]) for node in c.neurons())
-    spikes = {y.name: PendingAffine(y, layer.threshold * layer.gain) for y, layer in layers}
+    spikes = {y.name: PendingAffine(y, layer.unit * layer.gain) for y, layer in layers}
     fold_forwards(c, Timing(c).step, spikes, carry)
     c.tidy()
     for node in c.neurons():
-        node.inputs[0] = _scaled(c, node.inputs[0], 1 / node.attrs["layer"].threshold, node.name)
+        node.inputs[0] = _scaled(c, node.inputs[0], 1 / node.attrs["layer"].unit, node.name)
         node.attrs["layer"].folded = True
     c.tidy()
 

@@ -71,6 +71,8 @@ _LEAST_THRESHOLD, _LEAST_LEVEL, _SHARING_GAIN = 32, 2048, 256
 gain of narrow layers that feed the same neurons."""
 _LEAST_CHARGE = 8
 """A gain gives a level of phase coding this charge, so that its rounding costs little."""
+_USUAL_BURST = 32
+"""The most spikes in a step that a neuron which counts events is given room for."""
 _READOUT_GAIN = 64
 """The gain of source-quantized weights that feed no neurons, which keeps their bias precise."""
 _LARGE_GAIN = 64
@@ -143,7 +145,10 @@ class _Quantizer:
         self.phase, layers = c.options.coding == "phase", [n.attrs["layer"] for n in c.neurons()]
         for layer in layers if self.phase else ():
             layer.top = c.coding.levels(c.options.nominal_timesteps, layer.levels)
-        self.count_bound = 4 * max(layer.top for layer in layers)
+        self.burst = min(c.options.max_spikes, _USUAL_BURST if c.options.events else EXACT)
+        self.is_fine = self.phase or (self.burst > 1 and not self.for_chips)
+        """True if one step tells many levels apart, so that a threshold must be precise."""
+        self.count_bound = 4 * self.burst * max(layer.top for layer in layers)
         """The bound of a tensor that only counts a few neurons' spikes."""
         self.integers: dict[str, _IntegerTensor] = {}
         self.layers: dict[str, tuple[gs.Node, _IntegerTensor]] = {}
@@ -165,13 +170,15 @@ class _Quantizer:
         (weight_range, inputs), feeding = self._weight_range(x), self._feeding(x)
         keeps = self._needs_gain(feeding)
         shared = keeps and len(feeding) > 1
-        layer.membrane_bits = 16 if inputs <= 4 and not (self.phase or shared) else 24
-        most = 2.0 ** (layer.membrane_bits - 1 - _HEADROOM)
+        layer.membrane_bits = (
+            16 if inputs <= 4 and not (self.phase or shared or self.burst > 1) else 24
+        )
+        most = 2.0 ** (layer.membrane_bits - 1 - _HEADROOM) // self.burst
         if self.for_chips:
             weight_range = np.asarray(weight_range.max())
         scale = largest_code(self.bits) / np.maximum(weight_range, 1e-30)
         if keeps:
-            least = _LEAST_LEVEL * layer.top if self.phase else _LEAST_THRESHOLD
+            least = _LEAST_LEVEL * layer.top if self.is_fine else _LEAST_THRESHOLD
             wanted = np.maximum(least / scale, _SHARING_GAIN if shared else 1)
             doublings = np.minimum(np.ceil(np.log2(wanted) - 1e-4), np.floor(np.log2(most / scale)))
             scale = scale * 2 ** np.maximum(doublings, 0)
@@ -204,7 +211,7 @@ class _Quantizer:
         Wide weights make a fine threshold as they are, and lose little if they are rounded again.
         """
         keeps = any(self.units[name] is not None for name in layers)
-        return keeps and (self.phase or self.bits < HARMLESS_BITS)
+        return keeps and (self.is_fine or self.bits < HARMLESS_BITS)
 
     def _owned(self, x: gs.Tensor, root: bool) -> gs.Node | None:
         """The layer, sum, gain, change of axes or first max-pool that makes `x`, if a scale can be
@@ -258,7 +265,8 @@ class _Quantizer:
             fan_in = rows_of(node).shape[1] if is_layer(node) else node.inputs[index].values.size
             most = max(EXACT // 2 // (fan_in * largest_code(self.bits)), 1)
             # Codes could pass 2^24 only if nearly all inputs of one sign were at their largest.
-            are_codes = (self.phase and given.bound <= self.count_bound) or (
+            has_levels = self.phase or self.burst > 1
+            are_codes = (has_levels and given.bound <= self.count_bound) or (
                 inputs[1 - index].name in self.static and given.bound <= max(self.codes.values())
             )
             given = given if are_codes and given.bound <= 64 * most else self._within(given, most)
@@ -268,7 +276,7 @@ class _Quantizer:
                 set_input(self.c, layer, index, layer.inputs[index].values * given.unit.item())
             self.layers[node.name] = layer, given
             self.units[node.name] = units = kept_units(self.c, node.name, layer, self.bits)
-            if units is not None and not self.phase:  # Spare bits make the threshold finer.
+            if units is not None and not self.is_fine:  # Spare bits make the threshold finer.
                 peaks = np.abs(sharing_scales(self.c, rows_of(layer))).max(1)
                 codes = np.rint(peaks.reshape(units.shape) / np.abs(units))
                 self.units[node.name] = units / np.maximum(
@@ -317,7 +325,7 @@ class _Quantizer:
             size = float(np.abs(rounded).max())
             return self.c.constant(rounded, x.name), size, size
         if not self._is_quantized(x):
-            most = min(float(np.abs(scale).max()) * 2**_HEADROOM, EXACT / 8) // 1
+            most = min(float(np.abs(scale).max()) * 2**_HEADROOM * self.burst, EXACT / 8) // 1
             rounded = self.add("Round", self.add("Mul", x, scale))
             return self.add("Clip", rounded, -most, most), most, most
         node = self._owned(x, root)
@@ -362,7 +370,7 @@ class _Quantizer:
         node = producer(x)
         if node is not None and is_neurons(node):
             top = node.attrs["layer"].top
-            return _IntegerTensor(x, _ONE / top, top, top)
+            return _IntegerTensor(x, _ONE / top, top * self.burst, top * self.burst)
         if x.name in self.codes:
             return _IntegerTensor(x, _ONE, self.codes[x.name], self.codes[x.name])
         if node is None or not self._is_quantized(x):

@@ -87,6 +87,7 @@ def _activation(c: Compilation, shape: Staircase | Ramp) -> Activation:
     region = shape.region
     layer = Activation(_layer_name(c, region), region.cuts[0].name, region.cuts[-1].name)
     layer.start = np.full((), c.options.neuron.firing.start, np.float32)
+    layer.burst = c.options.max_spikes
     if isinstance(shape, Ramp):
         layer.ceiling = shape.ceiling
         return layer

@@ -39,7 +39,7 @@ def with_ideal_neurons(c: Compilation) -> tuple[Arrays, list[np.ndarray]]:
         Op("Clip", [*op.inputs, zero, one], op.outputs) if op.type == NEURONS else op
         for op in graph.ops
     ]
-    bounds = {zero: np.zeros((), np.float32), one: np.ones((), np.float32)}
+    bounds = {zero: np.zeros((), np.float32), one: np.array(c.options.max_spikes, np.float32)}
     return probe, run_ops(c, ops, graph.constants | bounds | probe, graph.outputs)
 
 

@@ -50,7 +50,7 @@ def _stand_in(layer: Activation, current: np.ndarray, source: Source) -> np.ndar
     entry, wanted = source[layer.entry] - layer.shift, source[layer.exit] - layer.base
     if layer.pool is not None:
         (entry,), (wanted,) = (evaluate(source.c, layer.pool, [x]) for x in (entry, wanted))
-    unit = layer.threshold if layer.folded else np.float32(1)
+    unit = layer.unit if layer.folded else np.float32(1)
     x, what = current * unit, f"layer '{layer.name}'"
     # A ReLU that the neurons made redundant may be gone, so only their range is compared.
     size = np.abs(entry).max(initial=0)

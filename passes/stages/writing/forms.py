@@ -48,7 +48,7 @@ class Form:
         self.totals: dict[str, str] = {}
         self.frames: dict[str, str] = {}
         """In the sequence form: the tensors of one frame, and their names in the network."""
-        self.averages = network.coding.readout == "mean"
+        self.averages = network.coding.readout != "latest"
         self.weight_sum = ""
         weight = self._weigh_steps() if network.skipped else ""
         for mean, readout in network.readouts.items() if self.averages else ():
@@ -251,6 +251,9 @@ class Form:
                 Op("Identity", [final[states[total]]], [name], name=f"{TIME}latest:{name}")
                 for name, total in self.network.readouts.items()
             ]
+        if self.network.coding.readout == "sum":
+            totals = self.totals.items()
+            return [Op("Identity", [final[x]], [y], name=f"{TIME}sum:{y}") for y, x in totals]
         steps, count = self.c.names("time/steps"), final.get(self.weight_sum, count)
         return [
             Op("Cast", [count], [steps], {"to": onnx.TensorProto.FLOAT}, f"{TIME}steps"),

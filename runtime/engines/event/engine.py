@@ -30,7 +30,7 @@ from na_compiler.runtime.engines.event.program import (
 from na_compiler.runtime.engines.kernels.jit import address_of, target_cpu
 from na_compiler.runtime.engines.kernels.specs import FRAME, FRESH, KEEP, Driver
 from na_compiler.runtime.engines.ort.device_session import BoundSession
-from na_compiler.runtime.protocol import Job, Run, in_thresholds, rate_ops
+from na_compiler.runtime.protocol import Counting, Job, Run, in_thresholds, rate_ops
 from na_compiler.spiking.network import statics_of
 
 _Driver = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
@@ -40,7 +40,7 @@ class EventEngine:
     def __init__(self, circuit: Circuit) -> None:
         network, probe = circuit.network, circuit.probe
         self.circuit, self.network, self.probe = circuit, network, probe
-        self._programs: dict[bool, Program] = {}
+        self._programs: dict[Counting, Program] = {}
         self._lock, self._local = threading.Lock(), threading.local()
         self.second_thread = Pool(1)
         bind = functools.partial(
@@ -79,13 +79,13 @@ class EventEngine:
         return found | {x: found[y].transpose(0, 3, 1, 2) for x, y in self.turned.items()}
 
     def describe(self) -> list[str]:
-        return self.program(False).plan.describe()
+        return self.program(None).plan.describe()
 
     def group(self, program: Program, steps: int, samples: int) -> int:
         """How many samples go through one call. Dense ops may depend on the size of the batch."""
         return samples if self.full_batch else max(1, program.rows // steps)
 
-    def program(self, count: bool) -> Program:
+    def program(self, count: Counting) -> Program:
         with self._lock:
             if count not in self._programs:
                 wide = "+avx512bw" in target_cpu()[1]
@@ -261,7 +261,7 @@ class _EventRun(Run):
             if self.lead:
                 total = total - self._not_yet(name, slice(None)).sum(1)
             rates[name] = total
-        if self.program.has_levels:
+        if self.network.coding.readout != "mean":
             sums = self.engine.readout.on_arrays(self.statics | rates)
             return {mean: sums[name] for mean, name in self.network.readouts.items()}
         if self.network.weight_bits:  # Integers up to the last division, as in the file.
@@ -400,7 +400,7 @@ class _EventRun(Run):
             chosen = maps if len(rows) == len(maps) else maps[self.live[rows]]
             counts.append(self._tensor(op.output, chosen.sum(0)[None])[0])
             if self.lead:
-                counts[-1] -= np.abs(self._not_yet(op.output, rows)).sum((0, 1))
+                counts[-1] -= self.job.counted(np.abs(self._not_yet(op.output, rows))).sum((0, 1))
         return counts
 
     def observe(self) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -66,7 +66,7 @@ def method(
     bits, width = 6 if source.bits == LANES else 5, 2 if fits else 4
     bits = _INTEGER_INDEX_BITS.get(source.bits, bits) if fits else bits
     lookups = -(-inputs // bits)
-    small = source.bits <= 2 * LANES and lookups <= _MAX_LOOKUPS
+    small = source.bits <= 2 * LANES * sum(p > 0 for p in source.places) and lookups <= _MAX_LOOKUPS
     if small and source.planes == 1 and not source.valued and pixels * 4 >= 1 << bits:
         block = max(_CACHE_BYTES // width // (lookups << bits), 32)
         return replace(spec, method="table", index_bits=bits, weight_bits=8 * width), min(block, 64)

@@ -15,9 +15,9 @@ from na_compiler.runtime.engines.event.terms import Term, terms_of
 from na_compiler.runtime.protocol import rate_ops
 from na_compiler.spiking.codings import OFFSET, PHASE, RATE
 from na_compiler.spiking.network import Network, statics_of
-from na_compiler.spiking.neurons.firing import STANDARD
+from na_compiler.spiking.neurons.firing import BURSTS, STANDARD
 
-_TRAITS = (*STANDARD, "negative_spikes", "trial_runs")
+_TRAITS = (*STANDARD, *BURSTS, "negative_spikes", "trial_runs")
 _MAX_PEAK_TAPS = 25
 """The largest window of a max-pool with a kernel. Each tap needs a running total of its own."""
 
@@ -72,6 +72,8 @@ class Plan:
         """
         network, probe = circuit.network, circuit.probe
         if network.neuron.firing.lacking(*_TRAITS):
+            return False
+        if network.coding.readout == "sum" and statics_of(network, rate_ops(network)[0]):
             return False
         if has_bit_planes(network):
             if Plan(circuit).dense_ops:

@@ -5,6 +5,7 @@ Nothing here is compiled yet. The engine does that for the CPU at hand, and an e
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,7 +28,7 @@ from na_compiler.runtime.engines.kernels.specs import (
     Spec,
     Synapses,
 )
-from na_compiler.runtime.protocol import rate_ops
+from na_compiler.runtime.protocol import Counting, rate_ops
 
 STEPS = 16
 """The most steps in one call."""
@@ -92,7 +93,7 @@ class Arena:
 
 
 class Program:
-    def __init__(self, circuit: Circuit, wide_registers: bool, count: bool = False) -> None:
+    def __init__(self, circuit: Circuit, wide_registers: bool, count: Counting = None) -> None:
         """`wide_registers` is True for a CPU with AVX-512."""
         self._registers = 2048 if wide_registers else 512
         network, probe = circuit.network, circuit.probe
@@ -102,6 +103,8 @@ class Program:
         self.nodes: dict[str, Node] = circuit.nodes | {t.source.tensor: t.source for t in terms}
         spikes = circuit.populations[0].spikes
         self.signed, self.has_levels = spikes.signed, bool(spikes.levels)
+        self.places, self.largest = spikes.places, 1 if spikes.levels else spikes.largest
+        """A pixel's spikes have a plane of bits for each place, and each acts as more channels."""
         self.rows = 2 * STEPS if probe.neurons < 2**21 else STEPS
         """The most rows, which are samples times steps, in one call."""
         self.shared_steps = 2 if probe.neurons >= 2**15 and not self.has_levels else STEPS + 1
@@ -141,10 +144,9 @@ class Program:
         """Bits [..., height, width, bytes] as spikes [..., channels, height, width]."""
         channels = self.nodes[name].shape[0]
         fired = np.unpackbits(packed, axis=-1, bitorder="little").view(np.int8)
-        signed = fired[..., :channels]
-        if self.signed:
-            signed = signed - fired[..., padded(channels) :][..., :channels]
-        return np.ascontiguousarray(np.moveaxis(signed, -1, -3), np.float32)
+        planes = (fired[..., i * padded(channels) :][..., :channels] for i in itertools.count())
+        spikes = sum(np.int16(place) * x for place, x in zip(self.places, planes, strict=False))
+        return np.ascontiguousarray(np.moveaxis(np.asarray(spikes), -1, -3), np.float32)
 
     def _slot(self, kind: str, name: str, maps: int = 1) -> Slot:
         if (kind, name) not in self.slots:
@@ -159,9 +161,10 @@ class Program:
         before = [max([0, *(w.before[i] for w in windows)]) for i in range(2)]
         ends = [size[i] + max([0, *(w.overhang[i] for w in windows)]) for i in range(2)]
         planes = 1 if name in self.plan.spikes else self._planes(name)
-        bits = padded(channels) * (1 + (self.signed and name in self.plan.spikes)) * (planes or 1)
+        places = self.places if name in self.plan.spikes else (1,)
+        bits = padded(channels) * len(places) * (planes or 1)
         (top, left), (bottom, right) = before, ends
-        return Bits(top + bottom, left + right, bits, top, left, planes or 1, not planes)
+        return Bits(top + bottom, left + right, bits, top, left, planes or 1, not planes, places)
 
     def _planes(self, name: str) -> int:
         """The largest value of a float map that holds small counts, and 0 for any other.
@@ -176,7 +179,7 @@ class Program:
     def _add_calls(self, stage: Fused, calls: list[Call]) -> None:
         part, name = stage.part, stage.part.tensor
         (channels, height, width), wide = part.shape, padded(part.shape[0])
-        terms = [each for term in stage.terms for each in self._signed(term)]
+        terms = [each for term in stage.terms for each in self._by_place(term)]
         specs, widest = zip(
             *(
                 method(
@@ -204,7 +207,8 @@ class Program:
                 spikes=self.bits[name],
                 neuron=self.network.neuron,
                 totals=self.signed or name in self._read_out,
-                counts=self.count,
+                counts=self.count is not None,
+                messages=self.count == "messages",
                 highest=part.bounds[1] if part.bounds else 0,
             )
         if self.has_levels:
@@ -282,7 +286,7 @@ class Program:
             t.max_pool or np.abs(t.weight).reshape(len(t.weight), -1).sum(1).max()
             for t in stage.terms
         )
-        return int(sum(sums)) if counts else None
+        return int(sum(sums)) * self.largest if counts else None
 
     def _floats(self, term: Term) -> Argument:
         name, full = term.source.tensor, term.values
@@ -290,20 +294,19 @@ class Program:
             return self._slot("static", name) if term.held == "sample" else self.float_map(name)
         return self._arena.hold(np.moveaxis(placed(full, padded(len(full))), 0, -1))
 
-    def _signed(self, term: Term) -> list[Term]:
-        """The term for a source whose channels are padded, and followed by channels for negative
-        spikes."""
+    def _by_place(self, term: Term) -> list[Term]:
+        """The term for a source whose channels are padded, and repeated for each place."""
         wide = padded(term.source.shape[0])
-        signed = self.signed and term.held == "bits" and not term.max_pool
+        places = self.places if term.held == "bits" and not term.max_pool else (1,)
         if term.first:
             return [term]
-        if term.shift is not None:
+        if (shift := term.shift) is not None:
             return [
-                term,
-                *([replace(term, weight=-term.weight, shift=term.shift - wide)] if signed else []),
+                replace(term, weight=term.weight * place, shift=shift - i * wide)
+                for i, place in enumerate(places)
             ]
         weight = placed(term.weight, wide, axis=1)
-        return [replace(term, weight=np.concatenate([weight, -weight], 1) if signed else weight)]
+        return [replace(term, weight=np.concatenate([weight * place for place in places], 1))]
 
 
 def _starts_by_channel(population: Population) -> bool:

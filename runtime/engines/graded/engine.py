@@ -157,7 +157,7 @@ class _GradedRun(Run):
 
     def _fire(self, stage: Fire, x: np.ndarray | Map) -> None:
         by_pixel = self.job.by_pixel and stage.axis is not None
-        count = self.job.count and not by_pixel
+        count = bool(self.job.count) and not by_pixel
         if stage not in self.neurons:
             self.neurons[stage] = Neurons(stage, self.network.constants, shape_of(x), count)
         neurons = self.neurons[stage]
@@ -175,7 +175,7 @@ class _GradedRun(Run):
         self.state = {name: array[rows] for name, array in self.state.items()}
         for fire, earlier in self.neurons.items():
             shape = (len(rows), *earlier.sent.view.shape[1:])
-            self.neurons[fire] = Neurons(fire, self.network.constants, shape, self.job.count)
+            self.neurons[fire] = Neurons(fire, self.network.constants, shape, bool(self.job.count))
             self.neurons[fire].take_state(earlier, rows)
         for send, before in self.totals.items():
             self.totals[send] = self._totals(send)

@@ -118,15 +118,13 @@ class _Layer(Summing):
         level = build.fptosi(self._clipped(units, 0, self.spec.highest), ir.VectorType(I32, LANES))
         return build.sitofp(level, VECTOR)
 
-    def _write_spikes(self, mask: Any, vector: int, negative: int = 0) -> None:
+    def _write_spikes(self, mask: Any, vector: int, plane: int = 0) -> None:
         spec, out = self.spec, self.spec.spikes
         assert out is not None
         pixel = self.row * out.pixels + (self.y + out.top) * out.width + self.x + out.left
         at = pixel * (out.bits // 8) + self.block * (spec.block // 8) + MARGIN
         word = self.code.widen(self.ir.bitcast(mask, I16))
-        self.code.buffer("output").write(
-            I16, at + (2 * vector + negative * spec.channels // 8), word
-        )
+        self.code.buffer("output").write(I16, at + (2 * vector + plane * spec.channels // 8), word)
 
     def _in_map(self, vector: int, which: Int | int) -> Int:
         """The byte offset of a vector in the `which`-th of several maps of the layer's shape."""
@@ -186,9 +184,22 @@ class _Layer(Summing):
             if spec.neuron.integer:
                 threshold = self._per_channel("thresholds", i)
                 charged = self._clipped(charged, -spec.highest - 1, spec.highest)
+            if firing.floor is not None:
+                least = build.fmul(threshold, splat(firing.floor))
+                charged = build.select(self.test(charged, "<", least), least, charged)
             masks = [self.test(charged, ">" if firing.fires_only_above else ">=", threshold)]
             spike = size = build.select(masks[0], splat(1), splat(0))
             spent = build.select(masks[0], charged if firing.reset_to_zero else threshold, splat(0))
+            if (most := firing.largest_spike) > 1:
+                units = build.fdiv(charged, threshold) if spec.neuron.integer else charged
+                units = build.select(masks[0], self._clipped(units, 0, most), splat(0))
+                whole = build.fptosi(units, words := ir.VectorType(I32, LANES))
+                spike = build.sitofp(whole, VECTOR)
+                size, spent = size if spec.messages else spike, build.fmul(spike, threshold)
+                masks = [
+                    build.icmp_unsigned("!=", build.and_(whole, words(1 << n)), words(None))
+                    for n in range(most.bit_length())
+                ]
             if firing.negative_spikes:
                 has_fired = self.test(kept["total"].get(), ">", 0)
                 masks.append(build.and_(self.test(charged, "<", 0), has_fired))
@@ -196,8 +207,8 @@ class _Layer(Summing):
                 spike, size = build.fsub(spike, down), build.fadd(spike, down)
                 spent = build.fmul(spike, threshold)
             kept["membrane"].set(build.fsub(charged, spent))
-            for sign, mask in enumerate(masks):
-                self._write_spikes(mask, i, sign)
+            for plane, mask in enumerate(masks):
+                self._write_spikes(mask, i, plane)
             for name, amount in (("total", spike), ("count", size)):
                 if name in kept:
                     kept[name].add(amount)

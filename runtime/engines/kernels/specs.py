@@ -51,7 +51,7 @@ class Spec:
 class Bits:
     """A layer's spikes at one step: [height, width, bits], with a border of zeros.
 
-    Negative spikes are a second set of channels, after the positive ones.
+    Negative spikes, and each bit of a burst's size, are a further set of channels.
     """
 
     height: int
@@ -63,6 +63,8 @@ class Bits:
     """A pool's counts are several sets of channels, of which the k-th fires for a count above k."""
     valued: bool = False
     """True if the bits only mark where a float map is not 0, so that each spike has a size."""
+    places: tuple[int, ...] = (1,)
+    """What a bit is worth in each set of channels."""
 
     @property
     def channels(self) -> int:
@@ -159,6 +161,8 @@ class LayerKernel(Spec):
     """True if to keep each neuron's net count, for the readout or for negative spikes."""
     counts: bool = False
     """True if to keep each neuron's count of spikes of either sign."""
+    messages: bool = False
+    """True if a burst counts as one there."""
     highest: int = 0
     """The value at which an integer membrane saturates, or with phase coding the top level."""
     rounds: bool = False

@@ -232,10 +232,8 @@ class Summing:
             totals = [self.kept[f"totals{self.index}", n][i] for n in range(len(taps))]
             before = functools.reduce(larger, (each.get() for each in totals))
             for tap, each in zip(taps, totals, strict=True):
-                for sign in range(source.bits // self.spec.channels):
-                    each.add(
-                        self._where_fired(tap, -sign * self.spec.channels, i, splat(1 - 2 * sign))
-                    )
+                for plane, place in enumerate(source.places):
+                    each.add(self._where_fired(tap, -plane * self.spec.channels, i, splat(place)))
             total.add(build.fsub(functools.reduce(larger, (each.get() for each in totals)), before))
 
     def _floats(self, term: Synapses, size: Floats) -> None:

@@ -62,10 +62,12 @@ class StepGraph:
             if not (blocked and self._rewrite(op)):
                 self.step.append(op)
                 self.carried |= carried([op])
-        hold = self._accumulate if network.coding.readout == "mean" else self._latest
+        hold = self._latest if network.coding.readout == "latest" else self._accumulate
         self.totals = {mean: hold(name) for mean, name in network.readouts.items()}
         self.counts = (
-            [self._count(op, network.spike_type(op)) for op in network.neurons] if job.count else []
+            [self._count(op, network.spike_type(op), job) for op in network.neurons]
+            if job.count
+            else []
         )
         self.observed = [op.output for op in network.neurons] if job.record else []
         if job.record and self.sends_changes:
@@ -107,10 +109,11 @@ class StepGraph:
         self.carried[state], self.shapes[latest] = latest, self.shapes[name]
         return state
 
-    def _count(self, neuron: Op, kind: SpikeType) -> str:
+    def _count(self, neuron: Op, kind: SpikeType, job: Job) -> str:
         spikes = neuron.output
         steps: list[tuple[str, dict[str, float]]] = [("Abs", {})] if kind.signed else []
-        steps += [("HardSigmoid", _UP_TO_ONE)] if kind.code == "change" else []  # Any size is one.
+        if kind.code == "change" or job.count == "messages":  # Any size is one.
+            steps.append(("HardSigmoid", _UP_TO_ONE))
         for op, attrs in steps:
             name = self.names(f"{spikes}/{op}")
             self.step.append(Op(op, [spikes], [name], attrs, name))

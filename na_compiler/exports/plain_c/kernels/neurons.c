@@ -73,3 +73,27 @@ SPECIALISED void fire(int kind, int32_t highest, int32_t channels, const int32_t
         if (kind == TAKE_BACK) spikes[words] = taken;
     }
 }
+
+//: fire_bursts
+/* The same for neurons that fire up to `most` times, whose counts are stored as bytes. A membrane
+ * is first raised to `floor` thresholds, unless that is above 0. */
+SPECIALISED void fire_bursts(int32_t most, int32_t floor, int32_t highest, int32_t channels,
+                             const int32_t *start, const int32_t *threshold,
+                             const int32_t *current, int32_t *state, uint8_t *spikes)
+{
+    const int32_t *const before = start ? start : state;
+    int32_t c;
+    UNROLL(4)
+    for (c = 0; c < channels; c++) {
+        const int32_t limit = threshold[c];
+        int32_t membrane = clipped(before[c] + current[c], -highest - 1, highest), count = 0;
+        if (membrane >= limit) {
+            count = (int32_t)((uint32_t)membrane / (uint32_t)limit);
+            if (count > most) count = most;
+            membrane -= count * limit;
+        } else if (floor <= 0 && membrane < floor * limit) {
+            membrane = floor * limit;
+        }
+        state[c] = membrane, spikes[c] = (uint8_t)count;
+    }
+}
