@@ -17,6 +17,8 @@ AUTO = "auto"
 """The value of `timesteps` that lets a stream choose the steps for each frame."""
 MOST_SPIKES = 255
 """The most spikes that a neuron may fire in a step. Their number fits a byte."""
+FRAMES = 100
+"""The number of frames into which a recording of events is cut, unless T is named."""
 ENGINES = ("auto", "ort", "numpy", "event")
 
 

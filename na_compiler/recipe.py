@@ -6,16 +6,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from na_compiler.choices import MAXPOOLS, RESETS, check_choice, check_integer_options
+from na_compiler.choices import (
+    FRAMES,
+    MAXPOOLS,
+    MOST_SPIKES,
+    RESETS,
+    check_choice,
+    check_integer_options,
+)
 from na_compiler.errors import OptionError
 from na_compiler.spiking.network import steps_after_training
-from na_compiler.spiking.neurons.firing import Firing
 from na_compiler.spiking.options import Options
 
 RECIPES = ("default", "plain")
 NOISES = ("uniform", "gaussian", "none")
 AUGMENTATIONS = ("auto", "crop-flip", "crop-alternate", "crop", "none")
-OPTIMIZERS = ("sgd", "muon", "muon-adam")
+OPTIMIZERS = ("sgd", "muon", "muon-adam", "adam")
 SCHEDULES = ("cosine", "linear")
 PRECISIONS = ("auto", "float32", "bf16")
 _NOISELESS_FROM, _GENTLE_FROM = 8, 4
@@ -26,6 +32,22 @@ FOR_PRETRAINED: dict[str, Any] = {
     "hidden_loss": 1.0,
 }
 """The defaults for a pretrained model. The defaults of `Recipe` itself are the plain recipe's."""
+FOR_EVENTS: dict[str, Any] = {
+    "timesteps": 24,
+    "levels": MOST_SPIKES,
+    "max_spikes": MOST_SPIKES,
+    "noise": "none",
+    "epochs": 15,
+    "batch_size": 32,
+    "optimizer": "adam",
+    "schedule": "linear",
+    "lr": 0.12,
+    "weight_decay": 0.0,
+    "spike_penalty": 0.3,
+}
+_NOT_FOR_EVENTS = (
+    "levels start_levels spiking_epochs float_epochs first_step_loss hidden_loss".split()
+)
 
 
 @dataclass(frozen=True)
@@ -78,6 +100,12 @@ class Recipe:
     coding: str = "rate"
     """With `phase`, a neuron costs the same at any level above 0. Users choose it by a chip."""
     max_spikes: int = 1
+    events: bool = False
+    """True if all epochs are on frames of events. `timesteps` is then their number."""
+    floor: int | None = None
+    biases: bool = True
+    firing_outputs: bool = False
+    """These three are what a chip's file asks for."""
     plain: bool = True
     """True if this is the paper's recipe, with one step for a layer and one learning rate for
     tensors of any size. Users choose it by the setting `recipe`."""
@@ -94,6 +122,14 @@ class Recipe:
         has nothing to keep. A run that is `resumed` keeps the defaults that it began with.
         """
         settings = dict(settings)
+        if settings.get("events"):
+            for key in (*_NOT_FOR_EVENTS, "recipe", "final_amplitude"):
+                if settings.get(key):
+                    flag = f"--{key.replace('_', '-')}"
+                    raise OptionError(f"events are trained on spikes alone; leave out {flag}")
+            if settings.get("noise", "none") != "none":
+                raise OptionError("events are trained on spikes alone; leave out --noise")
+            return Recipe(**FOR_EVENTS | settings, plain=False)
         plain = not pretrained if resumed is None else resumed["plain"]
         if (name := settings.pop("recipe", None)) is not None:
             check_choice("recipe", name, RECIPES)
@@ -116,7 +152,7 @@ class Recipe:
         check_choice("schedule", self.schedule, SCHEDULES)
         check_choice("reset", self.reset, RESETS)
         check_integer_options(self.weight_bits, self.thresholds)
-        Options(reset=self.reset, max_spikes=self.max_spikes, coding=self.coding)
+        _ = self.options
         if self.reset == "zero" and self.timesteps is None:
             object.__setattr__(self, "timesteps", 8)
         rules = {
@@ -169,17 +205,21 @@ class Recipe:
         return {"levels": levels, "noise": Recipe.noise if noisy else "none"}
 
     @property
-    def firing(self) -> Firing:
-        return Options(reset=self.reset, max_spikes=self.max_spikes).neuron.firing
+    def options(self) -> Options:
+        """Those of the compiler that say which neurons the model gets, and where."""
+        names = ("maxpool", "reset", "coding", "max_spikes", "floor", "events", "firing_outputs")
+        return Options(**{name: getattr(self, name) for name in names})
 
     @property
     def all_epochs(self) -> int:
         spiking = self.spiking_epochs or max(1, self.epochs // 3)
-        return self.epochs + (spiking if self.timesteps else 0)
+        return self.epochs + (spiking if self.timesteps and not self.events else 0)
 
     @property
     def suited_timesteps(self) -> int:
         """The T to compile for: the one that was trained for, or else two steps for each level."""
+        if self.events:
+            return FRAMES
         if self.coding == "phase":
             return self.levels.bit_length()
         return self.timesteps or -(-steps_after_training(self.levels) // self.max_spikes)
@@ -191,4 +231,6 @@ class Recipe:
         options = {"timesteps": self.timesteps, "reset": reset, "weight_bits": self.weight_bits}
         options["thresholds"] = None if self.thresholds == Recipe.thresholds else self.thresholds
         options["max_spikes"] = None if self.max_spikes == 1 else self.max_spikes
+        if self.events:  # The result holds on finer frames, which come nearer to a chip.
+            options |= {"events": True, "timesteps": None, "max_spikes": self.max_spikes}
         return {key: value for key, value in options.items() if value is not None}

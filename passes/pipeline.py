@@ -19,6 +19,12 @@ from na_compiler.passes.stages.binary.choose_coding import (
     choose_rate_steps,
     request_for_phase_coding,
 )
+from na_compiler.passes.stages.binary.count_events import (
+    calibrate_counts,
+    charge_biases_once,
+    fire_before_pools,
+    fire_outputs,
+)
 from na_compiler.passes.stages.binary.find_neurons import find_neurons
 from na_compiler.passes.stages.binary.fold_thresholds import fold_thresholds
 from na_compiler.passes.stages.binary.make_integer import make_integer
@@ -36,6 +42,7 @@ from na_compiler.passes.stages.checks.check_spiking import check_spiking
 from na_compiler.passes.stages.checks.check_totals import check_totals
 from na_compiler.passes.stages.checks.self_check import self_check
 from na_compiler.passes.stages.checks.take_reference import take_reference
+from na_compiler.passes.stages.front.choose_frames import choose_frames
 from na_compiler.passes.stages.front.find_grids import find_grids, report_grids
 from na_compiler.passes.stages.front.fold_affine import fold_affine
 from na_compiler.passes.stages.front.fold_constants import fold_constants
@@ -71,6 +78,10 @@ tuning = partial(Only, lambda request: request.tuning is not None)
 integer = partial(Only, lambda request: request.options.weight_bits)
 in_floats = partial(Only, lambda request: not request.options.weight_bits)
 rate = partial(Only, lambda request: request.options.coding == "rate")
+events = partial(Only, lambda request: request.options.events)
+on_rates = partial(Only, lambda r: r.options.coding == "rate" and not r.options.events)
+firing_outputs = partial(Only, lambda request: request.options.firing_outputs)
+framed = partial(Only, lambda request: request.takes_frames)
 phase = partial(Only, lambda request: request.options.coding == "phase")
 
 NORMALISE: list[Step] = [
@@ -84,6 +95,8 @@ FIND_NEURONS: list[Step] = [
     pool_first,  # a float model's first max-pool, before its ReLU
     free_batch,  # fitting takes any batch size, where the graph allows it
     check_source,  # still the function of the user's file?
+    events(fire_before_pools),  # a max-pool gets spikes, and not frames
+    firing_outputs(fire_outputs),  # for a chip that gives out only spikes
     find_neurons,  # quantizers, by what they do to probes
 ]
 
@@ -111,7 +124,9 @@ PIPELINE: list[Step] = [
     *CHOOSE_STEPS,
     integer(find_grids),  # weights that fit their bits already
     check_scale,  # is the data on the model's scale?
-    rate(calibrate),  # --calibrate: thresholds for ReLUs, by simulation
+    framed(choose_frames),  # T is the number of frames in DATA, unless one is named
+    on_rates(calibrate),  # --calibrate: thresholds for ReLUs, by simulation
+    events(calibrate_counts),  # --calibrate: thresholds for ReLUs, from a percentile
     phase(calibrate_phases),  # --calibrate: thresholds for ReLUs, from histograms
     tuning(self_check),  # still the source's function?
     tuning(tune),  # --tune: fit the constants to T
@@ -119,6 +134,7 @@ PIPELINE: list[Step] = [
     in_floats(guard_weights),  # so that ONNX Runtime does not round them
     fold_thresholds,  # thresholds of 1, spikes of 0 or 1
     self_check,  # still the same function?
+    events(charge_biases_once),  # and not at every frame
     integer(quantize_input),  # --integer-input, or an 8-bit input: 256 levels
     integer(make_integer),  # --weight-bits
     integer(report_grids),  # were those weights kept?
@@ -140,6 +156,7 @@ GRADED: list[Step] = [
     *GRADED_FRONT_END,
     integer(find_grids),  # weights that fit their bits already
     check_scale,  # is the data on the model's scale?
+    framed(choose_frames),  # T is the number of frames in DATA, unless one is named
     reach_ranges,  # enough sizes of spikes for the quantizers
     choose_thresholds,  # --calibrate: where no quantizer gives them
     integer(make_graded_integer),  # --weight-bits

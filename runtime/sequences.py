@@ -17,6 +17,11 @@ def frame(sequences: Arrays, t: int) -> Arrays:
     return {name: np.ascontiguousarray(x[:, t]) for name, x in sequences.items()}
 
 
+def fullest_frame(sequences: Arrays) -> Arrays:
+    filled = [np.count_nonzero(x) for x in next(iter(sequences.values()))[:16].swapaxes(0, 1)]
+    return frame(sequences, int(np.argmax(filled[: frame_count(sequences)])))
+
+
 def frame_count(sequences: Arrays) -> int:
     return min(x.shape[1] for x in sequences.values())
 

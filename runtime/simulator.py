@@ -9,6 +9,7 @@ import numpy as np
 from na_compiler import limits
 from na_compiler.choices import ENGINES, check_choice, check_threads, check_timesteps
 from na_compiler.data import Data
+from na_compiler.data.events.frames import regrouped
 from na_compiler.errors import DataError, LimitError, OptionError
 from na_compiler.graphs.modelfile import ModelFile, ModelLike, read_model
 from na_compiler.graphs.oplist import Arrays, fixed_batch, length, padded_batches
@@ -20,9 +21,17 @@ from na_compiler.runtime.engines.selection import Engines
 from na_compiler.runtime.input_scale import check_input_scale
 from na_compiler.runtime.protocol import Counting, Engine, Job, Run
 from na_compiler.runtime.recording import Recording, record_single_pass, stacked
-from na_compiler.runtime.sequences import Sequenced, as_given, check_frames, frame, frame_count
+from na_compiler.runtime.sequences import (
+    Sequenced,
+    as_given,
+    check_frames,
+    frame,
+    frame_count,
+    fullest_frame,
+)
 from na_compiler.runtime.tiles import Result, cut, merge, run_to
 from na_compiler.runtime.window import Windowed
+from na_compiler.spiking.codings import COUNT
 from na_compiler.spiking.network import TIMESTEPS
 from na_compiler.spiking.reader import read_network
 
@@ -68,7 +77,10 @@ class Simulator:
         """The model's outputs, in order, after `timesteps` (by default the compiled T).
 
         With `sequence`, a sample is [T, ...], a frame for each step, and T defaults to its length.
+        A network for events takes such frames or recordings, and cuts all of either into T frames.
         """
+        if self._counts:
+            inputs, sequence = self._in_frames(inputs, timesteps), True
         if sequence and timesteps is None:
             timesteps = frame_count(inputs := self._checked(inputs, sequence))
         steps = self._steps(inputs, timesteps)
@@ -86,7 +98,8 @@ class Simulator:
         bursts_as_one: bool = False,
         sequence: bool = False,
     ) -> dict[int, Result]:
-        """The results at several T, from one pass."""
+        """The results at several T, from one pass. With events, these are after so many frames."""
+        sequence = sequence or self._counts
         stops = sorted({check_timesteps(steps) for steps in timesteps})
         if not stops:
             raise OptionError("give at least one T")
@@ -105,7 +118,9 @@ class Simulator:
         if sequence:
             check_frames(self._network, feeds, stops[-1])
             feeds = as_given(self._network, feeds)
-        engine = self._engine(frame(feeds, 0) if sequence else feeds, length(feeds) * stops[-1])
+        # The scale is judged on the frame with the most in it, since events may start with none.
+        typical = fullest_frame(feeds) if sequence else feeds
+        engine = self._engine(typical, length(feeds) * stops[-1])
         size = engine.tile(early_exit is not None or sequence) if self._network.batched else 1
         tiles = cut(feeds, size, self._threads, self._fixed)
         alone = len(tiles) == 1 or self._device.kind != "cpu" or self.engine == "numpy"
@@ -169,6 +184,8 @@ class Simulator:
         self, inputs: Inputs, timesteps: int | None = None, *, sequence: bool = False
     ) -> Recording:
         """Every spike and membrane of a run. It leaves the state of `step` alone."""
+        if self._counts:
+            inputs, sequence = self._in_frames(inputs, timesteps), True
         given = self._checked(inputs, sequence)
         steps = self._steps(inputs, timesteps or (frame_count(given) if sequence else timesteps))
         if sequence:
@@ -210,9 +227,17 @@ class Simulator:
     def _checked(self, inputs: Inputs, sequence: bool = False) -> Arrays:
         if isinstance(inputs, Mapping):
             inputs = {name: x for name, x in inputs.items() if name != TIMESTEPS}
-        return (
-            Data.of(inputs, sequence=sequence or None).open(self._network.inputs).read(slice(None))
-        )
+        samples = Data.of(inputs, sequence=sequence or None).open(self._network.inputs)
+        return (samples if sequence else samples.still()).read(slice(None))
+
+    @property
+    def _counts(self) -> bool:
+        return self._network.coding is COUNT
+
+    def _in_frames(self, inputs: Inputs, timesteps: int | None) -> Arrays:
+        samples = Data.of(inputs, events=True).open(self._network.inputs)
+        frames = samples.frames(check_timesteps(timesteps or self.timesteps)).read(slice(None))
+        return {name: regrouped(x, timesteps or x.shape[1]) for name, x in frames.items()}
 
     def _probe(self, feeds: Arrays) -> Probe:
         # The engines of graded spikes take every shape, so their first probe serves for all.

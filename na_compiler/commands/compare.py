@@ -62,6 +62,7 @@ def _table(rows: list[dict[str, Any]]) -> list[str]:
         ),
         "T": ("timesteps", str),
         "latency": ("latency", str),
+        "operations": ("cost", lambda cost: quantity(cost["synaptic_operations"])),
         "file": ("bytes", size),
         "time": ("seconds", duration),
         "energy": ("energy_pj", energy),

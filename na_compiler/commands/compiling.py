@@ -28,6 +28,7 @@ from na_compiler.compiler.compile import WITHIN, compile
 from na_compiler.errors import Error, ModelError, warn
 from na_compiler.evaluation.quantities import size
 from na_compiler.exports.golden import compare_golden
+from na_compiler.exports.nir_readers import READERS
 from na_compiler.exports.table import EXPORTS, find_export
 from na_compiler.files import check_ending, check_writable
 from na_compiler.graphs.modelfile import graph_alone, read_model, save, stored_bytes
@@ -253,6 +254,12 @@ def inspect_command(
 @flags.output("NAME.c|SNN.nir|FAST.onnx")
 @click.option(
     "--library", metavar="LIB.so", help="Write the steps as native code for ONNX Runtime."
+)
+@click.option(
+    "--reader",
+    type=click.Choice(READERS),
+    help="For NIR with a neuron that is not the standard's: who reads it. "
+    "`metadata` is any reader that honours each neuron's metadata.",
 )
 @click.option("--target", metavar="TRIPLE", help="The library's system.  [default: this one]")
 @click.option("--cpu", metavar="NAME", help="The library's CPU, as LLVM names it.")

@@ -83,7 +83,8 @@ def examples(*commands: str, reads_data: bool = True) -> str:
     """The end of a command's help: what DATA may be, and some ways to call it."""
     lines = "\n".join(f"  na-compile {command}" for command in commands)
     data = (
-        "DATA is a folder of images or sounds, with a subfolder for each class; a video; text; a "
+        "DATA is a folder of images, sounds or event recordings, with a subfolder for each class; "
+        "a video; text; a "
         "table (CSV, TSV, xlsx, JSON Lines, Parquet) or a folder of its shards; or arrays (.npz, "
         ".npy, HDF5, safetensors, IDX, CIFAR's .bin). Values are never rescaled unless you ask.\n\n"
     )
@@ -121,7 +122,7 @@ input_shape = click.option(
 sequence = click.option(
     "--sequence",
     is_flag=True,
-    help="A sample is [T, ...]: a frame for each step, as from an event camera.",
+    help="A sample is [T, ...]: a frame for each step. The source takes their mean.",
 )
 reset = click.option(
     "--reset",
@@ -217,6 +218,12 @@ reading = together(
         type=click.Choice(TASKS),
         help="What the first output is: scores of classes, other values, or one score for yes or "
         "no.  [default: as the model behaves]",
+    ),
+    click.option(
+        "--events",
+        is_flag=True,
+        help="A sample is frames of event counts, whose sum the source takes. "
+        "Recordings need no flag.",
     ),
     click.option("--columns", metavar="A,B,C", help="The table's columns to use, in this order."),
     click.option(

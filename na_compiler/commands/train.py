@@ -13,6 +13,7 @@ from na_compiler.commands.printing import show
 from na_compiler.files import check_ending, check_writable, guarding_inputs
 from na_compiler.recipe import (
     AUGMENTATIONS,
+    FOR_EVENTS,
     FOR_PRETRAINED,
     NOISES,
     OPTIMIZERS,
@@ -39,7 +40,11 @@ def _by_recipe(key: str) -> str:
     type=int,
     help="Levels above zero of each quantizer.  [default: 2, or what suits -T and --max-spikes]",
 )
-@click.option("--epochs", type=int, help=f"Passes over the data.  [default: {Recipe.epochs}]")
+@click.option(
+    "--epochs",
+    type=int,
+    help=f"Passes over the data.  [default: {Recipe.epochs}, or {FOR_EVENTS['epochs']} for events]",
+)
 @click.option(
     "--minutes",
     type=float,
@@ -92,14 +97,18 @@ def _by_recipe(key: str) -> str:
     type=float,
     metavar="W",
     help="Add W times the spikes for each synapse and step to the loss.  "
-    "[default: 0, or what suits --chip]",
+    "[default: 0, or what suits --chip and events]",
 )
 @click.option(
     "--lr",
     type=float,
     help=f"The peak learning rate.  [default: {Recipe.lr}, or less for long bursts]",
 )
-@click.option("--weight-decay", default=Recipe.weight_decay, help="On weights only.")
+@click.option(
+    "--weight-decay",
+    type=float,
+    help=f"On weights only.  [default: {Recipe.weight_decay}, or 0 for events]",
+)
 @click.option(
     "--batch-size",
     type=int,
@@ -120,7 +129,10 @@ def _by_recipe(key: str) -> str:
 )
 @click.option("--start-levels", type=int, help="A higher p for the first fifth of the run.")
 @click.option(
-    "-T", "--timesteps", type=int, help="Finish on the spiking network itself, at this T."
+    "-T",
+    "--timesteps",
+    type=int,
+    help="Finish on the spiking network itself, at this T. For events, the frames to train on.",
 )
 @click.option("--spiking-epochs", type=int, help="With -T.  [default: a third of --epochs]")
 @click.option(

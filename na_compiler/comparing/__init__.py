@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from na_compiler.choices import check_threads
-from na_compiler.comparing.advice import advise
+from na_compiler.comparing.advice import BURSTS, advise
 from na_compiler.comparing.samples import Samples
 from na_compiler.comparing.targets import Chips
 from na_compiler.comparing.timing import seconds_per_sample
@@ -24,7 +24,7 @@ from na_compiler.graphs.modelfile import ModelLike, read_model
 from na_compiler.spiking.codings import CODINGS
 from na_compiler.spiking.network import is_compiled
 
-_KEPT = ("int8.onnx", *(f"{coding}.onnx" for coding in CODINGS), "fit.npz", "score.npz")
+_KEPT = ("int8.onnx", *(f"{coding}.onnx" for coding in (*CODINGS, BURSTS)), "fit.npz", "score.npz")
 
 
 @guarding_inputs()
@@ -51,7 +51,7 @@ def compare(
     source, given = read_model(model), Data.of(data, **reading)
     if is_compiled(source):
         raise ModelError(f"{source.label}: is compiled already; give its source")
-    if given.sequence:
+    if given.sequence and not given.events:
         raise OptionError("compare takes still samples; leave out sequence")
     samples = Samples.of(Runner(source, Settings(threads=threads)), given, progress)
     folder = None if output is None else _made(Path(output), model, given)
@@ -62,10 +62,14 @@ def compare(
         rows = [ways.source()]
         with warnings.catch_warnings():  # The table says how far each attempt is from the source.
             warnings.simplefilter("ignore", ConversionWarning)
-            rows += [ways.row(name, rows[0]) for name in ("int8", "rate", "phase", "graded")]
+            rows += [
+                ways.row(name, rows[0]) for name in ("int8", "rate", BURSTS, "phase", "graded")
+            ]
             swaps = "refused" in rows[2] and ways.opens_by_training()
             ways.say("timing each on one thread")
+            framed = {"rate": ways.runs.pop("rate")} if ways.counts and "rate" in ways.runs else {}
             seconds = seconds_per_sample(ways.runs, samples.score)
+            seconds |= seconds_per_sample(framed, samples.score.frames()) if framed else {}
         files = [] if folder is None else _keep(samples, ways.task_labels, Path(name), folder)
     for row in rows:
         if "refused" not in row:  # An 8-bit source that no stock session runs is timed once.

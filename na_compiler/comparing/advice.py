@@ -13,7 +13,9 @@ from na_compiler.runtime.chips.chip import Microcontroller
 from na_compiler.spiking.codings import CODINGS
 
 Rows = Mapping[str, dict[str, Any]]
-_TITLES = {"source": "the source", "int8": "int8"} | {k: x.title for k, x in CODINGS.items()}
+BURSTS = "bursts"
+_SPIKING = {name: coding.title for name, coding in CODINGS.items()} | {BURSTS: BURSTS}
+_TITLES = {"source": "the source", "int8": "int8"} | _SPIKING
 _CLEARLY = 0.8
 """A way must take less than this share of the usual one's time or work to be worth a change."""
 _MOST_FLASH, _FEW_STEPS = 2**21, 4
@@ -32,7 +34,7 @@ def advise(rows: Rows, commands: Commands, chips: Chips, swaps: bool) -> dict[st
     advice = {
         "cpu": _for_cpu(rows, close, commands),
         "microcontroller": _for_microcontroller(rows, close, commands, chips.core),
-        "chip": _for_chip(rows, close, commands, str(chips.neuromorphic)),
+        "chip": _for_chip(rows, close, commands, chips),
     }
     return advice | _on_training(rows, commands, swaps)
 
@@ -52,7 +54,7 @@ def _for_cpu(rows: Rows, close: Rows, commands: Commands) -> Advice:
         why = "is no faster here" if "int8" in close else _why_not(int8)
         take, text = "source", f"On a CPU, keep the source, since int8 {why}."
     name = min(
-        (name for name in CODINGS if name in close),
+        (name for name in _SPIKING if name in close),
         key=lambda name: close[name]["seconds"],
         default=None,
     )
@@ -117,8 +119,14 @@ def _without_c(int8: Mapping[str, Any]) -> Advice:
     return _advice(f"On a microcontroller, take int8, with another tool. {why}", "int8", [])
 
 
-def _for_chip(rows: Rows, close: Rows, commands: Commands, chip: str) -> Advice:
-    rate, made = rows["rate"], []
+def _for_chip(rows: Rows, close: Rows, commands: Commands, chips: Chips) -> Advice:
+    rate, made, chip = rows["rate"], [], str(chips.neuromorphic)
+    if commands.data.events:
+        return _for_events(rate, commands, chips)
+    if chips.longest_burst > 1 and BURSTS in close:
+        return _advice(
+            f"On {chip}, take {_bursts(close[BURSTS])}.", BURSTS, [close[BURSTS]["command"]]
+        )
     text = f"A chip with plain neurons cannot take this model, since rate coding {_why_not(rate)}."
     if "rate" in close:
         # A chip that takes currents has no use for an integer input.
@@ -130,6 +138,9 @@ def _for_chip(rows: Rows, close: Rows, commands: Commands, chip: str) -> Advice:
         made.append(commands.compile("chip.onnx", rate["timesteps"], options))
         made.append(line("inspect", commands.file("chip.onnx"), "--chip", chip))
 
+    if BURSTS in close and ("rate" not in close or close[BURSTS]["timesteps"] < rate["timesteps"]):
+        text += f" If a chip's neurons can burst, take {_bursts(close[BURSTS])}."
+        made.append(close[BURSTS]["command"])
     work = {name: close[name]["cost"]["synaptic_operations"] for name in CODINGS if name in close}
     frugal = (name for name in work if _CLEARLY * work[name] <= min(work.values()))
     best = min(frugal, key=lambda name: close[name]["latency"], default=None)
@@ -143,14 +154,34 @@ def _for_chip(rows: Rows, close: Rows, commands: Commands, chip: str) -> Advice:
     return _advice(text, "rate" if "rate" in close else best, made)
 
 
+def _bursts(row: Mapping[str, Any]) -> str:
+    work = quantity(row["cost"]["synaptic_operations"])
+    return f"bursts at T = {row['timesteps']}, with {work} synaptic operations"
+
+
+def _for_events(rate: Mapping[str, Any], commands: Commands, chips: Chips) -> Advice:
+    if "refused" in rate:
+        return _advice(
+            "No chip can take these events one by one, since rate coding is closed.", None, []
+        )
+    text = (
+        "On a chip that takes events, use rate coding, and train it on the frames first. A spike "
+        "cannot be taken back when later events cancel it, and only training makes up for that."
+    )
+    chip = ["--chip", chips.named] if chips.named == chips.neuromorphic else []
+    return _advice(text, "rate", [commands.train("-o", "qat.onnx", *chip)])
+
+
 def _on_training(rows: Rows, commands: Commands, swaps: bool) -> dict[str, Advice]:
     rate = rows["rate"]
+    if commands.data.events:
+        return {}
     is_slow = "refused" not in rate and (rate["timesteps"] > _FEW_STEPS or not rate["close"])
     if not (is_slow or swaps):
         return {}
     text = (
-        "Training would help. It usually brings rate coding down to 2 to 4 steps, which is where "
-        "spikes beat int8, for a few points of accuracy. Run it on all your training samples, "
+        "Training would help. It usually brings rate coding down to 2 to 4 steps for a few points "
+        "of accuracy, or for about one with --max-spikes 4. Run it on all your training samples, "
         "and compare its result on others."
     )
     more = ["--swap-activations"] if swaps else []

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from na_compiler.data import READING, Data
+from na_compiler.data.events.recordings import holds_events
 from na_compiler.errors import printable
 
 
@@ -38,12 +39,14 @@ class Commands:
         If those samples were kept, the command gives the very file that was scored.
         """
         flags: list[object] = ["-T", steps]
-        fitted = self.file("fit.npz") if self.folder else self._source
+        # The kept samples are sums, so a network for frames of events needs DATA itself.
+        is_kept = self.folder and not (self.data.events and options.get("coding", "rate") == "rate")
+        fitted = self.file("fit.npz") if is_kept else self._source
         for key, value in options.items():
-            flags += [_flag(key), fitted if value is True else value]
+            flags += [_flag(key), fitted if value is True else _text(value)]
         for port, sizes in self.input_shape.items():
             flags += ["--input-shape", f"{port}={_text(sizes)}"]
-        reads = self.folder is None and any(value is True for value in options.values())
+        reads = not is_kept and any(value is True for value in options.values())
         return line(self.model, "-o", self.file(name), *flags, *(self._reading if reads else ()))
 
     @property
@@ -56,7 +59,13 @@ class Commands:
         flags = []
         for key in READING:
             value = getattr(self.data, key)
-            if key == "header" and value is not None:
+            if key in ("events", "sequence"):
+                flags += (
+                    ["--events"]
+                    if key == "events" and value and not holds_events(self.data.source)
+                    else []
+                )
+            elif key == "header" and value is not None:
                 flags.append("--header" if value else "--no-header")
             elif key in ("mean", "std", "columns") and value is not None:
                 flags.append(f"{_flag(key)}={_text(value)}")

@@ -35,6 +35,11 @@ class Chips:
     neuromorphic: PathLike
     named: PathLike | None
 
+    @property
+    def longest_burst(self) -> int:
+        chip = read_chip(self.neuromorphic)
+        return chip.neurons.max_spikes if isinstance(chip, Chip) else 1
+
     @staticmethod
     def of(named: PathLike | None) -> Chips:
         """The user's chip takes the place of the usual one of its kind."""
@@ -56,7 +61,9 @@ def targets(path: Path, samples: Dataset, chips: Chips) -> tuple[dict[str, Any],
     exports: dict[str, Callable[[], dict[str, Any]]] = {
         "library": lambda: export_library(path, fast, library, input_shape=fixed),
         "C": lambda: export_c(path, path.with_suffix(".c"), input_shape=sizes),
-        "NIR": lambda: export_nir(path, path.with_suffix(".nir"), input_shape=sizes),
+        "NIR": lambda: export_nir(
+            path, path.with_suffix(".nir"), reader="metadata", input_shape=sizes
+        ),
     }
     row: dict[str, Any] = {"runs_as": ["ONNX"], "not_as": {}}
     for name, export in exports.items():

@@ -12,8 +12,9 @@ import numpy as np
 import onnx
 from onnxruntime import InferenceSession
 
+from na_compiler.choices import FRAMES
 from na_compiler.comparing import int8
-from na_compiler.comparing.advice import was_compared
+from na_compiler.comparing.advice import BURSTS, was_compared
 from na_compiler.comparing.commands import Commands, as_argument
 from na_compiler.comparing.samples import Samples
 from na_compiler.comparing.targets import Chips, targets
@@ -39,12 +40,12 @@ from na_compiler.passes.analysis.states import CompileInput
 from na_compiler.passes.pipeline import FRONT_END, front
 from na_compiler.passes.stages.checks.check_spiking import MOSTLY
 from na_compiler.runtime.costs.hardware import MAC_PJ, Hardware, int8_mac_pj
-from na_compiler.spiking.network import trained_for
+from na_compiler.spiking.network import TOP_CODE, trained_for
 from na_compiler.spiking.options import Options
 
 Row = dict[str, Any]
-_MOST_STEPS = {"rate": 64, "phase": 8, "graded": 8}
-_CLEARLY = 0.7
+_MOST_STEPS = {"rate": 64, BURSTS: 8, "phase": 8, "graded": 8}
+_CLEARLY, _BURST = 0.7, 8
 _COARSE = 1 / 8
 """A large T is found only to this share of itself, since each trial takes long."""
 _LEAST_SHARE = 0.1
@@ -76,6 +77,8 @@ class Ways:
         self.commands = Commands(
             as_argument(source.label), samples.score.data, folder, self.input_shape, trains
         )
+        self.counts = samples.score.data.events
+        """True for events. Rate coding then takes their frames, and the other ways their sum."""
         self.fit = samples.fit.read(slice(None))
         self.runs: dict[str, InferenceSession] = {}
         """For each open way, the session that a user would deploy."""
@@ -160,7 +163,10 @@ class Ways:
             raise refusal
         return best[0]
 
-    def _spiking(self, coding: str) -> Row:
+    def _spiking(self, name: str) -> Row:
+        coding = "rate" if name == BURSTS else name
+        if name == BURSTS and self.counts:
+            raise ModelError("on events, the neurons of rate coding burst already")
         found = judge(self.model, coding=coding, input_shape=self.input_shape)
         if found["verdict"] == "refused":
             raise ModelError(found["reason"])
@@ -173,24 +179,40 @@ class Ways:
             options["calibrate"] = True
         if max(levels, default=0) >= FINE_LEVELS:  # Unnamed, these would get phase coding.
             options["coding"] = coding
+        if coding == "rate" and not self.counts:
+            options |= self._bursting(name == BURSTS)
         floats, options = options, self._most_integer(options)
-        steps, snn, is_enough = self._smallest_steps(coding, options)
+        steps, snn, is_enough = self._smallest_steps(name, options)
         # Rounded weights flip a coarse quantizer's levels, which float weights may not.
         may_gain = not is_enough and coding != "rate" and "calibrate" not in options
         if may_gain and floats != options and (other := self._smallest_steps(coding, floats))[2]:
             (steps, snn, _), options = other, floats
-        save(snn, path := self.scratch / f"{coding}.onnx")
-        self.say(f"{coding}: scoring and exporting T = {steps}")
+        save(snn, path := self.scratch / f"{name}.onnx")
+        self.say(f"{name}: scoring and exporting T = {steps}")
         row = {
-            "name": coding,
+            "name": name,
             "timesteps": steps,
             "bytes": path.stat().st_size,
             "options": options,
             "command": self.commands.compile(path.name, steps, options),
         }
         hardware = "int45" if "weight_bits" in options else "float45"
-        where, self.runs[coding] = targets(path, self.samples.score, self.chips)
+        where, self.runs[name] = targets(path, self.samples.score, self.chips)
         return row | self._scored(read_model(path), hardware) | where
+
+    def _bursting(self, bursts: bool) -> dict[str, int]:
+        """The option that gives single spikes or bursts, where the model's default is another."""
+        trained, most = trained_for(self.model).get("max_spikes", 1), self.chips.longest_burst
+        wanted = (
+            1
+            if not bursts
+            else trained
+            if trained > 1
+            else min(most, _BURST)
+            if most > 1
+            else _BURST
+        )
+        return {} if wanted == trained else {"max_spikes": wanted}
 
     def opens_by_training(self) -> bool:
         """True if spikes would drive most of the work once quantizers replace the activations."""
@@ -206,7 +228,12 @@ class Ways:
         """The options with all of the network in integers, or as much of it as compiles."""
         bits = {"weight_bits": trained_for(self.model).get("weight_bits", 8)}
         few = {name: x[:16] for name, x in self.fit.items()}
-        for more in (bits | {"integer_input": True}, bits):
+        codes = {
+            "integer_input": (0, TOP_CODE * self.samples.fit.data.event_size)
+            if self._on_frames(options)
+            else True
+        }
+        for more in (bits | codes, bits):
             try:
                 self._compiled(2, options | more, few)
                 return options | more
@@ -215,8 +242,18 @@ class Ways:
                 self.say(f"going without {what}: {self._reason(error)}")
         return options
 
+    def _on_frames(self, options: Mapping[str, Any]) -> bool:
+        return self.counts and options.get("coding", "rate") == "rate"
+
     def _compiled(self, steps: int, options: Mapping[str, Any], fit: Any) -> onnx.ModelProto:
         given = {key: fit if value is True else value for key, value in options.items()}
+        if self._on_frames(options):  # Only the sums are fitted on, so one frame will do.
+            given["events"] = True
+            given |= (
+                {"calibrate": {k: x[:, None] for k, x in fit.items()}}
+                if "calibrate" in given
+                else {}
+            )
         return compile(
             self.model, steps, input_shape=self.input_shape, threads=self.threads, **given
         )
@@ -241,7 +278,8 @@ class Ways:
             accurate.update([steps] if as_accurate and has_quantizers else [])
             return fidelity
 
-        if coding == "rate" and (steps := trained_for(self.model).get("timesteps")):
+        steps = FRAMES if self._on_frames(options) else trained_for(self.model).get("timesteps")
+        if steps and coding in ("rate", BURSTS) and "max_spikes" not in options:
             return steps, self._compiled(steps, options, self.fit), True
         most = _MOST_STEPS[coding] // (2 if self.samples.is_large else 1)
         steps, is_enough = smallest_steps(
@@ -270,7 +308,8 @@ class Ways:
         settings = Settings(
             threads=self.threads, count_spikes=True, hardware=Hardware.of(hardware), session=session
         )
-        result = measure(Runner(ours, settings), self.samples.score, source, self.progress)
+        runner = Runner(ours, settings)
+        result = measure(runner, runner.suited(self.samples.score), source, self.progress)
         key = next(iter(result.get("cost", [ANN])))
         fidelity = Fidelity(result["samples"], None, None, result["outputs"][key])
         errors = [figures["error"] for figures in fidelity.outputs.values() if "error" in figures]

@@ -13,7 +13,7 @@ from typing import Any
 
 import onnx
 
-from na_compiler.choices import AUTO, check_choice, check_threads
+from na_compiler.choices import AUTO, FRAMES, MOST_SPIKES, check_choice, check_threads
 from na_compiler.compiler.fidelity import measure_fidelity, smoke_test
 from na_compiler.compiler.for_chips import activity_of, chip_for
 from na_compiler.compiler.search import Search
@@ -27,9 +27,9 @@ from na_compiler.passes.analysis.graph import Request
 from na_compiler.passes.analysis.states import CompileInput, Emitted
 from na_compiler.passes.fitting.outliers import describe_outliers
 from na_compiler.passes.pipeline import build
-from na_compiler.runtime.chips.chip import Microcontroller
-from na_compiler.spiking.codings import CODINGS, RATE
-from na_compiler.spiking.network import METADATA, trained_for
+from na_compiler.runtime.chips.chip import Chip, Microcontroller
+from na_compiler.spiking.codings import CODINGS, COUNT, RATE
+from na_compiler.spiking.network import METADATA, TOP_CODE, trained_for
 from na_compiler.spiking.options import DEFAULT_TIMESTEPS, SEQUENCE, Options
 
 WITHIN = 0.05
@@ -54,6 +54,7 @@ def compile(
     thresholds: str | None = None,
     integer_input: tuple[float, float] | DataLike | bool | None = None,
     sequence: bool = False,
+    events: bool = False,
     calibrate: DataLike | None = None,
     tune: DataLike | None = None,
     within: float | None = None,
@@ -76,15 +77,31 @@ def compile(
     for a source whose input has 8-bit levels of its own.
     """
     started, source = time.monotonic(), read_model(model)
-    calibration = Data.of(calibrate, sequence=sequence or None, **reading)
-    tuning = (
-        calibration if tune is calibrate else Data.of(tune, sequence=sequence or None, **reading)
-    )
-    if sequence and form != "loop":
-        raise OptionError("--sequence writes a loop over the frames; leave out --form")
     trained = trained_for(source)
     target = chip_for(chip, trained, source.label)
     needs, on_core = target.needs if target else {}, isinstance(target, Microcontroller)
+    framing = {"sequence": sequence or None, "events": events or None}
+    calibration = Data.of(calibrate, **framing, **reading)
+    tuning = calibration if tune is calibrate else Data.of(tune, **framing, **reading)
+    if sequence and form != "loop":
+        raise OptionError("--sequence writes a loop over the frames; leave out --form")
+    # Any other coding, and a microcontroller, take the sum of a recording as one sample.
+    may_count = not on_core and coding in (None, RATE.name)
+    events = events or (
+        may_count
+        and any(
+            (needs.get("events"), trained.get("events"), calibration.has_events, tuning.has_events)
+        )
+    )
+    if events:
+        if timesteps == AUTO:
+            raise OptionError("with events, T is the number of frames; give -T a number")
+        coding, sequence = coding or RATE.name, form != "step"
+        needs = {"max_spikes": MOST_SPIKES} | needs
+        if form == "unrolled":
+            COUNT.allow("--form unrolled")
+        if needs.get("events") and integer_input is None:
+            integer_input = (0, TOP_CODE * trained.get("event_size", calibration.event_size))
     # A core runs both codings, so it leaves rate coding to those who show that they want it.
     wants_rate = tune is not None or correction != "none" or reset == "zero" or sequence
     wants_rate |= (max_spikes or trained.get("max_spikes", 1)) > 1
@@ -101,9 +118,9 @@ def compile(
     steps = usual.get("timesteps") if timesteps is None else timesteps
     integer_input = None if integer_input is False else integer_input
     if tune is not None:
-        kind.allow("--tune")
+        (COUNT if events else kind).allow("--tune")
     options = Options(
-        DEFAULT_TIMESTEPS if steps in (None, AUTO) else steps,
+        (FRAMES if events else DEFAULT_TIMESTEPS) if steps in (None, AUTO) else steps,
         SEQUENCE if sequence else form,
         maxpool or usual["maxpool"],
         correction,
@@ -117,14 +134,15 @@ def compile(
         integer_input is not None,
         thresholds=thresholds or usual["thresholds"],
         max_spikes=usual.get("max_spikes", 1) if max_spikes is None else max_spikes,
+        floor=needs.get("floor") if kind is RATE else None,
+        events=events,
+        firing_outputs=needs.get("firing_outputs", False),
     )
     ranged = None if integer_input is True else integer_input
     input_range: tuple[float, float] | Data | None = _as_range(ranged)
     if input_range is None and ranged is not None:
         same = integer_input is calibrate
-        input_range = (
-            calibration if same else Data.of(integer_input, sequence=sequence or None, **reading)
-        )
+        input_range = calibration if same else Data.of(integer_input, **framing, **reading)
     has_data = calibrate is not None or tune is not None
     request = Request(
         options,
@@ -138,10 +156,11 @@ def compile(
         is_frugal=on_core,
         chose_maxpool=maxpool is not None or "maxpool" in trained | needs,
         chose_coding=coding is not None,
-        chose_steps=steps not in (None, AUTO) or sequence,
+        chose_steps=steps not in (None, AUTO) or sequence or events,
+        takes_frames=steps is None and (sequence or events),
         verbose=verbose,
         dump=None if dump_passes is None else Path(dump_passes),
-        searches_steps=steps == AUTO or (steps is None and has_data and not sequence),
+        searches_steps=steps == AUTO or (steps is None and has_data and not (sequence or events)),
         chose_sizes=spike_sizes is not None,
         deadline=math.inf if minutes is None else started + 60 * minutes,
     )
@@ -173,6 +192,7 @@ def compile(
     stored |= {METADATA + "chosen": c.chosen} if c.chosen else {}
     stored |= {METADATA + "fidelity": json.dumps(asdict(fidelity))} if fidelity else {}
     stored |= {METADATA + "activity": json.dumps(activity)} if activity else {}
+    stored |= {METADATA + "chip": target.name} if isinstance(target, Chip) else {}
     if isinstance(target, Microcontroller):
         stored[METADATA + "instructions"] = target.instructions
     onnx.helper.set_model_props(result, stored)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -12,12 +12,13 @@ import numpy as np
 from na_compiler.circuits.graded import recomputed_products
 from na_compiler.compiler.stock import StockSession
 from na_compiler.data import Dataset
+from na_compiler.data.events.frames import regrouped
 from na_compiler.errors import DataError, warn
 from na_compiler.evaluation.ann import Ann, in_batches
 from na_compiler.evaluation.comparison import Comparison, Fidelity
 from na_compiler.evaluation.tasks import Task
 from na_compiler.graphs.modelfile import ModelFile, sharing_weights
-from na_compiler.graphs.oplist import fixed_batch, length
+from na_compiler.graphs.oplist import Arrays, fixed_batch, length
 from na_compiler.metrics.output_error import OutputError
 from na_compiler.operators.threads import usable_cores
 from na_compiler.passes.analysis.states import Emitted
@@ -39,13 +40,13 @@ def measure_fidelity(
 ) -> Fidelity:
     """Run the compiled file and its source on `samples`, and compare their outputs.
 
-    For a sequence, the source gets the mean frame. `gives_up` is called now and then with the
-    result so far, and can end the measurement early.
+    For a sequence, the source gets the mean frame, or the sum of events. `gives_up` is called now
+    and then with the result so far, and can end the measurement early.
     """
     threads = built.compilation.request.threads
     ann, comparison = Ann(source, threads), None
     session = StockSession(_file(built), built.network.timesteps, threads or usable_cores())
-    for ann_inputs, feeds in zip(samples.batches(16), samples.frames().batches(16), strict=True):
+    for ann_inputs, feeds in _both_ways(built, samples):
         wanted = ann.run(ann_inputs)
         comparison = comparison or Comparison(source, _task(source, wanted[0], samples))
         comparison.add(in_batches(session.run, feeds, fixed_batch(ann.inputs)), wanted, ann_inputs)
@@ -53,6 +54,20 @@ def measure_fidelity(
             break
     assert comparison is not None
     return Fidelity(**_rounded(asdict(comparison.result())))
+
+
+def _both_ways(built: Emitted, samples: Dataset) -> Iterator[tuple[Arrays, Arrays]]:
+    """Batches of the source's inputs, each with the network's for its own T."""
+    options, steps, done = built.compilation.options, built.network.timesteps, 0
+    takes_frames = options.events or options.form == SEQUENCE
+    for feeds in (samples.frames(steps) if takes_frames else samples).batches(16):
+        still = samples.read(slice(done, done := done + length(feeds))) if takes_frames else feeds
+        if options.events:  # Samples without frames are sums, which arrive at once.
+            feeds = {
+                name: regrouped(x if samples.data.sequence else x[:, None], steps)
+                for name, x in feeds.items()
+            }
+        yield still, {name: x[:, :steps] for name, x in feeds.items()} if takes_frames else feeds
 
 
 def _file(built: Emitted) -> ModelFile:
@@ -102,7 +117,7 @@ def smoke_test(built: Emitted) -> None:
         probe = {name: np.concatenate([x, x]) if x.ndim else x for name, x in probe.items()}
     frames = {name: np.stack([x] * steps, 1) for name, x in probe.items() if x.ndim}
     outputs = StockSession(file, steps).run(frames if options.form == SEQUENCE else probe)
-    if set(recomputed_products(network)) <= set(network.step):
+    if options.events or set(recomputed_products(network)) <= set(network.step):
         return
 
     def gaps(engine: str) -> np.ndarray:

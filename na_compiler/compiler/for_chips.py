@@ -33,7 +33,7 @@ def chip_for(
 def activity_of(built: Emitted, data: Data | None) -> dict[str, list[float]] | None:
     """How much the network fires on some of the samples, if it is one that can become C."""
     c = built.compilation
-    if data is None or len(c.input_codes) != 1 or c.options.form == SEQUENCE:
+    if data is None or len(c.input_codes) != 1 or c.options.form == SEQUENCE or c.options.events:
         return None
     samples = c.samples(data)
     sizes = {name: x.shape for name, x in samples.read(slice(1)).items()}

@@ -17,7 +17,10 @@ loop."""
 
 
 class StockSession:
-    """Runs `steps` timesteps. A file with T unrolled in it runs its own number."""
+    """Runs `steps` timesteps. A file with T unrolled in it runs its own number.
+
+    A file for one step may be given a frame for each.
+    """
 
     def __init__(self, file: ModelFile, steps: int, threads: int = 1) -> None:
         self.steps, self.graph = steps, file.proto.graph
@@ -39,8 +42,10 @@ class StockSession:
             )
             for port in ports
         }
-        for _ in range(self.steps):
-            results = self._run(feeds | state)
+        ranks = {info.name: len(Port.from_proto(info).shape or ()) for info in self.graph.input}
+        for t in range(self.steps):
+            frame = {name: x[:, t] if x.ndim > ranks[name] else x for name, x in feeds.items()}
+            results = self._run(frame | state)
             state = dict(zip(state, results[-len(state) :], strict=True))
         return results[: -len(state)]
 

@@ -15,6 +15,8 @@ from natsort import index_natsorted
 
 from na_compiler.data.account import accounting
 from na_compiler.data.arrays import Rows
+from na_compiler.data.events.frames import Frames
+from na_compiler.data.events.recordings import find_recordings, holds_events
 from na_compiler.data.found import Found, Labels
 from na_compiler.data.labels.classes import Classes, numbers, to_classes
 from na_compiler.data.labels.label_files import given_labels
@@ -51,20 +53,32 @@ class Data(Reading):
         *,
         training: bool = False,
         longest: Callable[[], int | None] = lambda: None,
+        frame_flags: str = "--events for counts of events, or else --sequence",
     ) -> Dataset:
         """Open the samples for these inputs. `training` prefers the training split, and `longest`
-        gives the token limit."""
-        return Dataset(self, *SampleFinder(self, ports, training, longest).find(), ports)
+        gives the token limit. `frame_flags` are advised for samples that look like frames."""
+        if len(ports) == 1 and holds_events(self.source):
+            recordings = find_recordings(self)
+            found = replace(recordings.found, rows={ports[0].name: Frames(recordings, ports[0])})
+            return Dataset(replace(self, events=True), recordings.origin, found, ports, frame_flags)
+        return Dataset(
+            self, *SampleFinder(self, ports, training, longest).find(), ports, frame_flags
+        )
+
+    @property
+    def has_events(self) -> bool:
+        """True for recordings, and for frames that are said to count events."""
+        return self.events or holds_events(self.source)
 
     def batch(self, input_shape: Sequence[int], count: int) -> np.ndarray:
         """Up to `count` training samples, evenly spaced, as float32 and each of `input_shape`."""
         port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
-        return np.array(self.open([port], training=True).spread(count)[port.name])
+        return np.array(self.open([port], training=True).still().spread(count)[port.name])
 
     def arrays(self, input_shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray | None]:
         """All test samples, as float32 and each of `input_shape`, and any classes of theirs."""
         port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
-        dataset = self.open([port]).labelled()
+        dataset = self.open([port]).still().labelled()
         return np.array(dataset.read(slice(None))["input"]), dataset.labels
 
 
@@ -74,7 +88,9 @@ READING = [field.name for field in fields(Reading)][1:]
 
 
 class Dataset:
-    def __init__(self, data: Data, label: str, found: Found, ports: Sequence[Port]) -> None:
+    def __init__(
+        self, data: Data, label: str, found: Found, ports: Sequence[Port], frame_flags: str
+    ) -> None:
         self.data, self.label, self.ports = data, label, list(ports)
         self.found, self._rows = found, found.rows
         for port in ports:
@@ -89,7 +105,7 @@ class Dataset:
                 "give the same number, at least one, for each input"
             )
         self.stored = counts.pop()
-        self._layouts = {port.name: self._layout(port) for port in ports}
+        self._layouts = {port.name: self._layout(port, frame_flags) for port in ports}
         self._averages, self._lengths = False, found.lengths
         self._chosen: np.ndarray | None = None
         """The indices of its samples among the stored ones, or None if they are simply the first.
@@ -129,14 +145,22 @@ class Dataset:
             return self
         return self.subset(np.linspace(0, len(self) - 1, count).astype(np.int64))
 
-    def mean_frames(self) -> Dataset:
-        """A copy in which each sequence is replaced by its mean frame, as the source model
-        needs."""
-        return self._with(_averages=True)
+    def still(self) -> Dataset:
+        """A copy with the samples that the source takes: the mean of a sequence's frames, or their
+        sum if they count events."""
+        return self._with(_averages=True, _rows=self.frames(1)._rows)
 
-    def frames(self) -> Dataset:
-        """A copy that gives all frames of each sequence again. It undoes `mean_frames`."""
-        return self._with(_averages=False)
+    def frames(self, *cuts: int) -> Dataset:
+        """A copy that gives the frames again. Recordings are cut to serve each T in `cuts`."""
+        rows = {
+            name: replace(x, cuts=cuts) if cuts and isinstance(x, Frames) else x
+            for name, x in self.found.rows.items()
+        }
+        return self._with(_averages=False, _rows=rows)
+
+    @property
+    def has_recordings(self) -> bool:
+        return any(isinstance(rows, Frames) for rows in self._rows.values())
 
     def of_one_length(self) -> Dataset:
         """A copy whose texts are padded to the longest text of all, and not of their batch."""
@@ -236,14 +260,14 @@ class Dataset:
     def spread(self, count: int) -> Arrays:
         return self.evenly(count).read(slice(None))
 
-    def _layout(self, port: Port) -> Callable[[np.ndarray], np.ndarray]:
+    def _layout(self, port: Port, frame_flags: str) -> Callable[[np.ndarray], np.ndarray]:
         shape = self._rows[port.name].shape
         layout = layout_for(shape[1 + self.data.sequence :], port)
         if layout is None:
             are_images = self.found.is_media and not self.found.sample_rate
             remedy = "use --resize and --crop" if are_images else "save samples of that shape"
             if not self.data.sequence and len(shape) > 2 and layout_for(shape[2:], port):
-                remedy = "if each is a sequence of frames, one for each step, add --sequence"
+                remedy = f"if each is a sequence of frames, add {frame_flags}"
             raise DataError(
                 f"{self.label}: samples of shape {list(shape[1:])} do not fit the input {port}; "
                 + remedy
@@ -275,7 +299,9 @@ class Dataset:
             sample = index.start + row if isinstance(index, slice) else index[row]
             raise DataError(f"{self.label}: sample {sample} has {cause}")
         cast = cast.reshape(*rows.shape[:2], *cast.shape[1:]) if data.sequence else cast
-        return cast.mean(1).astype(port.dtype) if data.sequence and self._averages else cast
+        if data.sequence and self._averages:
+            return (cast.sum(1) if data.events else cast.mean(1)).astype(port.dtype)
+        return cast
 
     def _per_channel(self, given: object, default: float, x: np.ndarray) -> np.ndarray:
         vector = np.asarray(default if given is None else given, np.float32).reshape(-1)

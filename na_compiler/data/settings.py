@@ -37,6 +37,12 @@ class Reading:
     header: bool | None = None
     sample_rate: int | None = None
     task: str | None = None
+    events: bool = False
+
+    @property
+    def event_size(self) -> float:
+        """What one event adds to the model's input."""
+        return 1 / (self.divide or 1)
 
     def __post_init__(self) -> None:
         for name in ("limit", "resize", "crop", "sample_rate"):
@@ -56,5 +62,9 @@ class Reading:
             b" ".decode(self.encoding or "utf-8", "ignore")
         except LookupError:
             raise OptionError(f"no encoding is called {self.encoding}; try cp1251 or gbk") from None
+        if self.events and not (self.mean is None and self.std is None):
+            raise OptionError("counts of events take no --mean or --std; put that into the model")
+        if self.events:
+            object.__setattr__(self, "sequence", True)
         if isinstance(self.columns, str):
             object.__setattr__(self, "columns", self.columns.split(","))

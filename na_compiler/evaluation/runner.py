@@ -12,6 +12,7 @@ from onnxruntime import InferenceSession
 from na_compiler.choices import AUTO, check_timesteps
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.data import Data, Dataset
+from na_compiler.data.events.frames import regrouped
 from na_compiler.errors import OptionError, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.parts import ANN, Part, Parts
@@ -26,9 +27,10 @@ from na_compiler.runtime.costs.model import Cost, CostModel
 from na_compiler.runtime.costs.prices import check_fit
 from na_compiler.runtime.costs.sparse_ann import sparse_ann_cost
 from na_compiler.runtime.recording import Recording
-from na_compiler.runtime.sequences import are_spikes, frame_count
+from na_compiler.runtime.sequences import are_spikes, frame_count, fullest_frame
 from na_compiler.runtime.simulator import Simulator
 from na_compiler.runtime.stream import Stream
+from na_compiler.spiking.codings import COUNT
 from na_compiler.spiking.network import Network, is_compiled
 from na_compiler.spiking.reader import read_network
 
@@ -49,6 +51,9 @@ class Settings:
     count_spikes: bool = False
     counts_at: int | None = None
     sequence: bool = False
+    event_size: float = 1
+    cuts: tuple[int, ...] = ()
+    """If the frames are cut from recordings, each T that they are to serve."""
     stream: bool = False
     neurobench: bool = False
     hardware: Hardware = field(default_factory=Hardware.of)
@@ -59,7 +64,7 @@ class Settings:
         given = {
             "--stream": self.stream,
             "--neurobench": self.neurobench,
-            "--sequence": self.sequence,
+            "--sequence": self.sequence and self.stream,
             "--early-exit": self.early_exit is not None,
             "--scheduler": self.stream and self.scheduler,
         }
@@ -142,18 +147,32 @@ class Runner:
 
     def open(self, data: Data, training: bool = False) -> Dataset:
         """Open the data for this model. With a sequence, T defaults to its number of frames."""
-        self.settings = replace(self.settings, sequence=data.sequence)
+        data = replace(data, events=True) if self.counts_events else data
         if self.settings.stream and data.shuffle is not None:
             raise OptionError("--stream takes the frames in order; leave out --shuffle")
         if self.settings.stream:  # Order is the meaning here, so frame10 follows frame9.
             data = replace(data, order=data.order or "number")
         dataset = data.open(self.inputs, training=training, longest=self._longest_text)
-        dataset = dataset.of_one_length() if self.settings.stream else dataset
+        return self.suited(dataset.of_one_length() if self.settings.stream else dataset)
+
+    @property
+    def counts_events(self) -> bool:
+        return self.network is not None and self.network.coding is COUNT
+
+    def suited(self, dataset: Dataset) -> Dataset:
+        """The samples as this model takes them. One that counts no events gets their sums."""
+        data, asked = dataset.data, self.settings.timesteps
+        if data.events and not self.counts_events:
+            return dataset.still()
+        self.settings = replace(self.settings, sequence=data.sequence, event_size=data.event_size)
+        if dataset.has_recordings:
+            self.settings = replace(self.settings, cuts=tuple(self.timesteps))
+            dataset = dataset.frames(*self.timesteps)
+        elif data.sequence and self.network and not asked:
+            self.timesteps = [frame_count(dataset.frames().read(slice(1)))]
         if data.sequence and self.network:
-            asked = self.settings.timesteps
-            self.timesteps = self.timesteps if asked else [frame_count(dataset.read(slice(1)))]
             self.settings = replace(self.settings, timesteps=self.timesteps)
-        return dataset
+        return dataset.frames() if data.sequence and not dataset.has_recordings else dataset
 
     def _longest_text(self) -> int | None:
         if self.network:
@@ -163,10 +182,11 @@ class Runner:
         )
 
     def ann_inputs(self, feeds: Arrays) -> Arrays:
-        """The inputs for an ANN. It gets the mean frame of a sequence."""
+        """The inputs for an ANN. It gets the mean frame of a sequence, or the sum of events."""
         if not self.settings.sequence:
             return feeds
-        return {name: x.mean(1).astype(x.dtype) for name, x in feeds.items()}
+        join = np.sum if self.counts_events else np.mean
+        return {name: join(x, 1).astype(x.dtype) for name, x in feeds.items()}
 
     def _first_sample(self, feeds: Arrays) -> Arrays:
         first = self.ann_inputs({name: x[:1] for name, x in feeds.items()})
@@ -196,10 +216,22 @@ class Runner:
             return {ANN: Part(self.ann.run(self.ann_inputs(feeds)))}
         if self._streams:
             return {steps: _streamed(stream, feeds) for steps, stream in self._streams.items()}
+        if not self.counts_events:
+            return self._simulated(feeds, self.timesteps)
+        parts = Parts()
+        for steps in self.timesteps:
+            parts |= self._simulated(self._in_frames(feeds, steps), [steps])
+        return parts
+
+    def _in_frames(self, feeds: Arrays, steps: int) -> Arrays:
+        return {name: regrouped(x, steps, self.settings.cuts) for name, x in feeds.items()}
+
+    def _simulated(self, feeds: Arrays, timesteps: list[int]) -> Parts:
+        assert self.network is not None
         settings, parts = self.settings, Parts()
         results = self.simulator.simulate(
             feeds,
-            self.timesteps,
+            timesteps,
             early_exit=settings.early_exit,
             count_spikes=settings.count_spikes,
             bursts_as_one=settings.hardware.burst_is_one_message,
@@ -210,22 +242,33 @@ class Runner:
             if result.counts is not None:
                 part.cost = (costs := self.costs(feeds)).cost(result.counts, result.steps)
                 if settings.sequence:
-                    part.cost += costs.of_frames(result.steps, feeds if are_spikes(feeds) else None)
+                    part.cost += costs.of_frames(result.steps, self._input_spikes(feeds))
                 part.counts = result.counts if steps == settings.counts_at else None
             if settings.neurobench:
-                part.neurobench = neurobench.count(self.network, feeds, steps)
+                part.neurobench = neurobench.count(self.network, feeds, steps, settings.sequence)
         return parts
 
+    def _input_spikes(self, feeds: Arrays) -> Arrays | None:
+        if self.counts_events:
+            return {name: x / np.float32(self.settings.event_size) for name, x in feeds.items()}
+        return feeds if are_spikes(feeds) else None
+
     def record(self, feeds: Arrays, steps: int) -> Recording:
-        return self.simulator.record(feeds, steps, sequence=self.settings.sequence)
+        """The first `steps` of the frames that are cut for the largest T."""
+        feeds = self._in_frames(feeds, self.timesteps[-1]) if self.counts_events else feeds
+        return self.simulator.record(
+            {name: x[:, :steps] for name, x in feeds.items()} if self.counts_events else feeds,
+            steps,
+            sequence=self.settings.sequence,
+        )
 
     def describe(self, dataset: Dataset) -> list[str]:
         """Settle which engine `auto` means for this data, and say how it runs each layer."""
         if self.network is None or self._streams:
             return []
-        return self.simulator.describe(
-            self.ann_inputs(dataset.read(slice(16))), len(dataset) * self.timesteps[-1]
-        )
+        feeds = dataset.read(slice(4 if self.counts_events else 16))
+        feeds = fullest_frame(feeds) if self.settings.sequence else feeds
+        return self.simulator.describe(feeds, len(dataset) * self.timesteps[-1])
 
 
 def _streamed(stream: Stream, feeds: Arrays) -> Part:

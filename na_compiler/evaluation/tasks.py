@@ -178,7 +178,7 @@ def _rebuilds_input(output: np.ndarray, dataset: Dataset) -> bool:
     if output.ndim < 2 or output[0].size < _LEAST_REBUILT or output.dtype.kind not in "fiu":
         return False
     theirs = output[: min(_TRIED, len(dataset))].astype(np.float64)
-    for given in dataset.mean_frames().read(slice(len(theirs))).values():
+    for given in dataset.still().read(slice(len(theirs))).values():
         if given.size == theirs.size:
             pair = [
                 np.nan_to_num(x.reshape(len(x), -1).astype(np.float64)) for x in (given, theirs)
@@ -194,7 +194,7 @@ def _gives_shares(model: ModelFile, output: np.ndarray, dataset: Dataset) -> boo
     if len(dataset) < _TRIED or not (output.min() >= 0 and output.max() <= 1):
         return False
     run = Simulator(model).run if is_compiled(model) else Ann(model).run
-    batches = (dataset if is_compiled(model) else dataset.mean_frames()).batches(256)
+    batches = (dataset if is_compiled(model) else dataset.still()).batches(256)
     return all(y.min() >= 0 and y.max() <= 1 for y in (run(feeds)[0] for feeds in batches))
 
 

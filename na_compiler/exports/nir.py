@@ -8,23 +8,24 @@ from typing import Any
 
 import onnx
 
+from na_compiler.choices import check_choice
 from na_compiler.circuits import ends
 from na_compiler.circuits.circuit import Circuit, circuit
 from na_compiler.circuits.parts import Part, Sum
 from na_compiler.errors import ModelError, require, warn
 from na_compiler.exports.front import front_parts, front_path
 from na_compiler.exports.nir_graph import Builder, in_order
+from na_compiler.exports.nir_readers import READERS, suit_reader
 from na_compiler.exports.nir_weights import Unsupported
 from na_compiler.files import PathLike, check_ending, check_writable, guarding_inputs, replacing
 from na_compiler.graphs.modelfile import ModelLike, read_model, save
 from na_compiler.graphs.oplist import Op, free_inputs, needed
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.table import operator
-from na_compiler.spiking.codings import RATE
+from na_compiler.spiking.codings import COUNT, RATE
 from na_compiler.spiking.network import SKIPPED_STEP_WEIGHT
-from na_compiler.spiking.neurons.firing import STANDARD
-from na_compiler.spiking.neurons.resetting import ResetIF
-from na_compiler.spiking.reader import read_network
+from na_compiler.spiking.neurons.firing import BURSTS, STANDARD
+from na_compiler.spiking.reader import read_network, stored_facts
 from na_compiler.version import __version__
 
 _VIEWS = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose")
@@ -36,52 +37,53 @@ _UNROUNDED = "the rounding of currents and the saturation of membranes are left 
 
 @guarding_inputs()
 def export_nir(
-    model: ModelLike, path: PathLike, *, input_shape: Mapping[str, Sequence[int]] | None = None
+    model: ModelLike,
+    path: PathLike,
+    *,
+    reader: str | None = None,
+    input_shape: Mapping[str, Sequence[int]] | None = None,
 ) -> dict[str, Any]:
-    """Write the network as one timestep of a NIR graph, and warn of what a reader must honour.
+    """Write the network as one timestep of a NIR graph.
 
+    A neuron other than NIR's own needs a `reader` that has it, or a network for a chip that does.
     A start of the network that NIR cannot hold is written beside it, as NAME-front.onnx.
     Returns the `files` that were written.
     """
     nir = require("nir", "nir", "NIR export")
     check_ending(path, "a NIR graph")
     check_writable(path)
+    check_choice("reader", reader or READERS[0], READERS)
     source = read_model(model)
     network = read_network(source)
-    network.neuron.require(f"{source.label}, {network.neurons[0]}: NIR", [RATE], *STANDARD)
-    is_standard = network.neuron.firing == ResetIF.firing
+    who = f"{source.label}, {network.neurons[0]}: NIR"
+    network.neuron.require(who, [RATE, COUNT], *STANDARD, *BURSTS)
     graph = _Graph(nir, circuit(source, input_shape=input_shape), front_path(path).name)
     if graph.refused:
         raise ModelError(f"{source.label}: {_refusal(graph.refused)}")
-    honour = (
-        "NIR's IF resets to a value and starts at 0, so a reader must honour each IF node's "
-        "metadata: reset by subtraction, start at v_initial, fire at v >= threshold, dt = 1 "
-        "(--reset zero needs none of that)"
-    )
-    notes = [
-        *([] if is_standard else [honour]),
-        "feed the same input at every step and average the output over the steps"
-        + (
-            f", with the first {network.skipped} counting {SKIPPED_STEP_WEIGHT:g} each"
-            if network.skipped
-            else ""
-        ),
-        *graph.notes,
-    ]
+    try:
+        for_reader, extra = suit_reader(graph, reader, stored_facts(source).get("chip"))
+    except ModelError as error:
+        raise ModelError(f"{source.label}: {error}") from error
+    usage = "feed the same input at every step and average the output over the steps"
+    if network.coding is COUNT:
+        usage = "feed a frame of events at each step and add up the output over the steps"
+    elif network.skipped:
+        usage += f", with the first {network.skipped} counting {SKIPPED_STEP_WEIGHT:g} each"
+    notes = [*for_reader, usage, *graph.notes]
     metadata = {
         "producer": f"na-compile {__version__}",
         "format_version": 1,
         "dt": 1.0,
         "timesteps": network.timesteps,
         "notes": "; ".join(notes),
-    }
+    } | extra
     buffer = io.BytesIO()
     nir.write(buffer, nir.NIRGraph(graph.nodes, graph.edges, metadata))
     with replacing(path) as scratch:
         scratch.write_bytes(buffer.getbuffer())
         if graph.front is not None:
             save(graph.front, front_path(path))
-    if graph.notes or not is_standard:
+    if graph.notes or for_reader:
         warn("; ".join(notes))
     return {"files": [str(path), *([str(front_path(path))] if graph.front is not None else [])]}
 
@@ -107,7 +109,10 @@ class _Graph(Builder):
                 self.refused += self._at_fault(part)
                 return
         self._outputs()
-        self.notes += [_UNROUNDED] if network.weight_bits else []
+        rounds = any(isinstance(x, Sum) and not x.is_linear and not x.static for x in parts)
+        self.notes += (
+            [_UNROUNDED] if network.weight_bits and (rounds or network.coding is RATE) else []
+        )
 
     def _may_hold(self, part: Part) -> bool:
         """False for what NIR lacks in any layout. An integer network's rounding is left out."""

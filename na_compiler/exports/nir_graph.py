@@ -18,9 +18,9 @@ from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.maps import Node, positions
 from na_compiler.circuits.parts import Population, Sum
 from na_compiler.circuits.projections import Projection
-from na_compiler.exports.nir_weights import Unsupported, floats, matrix, symmetric
+from na_compiler.exports.nir_weights import Unsupported, floats, matrix, square_weights
 from na_compiler.graphs.oplist import Names
-from na_compiler.graphs.windows import Window
+from na_compiler.graphs.windows import Window, as_square
 
 
 class Builder:
@@ -102,6 +102,8 @@ class Builder:
         metadata |= {} if firing.reset_to_zero else {"reset": "subtract"}
         metadata |= {} if firing.fires_only_above else {"fires_at_threshold": True}
         metadata |= {"v_initial": start} if firing.start or start.any() else {}
+        metadata |= {"max_spikes": firing.largest_spike} if firing.largest_spike > 1 else {}
+        metadata |= {} if firing.floor is None else {"v_floor": threshold * firing.floor}
         return self._add(x.name, self.nir.IF(r, threshold, reset, metadata=metadata), sources)
 
     def _projection(
@@ -118,14 +120,14 @@ class Builder:
         if only_scales and p.keeps_pixels:
             gain = gain * p.weight[:, 0]
         elif only_scales and len(given) == 3 and unpadded:
-            pool = self.nir.AvgPool2d(np.array(w.kernel), np.array(w.strides), np.zeros(2, int))
+            pool = self.nir.SumPool2d(np.array(w.kernel), np.array(w.strides), np.zeros(2, int))
             sources = self._add(name, pool, sources)
-            gain = gain * p.weight[:, 0, :1, :1] * math.prod(w.kernel)
+            gain = gain * p.weight[:, 0, :1, :1]
         elif len(given) == 1 or _is_dense(p):
             affine = self.nir.Affine(matrix(p), floats(bias, p.weight.shape[:1]))
             return self._add(name, affine, self._flatten(name, sources, given))
         else:
-            sources = self._add(name, self._conv(p, w, bias), sources)
+            sources = self._convolution(name, p, w, bias, sources)
         if not np.allclose(gain, 1, rtol=1e-6, atol=0):
             gain = floats(gain, (len(p.weight), *p.window.out)).reshape(out)
             sources = self._scale(name, sources, gain, out)
@@ -133,11 +135,26 @@ class Builder:
             raise Unsupported
         return sources if len(shape) > 1 else self._flatten(name, sources, out)
 
-    def _conv(self, p: Projection, window: Window, bias: np.ndarray) -> Any:
-        weight, padding, dilations = symmetric(p, window)
-        values: list[Any] = [window.size, window.strides, padding, dilations]
-        size, stride, pad, dilation = (v[0] for v in values) if len(window.size) == 1 else values
-        kind = self.nir.Conv1d if len(window.size) == 1 else self.nir.Conv2d
+    def _convolution(
+        self, name: str, p: Projection, window: Window, bias: np.ndarray, sources: list[str]
+    ) -> list[str]:
+        square = as_square(window)
+        sources = self._add(
+            name, self._conv(square_weights(p, window, square), square, bias), sources
+        )
+        if square.out == window.out:
+            return sources
+        # A second convolution cuts off the surplus, by reading the first of two distant taps.
+        surplus, channels = np.subtract(square.out, window.out).tolist(), len(p.weight)
+        crop = Window.of({"dilations": surplus}, square.out, (2,) * len(surplus))
+        picks = np.zeros((channels, channels, *crop.kernel))
+        picks.reshape(channels, channels, -1)[..., 0] = np.eye(channels)
+        return self._add(name, self._conv(picks, crop, np.zeros(1)), sources)
+
+    def _conv(self, weight: np.ndarray, w: Window, bias: np.ndarray) -> Any:
+        values: list[Any] = [w.size, w.strides, w.before, w.dilations]
+        size, stride, pad, dilation = (v[0] for v in values) if len(w.size) == 1 else values
+        kind = self.nir.Conv1d if len(w.size) == 1 else self.nir.Conv2d
         return kind(size, floats(weight), stride, pad, dilation, 1, floats(bias, weight.shape[:1]))
 
 

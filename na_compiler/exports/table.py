@@ -24,7 +24,7 @@ class Export(NamedTuple):
 
 
 EXPORTS = [
-    Export(export_nir, "-o SNN.nir", ".nir", ("input_shape",)),
+    Export(export_nir, "-o SNN.nir", ".nir", ("reader", "input_shape")),
     Export(export_c, "-o NAME.c", ".c", ("input_shape",)),
     Export(
         export_library,

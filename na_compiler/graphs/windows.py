@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
@@ -93,3 +95,40 @@ class Window:
 def spatial(x: np.ndarray, cuts: Iterable[slice]) -> np.ndarray:
     """A view of `x`, cut along the axes after its first two."""
     return x[(slice(None), slice(None), *cuts)]
+
+
+def as_square(window: Window) -> Window:
+    """A window with a square kernel and even padding, as NIR needs, that covers this one's taps.
+
+    Zeros around the kernel make up for padding that it should not have. Where no such window
+    has the same outputs, the one returned has more at the end of each axis.
+    """
+
+    def even(kernel: Iterable[int], pads: Iterable[int], dilations: Iterable[int]) -> Window:
+        attrs = {"strides": window.strides, "dilations": [*dilations], "pads": [*pads] * 2}
+        return Window.of(attrs, window.size, tuple(kernel))
+
+    is_square = len(set(window.kernel)) == 1 and min(window.before) >= 0
+    if (
+        is_square
+        and (same := even(window.kernel, window.before, window.dilations)).out == window.out
+    ):
+        return same
+    reaches = [(k - 1) * d + 1 for k, d in zip(window.kernel, window.dilations, strict=True)]
+    axes = list(zip(window.size, window.strides, window.before, window.out, reaches, strict=True))
+    sizes = range(max(reaches), max(reaches) + 2 * max(window.size) + 8 * max(window.strides))
+    for fits, size in itertools.product((operator.eq, operator.gt), sizes):
+        pads = [
+            next(
+                (
+                    p
+                    for p in range(max(b, 0), size - r + b + 1)
+                    if fits((n + 2 * p - size) // s + 1, o)
+                ),
+                -1,
+            )
+            for n, s, b, o, r in axes
+        ]
+        if min(pads) >= 0:
+            return even([size] * len(axes), pads, [1] * len(axes))
+    raise ValueError(f"no square kernel covers {window}")

@@ -110,9 +110,12 @@ class Measurements:
         (self.own,) = runner.timesteps
         """The compiled T, or the number of frames."""
         usual = list(filter(network.runs_at, network.coding.usual_steps))
-        usual = [steps for steps in usual if steps <= self.own or not data.sequence]
+        usual = [steps for steps in usual if steps <= self.own or not runner.settings.sequence]
         runner.timesteps = sorted({*map(int, settings.timesteps or usual), self.own})
         runner.settings = replace(runner.settings, count_spikes=True, counts_at=self.own)
+        if runner.counts_events:
+            runner.settings = replace(runner.settings, timesteps=runner.timesteps)
+            self.dataset = self.frames = runner.suited(self.dataset)
         self.info["timesteps"] = self.own
 
     def run(self, sample: int, progress: bool) -> Findings:
@@ -145,7 +148,7 @@ class Measurements:
                 layer.levels,
                 float(count.mean()) / (done * own),
                 float((count == 0).mean()),
-                float((count >= 0.99 * done * own).mean()),
+                float((count >= 0.99 * done * own * network.neuron.firing.largest_spike).mean()),
                 error,
             )
             for layer, count, error in zip(network.layers, counts or [], errors, strict=True)
@@ -180,7 +183,7 @@ class Measurements:
 
     def _layer_errors(self, count: int) -> Sequence[float | None]:
         network = self.network
-        if self.ann is None or self.dataset.data.sequence:
+        if self.ann is None or self.runner.settings.sequence:
             return [None] * len(network.layers)
         if self.ann.sha256 != self.info["source_sha256"]:
             warn(

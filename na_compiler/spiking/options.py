@@ -50,6 +50,8 @@ class Options:
     """The least that a membrane holds, in thresholds. A chip's file sets it."""
     events: bool = False
     """True if the source takes the sum of the frames, and a number of spikes is an activation."""
+    firing_outputs: bool = False
+    """True if the last layers fire too. A chip's file sets it."""
 
     def __post_init__(self) -> None:
         check_choice("coding", self.coding, CODINGS)

@@ -88,10 +88,12 @@ def fine_tune(
     if any(map(settings.get, ("weight_bits", "swap_activations", "chip"))):
         raise OptionError("weight_bits, swap_activations and chip work on an ONNX model; use train")
     samples = take_data(data, settings)
+    if samples.events:
+        raise OptionError("fine_tune takes no frames of events; export the model, and use train")
     settings |= {"levels": max(levels, default=1), "noise": Recipe.noise}
     recipe, path = Recipe.of(settings), Path(checkpoint) if checkpoint else None
     port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
-    dataset = samples.open([port], training=True).labelled()
+    dataset = samples.open([port], training=True).still().labelled()
     if teacher is None and (recipe.distill or dataset.truth is None):
         raise OptionError("distillation, and data without labels, need the float model as teacher")
     if resume and path is None:

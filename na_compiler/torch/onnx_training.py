@@ -18,7 +18,7 @@ import torch
 from na_compiler.compiler.compile import compile
 from na_compiler.data import DataLike, Dataset
 from na_compiler.data.labels.classes import describe_classes
-from na_compiler.errors import Error, OptionError, printable, warn
+from na_compiler.errors import DataError, Error, OptionError, printable, warn
 from na_compiler.evaluation.ann import Ann
 from na_compiler.evaluation.label_checks import check_labels
 from na_compiler.evaluation.tasks import BINARY, CLASSES, VALUES, Task
@@ -57,6 +57,7 @@ def train_onnx(
     settings: dict[str, Any],
 ) -> Trained:
     samples = take_data(data, settings)
+    settings |= {"events": True} if samples.has_events else {}
     chip = take_chip(settings)
     Recipe.of(settings)  # Checks the settings before any work is done.
     source, checkpoint = read_model(model), None
@@ -71,13 +72,23 @@ def train_onnx(
         recipe = Recipe.of(settings, resumed and resumed.run)
         trains_front = resumed is not None and resumed.run["trains_front"]
         began = time.monotonic()
+        adds_biases = resumed is not None and resumed.run["adds_biases"]
         student = OnnxModule(
-            source, recipe.maxpool, swaps=recipe.swap_activations, keeps_front=not trains_front
+            source,
+            recipe.maxpool,
+            swaps=recipe.swap_activations,
+            keeps_front=not trains_front,
+            options=recipe.options if recipe.events else None,
+            adds_biases=adds_biases,
         )
         reading_seconds = time.monotonic() - began
         dataset = samples.open(
-            student.compilation.inputs, training=True, longest=student.compilation.longest_text
+            student.compilation.inputs,
+            training=True,
+            longest=student.compilation.longest_text,
+            frame_flags="--events for counts of events, or else give their mean",
         ).labelled()
+        dataset = _as_trained_on(dataset, recipe)
         if progress and cluster.rank == 0:
             dataset.say_taken()
         training, held_out = split(dataset, recipe)
@@ -95,9 +106,7 @@ def train_onnx(
         recipe = Recipe.of(settings, resumed and resumed.run, pretrained)
         if progress and cluster.rank == 0:
             _say_choices(recipe, settings, student, pretrained)
-        (student.prepare if recipe.plain else student.prepare_channels)(
-            inputs, recipe.start_levels or recipe.levels, recipe.noise, recipe.amplitude
-        )
+        _prepare(student, recipe, inputs)
         student.round_weights(recipe.weight_bits, recipe.thresholds == "layer")
         teacher = replace(teacher, counterparts=student.counterparts_in(teacher.module))
         trainer = Trainer(student, teacher, dataset, recipe, cluster, progress, objective)
@@ -108,9 +117,10 @@ def train_onnx(
             )
         weights = digests.digest(source.weights.values())
         described = {"model": source.sha256, "weights": weights, "trains_front": trains_front}
-        trainer.fit(checkpoint, resumed, described, limit)
+        trainer.fit(checkpoint, resumed, described | {"adds_biases": adds_biases}, limit)
     result = student.to_onnx()
     recorded = recipe.trained_for | {"maxpool": recipe.maxpool}
+    recorded |= {"event_size": samples.event_size} if recipe.events else {}
     recorded |= {"chip": msgspec.to_builtins(chip)} if chip else {}
     onnx.helper.set_model_props(result, source.metadata | {TRAINED_FOR: json.dumps(recorded)})
     if chip and chip.needs.get("integer_input"):
@@ -119,6 +129,27 @@ def train_onnx(
     if output is not None and cluster.rank == 0:
         save(result, output)
     return Trained(result, source, recipe, dataset.subset(np.sort(held_out)))
+
+
+def _as_trained_on(dataset: Dataset, recipe: Recipe) -> Dataset:
+    if recipe.events and not dataset.data.events:
+        raise DataError(
+            f"{dataset.label}: holds no events, which are the chip's input; give recordings, "
+            "or frames of counts with --events"
+        )
+    if dataset.data.sequence and not dataset.data.events:
+        raise OptionError("training takes frames only if they count events; add --events")
+    return dataset.still()
+
+
+def _prepare(student: OnnxModule, recipe: Recipe, inputs: list[torch.Tensor]) -> None:
+    if not recipe.biases:
+        student.drop_biases()
+    if recipe.events:
+        student.prepare_counts(inputs, recipe.levels)
+    else:
+        prepare = student.prepare if recipe.plain else student.prepare_channels
+        prepare(inputs, recipe.start_levels or recipe.levels, recipe.noise, recipe.amplitude)
 
 
 def _input_range(model: onnx.ModelProto, samples: Dataset) -> dict[str, Any]:
@@ -168,7 +199,10 @@ def _say_choices(
         print(
             "the float model does not fit the labels, so it gets the plain recipe", file=sys.stderr
         )
-    if recipe.coding == "phase":
+    if recipe.events:
+        chosen = f"-T {recipe.timesteps} --epochs {recipe.epochs}"
+        print(f"for events: {chosen} --spike-penalty {recipe.spike_penalty:g}", file=sys.stderr)
+    elif recipe.coding == "phase":
         chosen = f"-p {recipe.levels} --spike-penalty {recipe.spike_penalty:g}"
         print(f"for phase coding at T = {recipe.suited_timesteps}: {chosen}", file=sys.stderr)
     elif any(

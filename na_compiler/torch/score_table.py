@@ -12,13 +12,13 @@ import onnx
 from na_compiler.compiler.compile import compile
 from na_compiler.data import Dataset
 from na_compiler.errors import Error
-from na_compiler.evaluation.quantities import largest_error, table
+from na_compiler.evaluation.quantities import largest_error, quantity, table
 from na_compiler.evaluation.runner import Runner, Settings
 from na_compiler.evaluation.scoring import measure
 from na_compiler.graphs.modelfile import ModelFile, read_model
 from na_compiler.recipe import Recipe
 
-_STEPS = (1, 2, 4)
+_STEPS, _FEW = (1, 2, 4), 200
 
 
 @dataclass(frozen=True)
@@ -34,21 +34,30 @@ def score_table(trained: Trained, threads: int | None) -> list[str]:
     if not len(trained.held_out):
         return ["no samples were held out, so there is no score; see --validation"]
     recipe = trained.recipe  # A phase code's integer weights hold for one T.
-    steps = sorted({*(() if recipe.coding == "phase" else _STEPS), recipe.suited_timesteps})
+    steps = sorted(
+        {*(() if recipe.coding == "phase" or recipe.events else _STEPS), recipe.suited_timesteps}
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The user's own compile will show any warnings.
             snn = read_model(compile(trained.model, steps[-1], threads=threads))
             runner = Runner(snn, Settings(steps, threads=threads, count_spikes=True))
-            result = measure(runner, trained.held_out, trained.source, progress=False)
+            result = measure(
+                runner, runner.suited(trained.held_out), trained.source, progress=False
+            )
     except Error as error:
         return [f"the spiking network could not be scored: {error}"]
     title, cells = _scores(result)
     columns = {"source": cells.get("ann", ""), **{f"T = {t}": cells[str(t)] for t in steps}}
-    return [
-        f"{title} on {result['samples']} held-out samples:",
-        *table(list(columns), [list(columns.values())]),
-    ]
+    work = [quantity(result["cost"][str(t)]["synaptic_operations"]) for t in steps]
+    rows = [[title, *columns.values()], ["synaptic operations", "", *work]]
+    lines = [f"on {result['samples']} held-out samples:", *table(["", *columns], rows)]
+    if result["samples"] < _FEW and (result["accuracy"] or "agreement" in result):
+        lines.append(
+            f"So few samples give only a rough figure: each counts {100 / result['samples']:.1f} "
+            "points. Score it on others with `na-compile eval`."
+        )
+    return lines
 
 
 def _scores(result: dict[str, Any]) -> tuple[str, dict[str, str]]:

@@ -127,6 +127,8 @@ class Request:
     """True if the user gave --coding. If not, fine quantizers get phase coding."""
     chose_steps: bool = True
     """True if the user gave T. If not, it is one that suits the quantizers."""
+    takes_frames: bool = False
+    """True if T is the number of frames that the data's samples have."""
     searches_steps: bool = False
     """True if T is chosen by measuring on the data."""
     chose_sizes: bool = True
@@ -218,7 +220,7 @@ class Compilation:
             if self.request.progress:
                 opened.say_taken()
             opened = opened.evenly(_MOST_SEARCHED) if self.request.searches_steps else opened
-            self.request.opened[id(data)] = opened.mean_frames()
+            self.request.opened[id(data)] = opened.still()
         return self.request.opened[id(data)]
 
     def fitted(self, data: Data) -> Dataset:

@@ -45,3 +45,18 @@ def augment(
         top, left = (rng.integers(max(size - cutout, 0) + 1) for size in (height, width))
         crop[top : top + cutout, left : left + cutout] = crop.mean((0, 1))
     return np.moveaxis(crops, (1, 2), axes)
+
+
+def augment_frames(
+    frames: np.ndarray,
+    flip: bool | np.ndarray,
+    rng: np.random.Generator,
+    shift: int | None = None,
+    cutout: int = 0,
+) -> np.ndarray:
+    """The same for [samples, frames, ...]. All of a sample's frames move together."""
+    seed = rng.integers(2**62)
+    each = (
+        augment(x, flip, np.random.default_rng(seed), shift, cutout) for x in frames.swapaxes(0, 1)
+    )
+    return np.stack(list(each), 1)

@@ -143,12 +143,11 @@ class _Descent:
             if weight.size > left or (bias is not None and bias.shape != weight.shape[:1]):
                 continue
             left -= weight.size
-            bias = np.zeros(len(weight), np.float32) if bias is None else bias
-            spread = sweep.source[node.outputs[0].name][0].std()
-            for i, array, scale in (
-                (1, weight, self.pace.weights * weight.std()),
-                (2, bias, spread),
-            ):
+            free = [(weight, self.pace.weights * weight.std())]
+            if sweep.has_biases or bias is not None:
+                bias = np.zeros(len(weight), np.float32) if bias is None else bias
+                free.append((bias, sweep.source[node.outputs[0].name][0].std()))
+            for i, (array, scale) in enumerate(free, 1):
                 set_input(sweep.c, node, i, array.copy())
                 self.weights[node.inputs[i].name] = node.inputs[i].values, float(scale)
             if sweep.c.options.weight_bits:
@@ -191,7 +190,8 @@ class _Descent:
                     grads[0].mean(0),
                 )
                 found[node.inputs[1].name] = weight_gradient(node, x, grad)
-                found[node.inputs[2].name] = grad.sum((0, *range(2, grad.ndim)))
+                for bias in node.inputs[2:]:
+                    found[bias.name] = grad.sum((0, *range(2, grad.ndim)))
             for i, tensor in enumerate(node.inputs):
                 if is_neurons(node):
                     before, found[node.name] = self._through_neurons(

@@ -26,7 +26,7 @@ def fit_weights(sweep: Sweep, node: gs.Node, chunks: int) -> None:
     weight, bias = node.inputs[1].values, value(node, 2)
     groups = node.attrs.get("group", 1)
     filters = weight.reshape(groups, len(weight) // groups, -1)
-    bias = np.zeros(len(weight), np.float32) if bias is None else bias
+    is_biased = sweep.has_biases or bias is not None
     inputs, targets = sweep.spiking[node.inputs[0].name], sweep.source[node.outputs[0].name]
     other = _skip_connection(sweep, node.outputs[0])
     width, rng = filters.shape[2], np.random.default_rng(0)
@@ -49,8 +49,9 @@ def fit_weights(sweep: Sweep, node: gs.Node, chunks: int) -> None:
         ys.append(y[index].reshape(len(n), groups, -1))
     x, y = np.concatenate(xs).transpose(1, 0, 2), np.concatenate(ys).transpose(1, 0, 2)
     x_mean, y_mean = (a.mean(1, keepdims=True, dtype=np.float64).astype(np.float32) for a in (x, y))
-    x -= x_mean
-    y -= y_mean
+    if is_biased:
+        x -= x_mean
+        y -= y_mean
     if width <= _MAX_INPUTS:
         gram = (x.mT @ x).astype(np.float64)
         # The fewer rows there are for each weight, the closer the weights stay to the source's.
@@ -60,7 +61,8 @@ def fit_weights(sweep: Sweep, node: gs.Node, chunks: int) -> None:
         )
         filters = (filters + change.mT).astype(np.float32)
     set_input(sweep.c, node, 1, filters.reshape(weight.shape))
-    set_input(sweep.c, node, 2, (y_mean - x_mean @ filters.mT).reshape(-1))
+    if is_biased:
+        set_input(sweep.c, node, 2, (y_mean - x_mean @ filters.mT).reshape(-1))
 
 
 def _skip_connection(sweep: Sweep, output: gs.Tensor) -> str | None:

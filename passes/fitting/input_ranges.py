@@ -29,6 +29,7 @@ from na_compiler.passes.analysis.graph import (
 from na_compiler.passes.fitting.outliers import without_outliers
 from na_compiler.passes.fitting.segments import in_batches
 from na_compiler.spiking.network import TOP_CODE
+from na_compiler.spiking.options import SEQUENCE
 
 VIEWS = ("Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
 _SAMPLES, _TRIED_SAMPLES = 2048, 16
@@ -91,13 +92,19 @@ def measured_range(c: Compilation, x: gs.Tensor, data: Data) -> Range:
     ops, free = needed(graph.ops, [x.name]), _free_axes(x)
 
     def extremes(feeds: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-        (y,) = run_ops(c, ops, graph.constants | feeds, [x.name])
+        if c.options.form == SEQUENCE:  # Each frame is rounded, and not their mean.
+            frames = zip(*(given.swapaxes(0, 1) for given in feeds.values()), strict=True)
+            every = [dict(zip(feeds, each, strict=True)) for each in frames]
+        else:
+            every = [feeds]
+        y = np.concatenate([run_ops(c, ops, graph.constants | f, [x.name])[0] for f in every])
         low, high = y.min(free, keepdims=True), y.max(free, keepdims=True)
         few = len(np.unique(y.flat[: 2**12])) <= TOP_CODE + 1
         return low, high, np.unique(y) if few else np.array([np.nan]), y.size
 
     samples = without_outliers(c, c.fitted(data).evenly(_SAMPLES))
-    lows, highs, values, sizes = zip(*in_batches(c, samples, extremes, "input range"), strict=True)
+    given = samples if c.options.form != SEQUENCE else samples.frames()
+    lows, highs, values, sizes = zip(*in_batches(c, given, extremes, "input range"), strict=True)
     low, high = np.min(lows, 0).astype(np.float64), np.max(highs, 0).astype(np.float64)
     if not 0 < high.max() - low.min() < np.inf:
         raise DataError(

@@ -1,4 +1,4 @@
-"""The L2 search for a quantizer's step, shared by calibration and training."""
+"""The choice of a quantizer's step, shared by calibration and training."""
 
 from __future__ import annotations
 
@@ -23,3 +23,9 @@ def closest_steps(rows: np.ndarray, levels: int) -> np.ndarray:
         factors = (2.0**exponents).astype(np.float32)
         best = best * factors[np.argmin([error(best * factor) for factor in factors], 0)][:, None]
     return (best * np.maximum(peak, 0))[:, 0]
+
+
+def counting_step(activations: np.ndarray, spikes: int) -> np.ndarray:
+    """The step at which the 99th percentile of the positive activations is so many spikes."""
+    positive = activations[activations > 0]
+    return np.array(np.quantile(positive, 0.99) / spikes if positive.size else 1, np.float32)

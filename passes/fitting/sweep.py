@@ -30,12 +30,14 @@ from na_compiler.operators import execute
 from na_compiler.operators.entry import Kind
 from na_compiler.operators.sessions import open_ops
 from na_compiler.operators.threads import Pool, usable_cores
+from na_compiler.passes.analysis.affine import is_layer
 from na_compiler.passes.analysis.graph import (
     Compilation,
     is_neurons,
     kind,
     to_op,
     upstream,
+    value,
 )
 from na_compiler.passes.analysis.grids import before_narrow_grids
 from na_compiler.passes.analysis.timing import Timing
@@ -106,6 +108,12 @@ class SpikeTrains:
         return train[0] if len(train) == 1 else np.tensordot(weights, train[: len(weights)], 1)
 
 
+def _adds_bias(node: gs.Node) -> bool:
+    return value(node, 2 if is_layer(node) else 1) is not None and (
+        is_layer(node) or node.op == "Add"
+    )
+
+
 class Sweep:
     def __init__(self, c: Compilation, true_pools: bool = False) -> None:
         """With `true_pools`, the source keeps the max-pools that became average pools in the
@@ -135,6 +143,10 @@ class Sweep:
         """The tensors to hold on to after their last reader."""
         self.changing: set[str] = set()
         """The nodes whose weights change in place."""
+        self.has_biases = any(
+            _adds_bias(node) for node in c.graph.nodes if node.outputs[0].name in feeding
+        )
+        """False if no hidden layer has a bias. None is then added, since some chips take none."""
         self.share_thresholds = before_narrow_grids(c)
         self.feeds_neurons = {
             node.name for node in self.timing.step if node.outputs[0].name in feeding

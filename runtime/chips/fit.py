@@ -36,7 +36,7 @@ def verdict(circuit: Circuit, chip: Chip) -> dict[str, Any]:
             faults += limits.of_neurons(layer, network, chip)
             faults += limits.of_synapses(layer, network, chip)
         if chip.convolution and not layer.is_relay:
-            faults += limits.of_convolution(layer, circuit, chip.convolution)
+            faults += limits.of_convolution(layer, circuit, chip.convolution, bool(chip.nir_reader))
         for fault in faults:
             broken[fault][f"'{layer.name}'"] = None
     reasons = [f"{', '.join(names)}: {fault}." for fault, names in broken.items()]

@@ -13,6 +13,7 @@ import numpy as np
 from na_compiler.circuits.circuit import Circuit
 from na_compiler.circuits.parts import Population
 from na_compiler.circuits.projections import Projection
+from na_compiler.graphs.windows import as_square
 from na_compiler.runtime.chips.chip import Chip, Convolution
 from na_compiler.runtime.chips.wiring import ChipLayer, Path
 from na_compiler.spiking.codings import CODINGS, COUNT
@@ -103,7 +104,9 @@ def of_synapses(layer: ChipLayer, network: Network, chip: Chip) -> Iterator[str]
             )
 
 
-def of_convolution(layer: ChipLayer, circuit: Circuit, can: Convolution) -> Iterator[str]:
+def of_convolution(
+    layer: ChipLayer, circuit: Circuit, can: Convolution, by_nir: bool
+) -> Iterator[str]:
     """The limits of a core that holds one convolution, its neurons and a sum pool."""
     channels, *size = layer.part.shape
     if channels > can.channels:
@@ -116,7 +119,7 @@ def of_convolution(layer: ChipLayer, circuit: Circuit, can: Convolution) -> Iter
     if len(layer.paths) > 1:
         yield "it adds up several maps, and a core has one convolution; remove the branch"
     for path in layer.paths[:1]:
-        yield from _of_window(path, can)
+        yield from _of_window(path, can, by_nir)
         inputs, *given = path.source.shape
         if path.source.static and (
             inputs > can.channels or max(given) > (can.input_size or np.inf)
@@ -127,7 +130,7 @@ def of_convolution(layer: ChipLayer, circuit: Circuit, can: Convolution) -> Iter
             )
 
 
-def _of_window(path: Path, can: Convolution) -> Iterator[str]:
+def _of_window(path: Path, can: Convolution, by_nir: bool) -> Iterator[str]:
     *pools, last = [p for p in path.projections if not _is_copy(p)] or path.projections[-1:]
     if not (last.has_kernel and all(map(_is_pool, pools))):
         yield (
@@ -136,6 +139,10 @@ def _of_window(path: Path, can: Convolution) -> Iterator[str]:
         )
         return
     w, pooled = last.window, [math.prod(p.window.kernel[i] for p in pools) for i in range(2)]
+    if by_nir and w.out != (1, 1):  # Its kernel is exported as a square.
+        w = as_square(w)
+        if w.out != last.window.out:
+            yield "NIR needs two convolutions for its kernel, and a core has one; make it square"
     if any(size not in can.pools for size in pooled) or (can.square_pools and np.ptp(pooled)):
         yield (
             f"it reads a pool of {pooled[0]} x {pooled[1]}, and the chip's are "

@@ -165,6 +165,7 @@ class CostModel:
         """The layers that read the input directly, or through operators that keep zeros as
         zeros."""
         reached, found = {port.name for port in self._network.inputs}, list[Op]()
+        counts = {codes.tensor for codes in self._network.input_codes if not np.any(codes.offset)}
         for part in self.circuit.once:
             layers = [layer for name, layer in part.links if name in reached]
             found += filter(None, layers)
@@ -175,7 +176,7 @@ class CostModel:
                     "Mul",
                 )
             else:
-                passes = part.is_wiring
+                passes = part.is_wiring or part.tensor in counts
             reached.update(part.outputs if layers and passes else ())
         return list(dict.fromkeys(found))
 

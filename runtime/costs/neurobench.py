@@ -11,11 +11,12 @@ import numpy as np
 from na_compiler.graphs.oplist import Arrays, Op, fixed_batch, last_uses, padded_batches
 from na_compiler.operators import execute
 from na_compiler.operators.work import is_product
+from na_compiler.runtime.sequences import as_given, frame
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.neuron import DOMAIN
 
 
-def count(network: Network, feeds: Arrays, steps: int) -> Counter[str]:
+def count(network: Network, feeds: Arrays, steps: int, sequence: bool = False) -> Counter[str]:
     """NeuroBench's counts, summed over the samples. Inputs of only -1, 0 and 1 count as
     accumulates."""
     sums, fixed = Counter[str](), fixed_batch(network.inputs)
@@ -39,8 +40,11 @@ def count(network: Network, feeds: Arrays, steps: int) -> Counter[str]:
         one, _ = next(
             padded_batches({name: x[row : row + 1] for name, x in feeds.items()}, 1, fixed)
         )
-        run(network.once, values := network.constants | one)
-        for _ in range(steps):
+        values, one = dict(network.constants), as_given(network, one) if sequence else one
+        for t in range(steps):
+            if sequence or not t:
+                values |= frame(one, t) if sequence else one
+                run(network.once, values)
             run(network.step, values, drops=True)
             values |= {old: values[new] for old, new in network.carried.items()}
         values |= {mean: values[name] for mean, name in network.readouts.items()}

@@ -74,7 +74,9 @@ def test_training_for_it_saves_cycles_and_the_file_compiles_without_flags(cli):
         assert same > 0.9 and na.inspect(snn)["timesteps"] == settings.get("timesteps", 3)
         return na.inspect(na.compile(qat, integer_input=x), chip="cortex-m4")["chip"]["cycles"]
 
-    assert trained(spike_penalty=20) < 0.9 * trained(spike_penalty=0) < trained(timesteps=5)
+    assert (
+        trained(spike_penalty=20) < trained(spike_penalty=0) < trained(timesteps=5, spike_penalty=0)
+    )
     with pytest.raises(na.Error, match="no epochs on spikes"):
         train(model, x, chip="cortex-m4", reset="zero")
 

@@ -12,6 +12,7 @@ import numpy as np
 from na_compiler.data.arrays import Fetched, Rows, Spool
 from na_compiler.data.stores.containers import Openers
 from na_compiler.errors import DataError, brief
+from na_compiler.files import reading
 from na_compiler.graphs.oplist import Port
 
 ORIGIN = "the data"
@@ -70,9 +71,17 @@ def _indexed(source: Any, ports: Sequence[Port]) -> Openers:
     def rows(name: str) -> Rows:
         def fetch(cut: slice) -> np.ndarray:
             items = (_named(source[i], ports) for i in range(cut.start, cut.stop))
-            return np.stack([as_array(item[name]) for item in items])
+            arrays = [as_array(item[name]) for item in items]
+            if odd := {x.shape for x in arrays} - {first.shape}:
+                raise DataError(
+                    f"{ORIGIN}: has samples of shapes {list(first.shape)} and {list(min(odd))}; "
+                    "give each the same size and number of frames, or give the events themselves"
+                )
+            return np.stack(arrays)
 
-        return Fetched(ORIGIN, (len(source), *fetch(slice(0, 1)).shape[1:]), fetch)
+        with reading(ORIGIN):
+            first = as_array(_named(source[0], ports)[name])
+        return Fetched(ORIGIN, (len(source), *first.shape), fetch)
 
     if not len(source):
         raise DataError(f"{ORIGIN}: holds no samples; give at least one")

@@ -46,6 +46,7 @@ from na_compiler.passes.analysis.graph import (
     upstream,
 )
 from na_compiler.passes.analysis.states import CompileInput
+from na_compiler.passes.fitting.step_search import counting_step
 from na_compiler.passes.pipeline import FRONT_END, NORMALISE, front
 from na_compiler.passes.stages.binary.fold_thresholds import fold_thresholds
 from na_compiler.passes.stages.front.fold_affine import fold_affine
@@ -56,8 +57,12 @@ from na_compiler.torch.from_onnx.operators import LAYERS, Elementwise
 from na_compiler.torch.from_onnx.resizing import Resizes
 from na_compiler.torch.from_onnx.trained_layer import Activation, Affine, Layer
 from na_compiler.torch.losses.hidden_loss import Counterpart
-from na_compiler.torch.quantizer.adaptor import ChannelAdaptor, NoiseAdaptor
+from na_compiler.torch.quantizer.adaptor import ChannelAdaptor, CountingAdaptor, NoiseAdaptor
 from na_compiler.torch.quantizer.steps import best_step, channel_steps
+
+_SPIKES, _OUTPUT_SPIKES, _SPIKES_FOR_A_LOGIT = 3, 20, 4
+"""With events: the spikes of a large activation when training starts, those of a large output, and
+the output spikes that the loss takes for a difference of 1 between two logits."""
 
 
 class OnnxModule(nn.Module):
@@ -74,16 +79,21 @@ class OnnxModule(nn.Module):
         swaps: bool = False,
         teaches: Sequence[int] | None = None,
         keeps_front: bool = False,
+        options: Options | None = None,
+        adds_biases: bool = False,
     ) -> None:
         """A teacher is the source as it is, so nothing in it has to be able to spike.
 
         It `teaches` the first output and these further ones. With `keeps_front`, what lies before
-        the layer that feeds the first neurons is not trained.
+        the layer that feeds the first neurons is not trained. Unless it `adds_biases`, a source
+        that has none gets none.
         """
         super().__init__()
-        request = Request(
-            Options(maxpool=maxpool), takes_float=True, for_training=True, swaps=swaps
-        )
+        options = options or Options(maxpool=maxpool)
+        request = Request(options, takes_float=True, for_training=True, swaps=swaps)
+        self._adds_biases, self._drops_biases = adds_biases, False
+        self.temperature = 1.0
+        """It divides the logits before they are held against labels."""
         self.compilation = c = front(
             CompileInput(source, request),
             [*NORMALISE, fold_affine] if teaches is not None else FRONT_END,
@@ -141,6 +151,24 @@ class OnnxModule(nn.Module):
                 self.parts[str(i)] = Layer(op, constant, bias, channels)
             elif learns_affine and op.output in trained & self._hidden and _is_affine(op, constant):
                 self.parts[str(i)] = Affine(op, constant)
+        for layer in self._unbiased():
+            layer.drop_bias()
+
+    def _unbiased(self) -> list[Layer]:
+        """The layers that get no bias, since the chip or the source's hidden layers have none."""
+        layers = [part for part in self.parts.values() if isinstance(part, Layer)]
+        if self._drops_biases:
+            return [layer for layer in layers if layer.op.output in self._hidden]
+        constants, source = self.graph.constants, self.compilation.source.proto.graph.node
+        shifted = [op for op in self.ops if op.type == "Add" and op.inputs[1] in constants]
+        biased = [*shifted, *(layer.op for layer in layers if layer.had_bias)]
+        if (
+            self._adds_biases
+            or any(op.output in self._hidden for op in biased)
+            or any(node.op_type == "BatchNormalization" for node in source)
+        ):
+            return []
+        return [layer for layer in layers if not layer.had_bias]
 
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         values = deque(self._steps(inputs), 1)[0][1]
@@ -265,6 +293,31 @@ class OnnxModule(nn.Module):
         self._read_graph(list(self.further), learns_affine=True)
         self._visit(batch, add_batch_norm, as_source=True)
         self._visit(batch, quantize)
+
+    @torch.no_grad()
+    def prepare_counts(self, batch: Sequence[Tensor], levels: int) -> None:
+        """For events: set each layer's step so that it fires a few times in a recording."""
+
+        def visit(op: Op, part: nn.Module, x: Tensor) -> None:
+            if isinstance(part, Activation):
+                is_output = op.output not in upstream(self.compilation.graph.nodes, has_weights)
+                spikes = _OUTPUT_SPIKES if is_output else _SPIKES
+                step = float(counting_step(part.forward(x).numpy(), spikes))
+                adaptors[op.name] = CountingAdaptor(levels, step, None).requires_grad_(False)
+                if is_output:
+                    self.temperature = step * _SPIKES_FOR_A_LOGIT
+
+        adaptors: dict[str, CountingAdaptor] = {}
+        self._visit(batch, visit)
+        for i, part in self.parts.items():
+            if isinstance(part, Activation):
+                part.adaptor = adaptors[self.ops[int(i)].name].eval()
+
+    def drop_biases(self) -> None:
+        """For a chip that has none."""
+        self._drops_biases = True
+        for layer in self._unbiased():
+            layer.drop_bias()
 
     def counterparts_in(self, teacher: OnnxModule) -> dict[ChannelAdaptor, Counterpart]:
         """For each quantizer, the teacher's module that gives the same activation."""

@@ -45,7 +45,9 @@ def with_parts(c: Compilation, graph: Snapshot, parts: dict[str, nn.Module]) -> 
             op = replace(op, inputs=[op.inputs[0], constant(f"{op.name}/by", learned)])
         elif isinstance(part, Layer):
             weight, bias = map(constant, (f"{op.name}/weight", f"{op.name}/bias"), part.folded())
-            if op.type == "MatMul":
+            if not part.is_biased:
+                op = replace(op, inputs=[op.inputs[0], weight])
+            elif op.type == "MatMul":
                 chain = [("MatMul", [weight]), ("Add", [bias])]
             else:
                 op = replace(op, inputs=[op.inputs[0], weight, bias])

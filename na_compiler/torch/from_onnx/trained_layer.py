@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from na_compiler.graphs.oplist import Op
 from na_compiler.torch.from_onnx.operators import LAYERS
-from na_compiler.torch.quantizer.adaptor import NoiseAdaptor
+from na_compiler.torch.quantizer.adaptor import CountingAdaptor, NoiseAdaptor
 from na_compiler.torch.quantizer.gradients import rounded_weights
 
 _EPSILON = 1e-5
@@ -27,6 +27,7 @@ class Layer(nn.Module):
         self.bits: int | None = None
         self.one_scale = False
         """True if all channels are rounded with one scale, after BatchNorm is folded in."""
+        self.had_bias, self.is_biased = bias is not None, True
         self.mean: Tensor
         self.variance: Tensor
 
@@ -37,9 +38,19 @@ class Layer(nn.Module):
             return LAYERS[self.op.type](self.op.attrs, x, self._used(), self.bias)
         y = LAYERS[self.op.type](self.op.attrs, x, self._used())
         learning = self.training and y.numel() > y.shape[1]
+        if not self.is_biased:  # It is only scaled, by its root mean square.
+            square = self.variance
+            if learning:
+                square = y.float().square().mean([0, *range(2, y.ndim)])
+                self.variance.lerp_(square.detach(), 0.1)
+            return y * (self.gamma / (square + _EPSILON).sqrt()).view(-1, *[1] * (y.ndim - 2))
         return F.batch_norm(
             y, self.mean, self.variance, self.gamma, self.bias, learning, 0.1, _EPSILON
         )
+
+    def drop_bias(self) -> None:
+        self.is_biased = False
+        self.bias.requires_grad_(False).zero_()
 
     def add_batch_norm(self, x: Tensor) -> None:
         """Split the layer into filters of unit norm and a BatchNorm, without changing its output.
@@ -57,6 +68,8 @@ class Layer(nn.Module):
         """Set BatchNorm's statistics to those of this input."""
         y = LAYERS[self.op.type](self.op.attrs, x, self.weight)
         variance, mean = torch.var_mean(y, [0, *range(2, y.ndim)], correction=0)
+        if not self.is_biased:
+            variance, mean = variance + mean.square(), torch.zeros_like(mean)
         self.register_buffer("mean", mean)
         self.register_buffer("variance", variance)
 
@@ -110,7 +123,8 @@ class Activation(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if self.adaptor is not None:
             y, steps = self.adaptor(x), self.adaptor._timesteps
-            if self.last and steps:  # What follows the last neurons sees their rates.
-                return torch.cat([torch.stack(y.chunk(steps)).mean(0)] * steps)
+            if self.last and steps:  # What follows the last neurons sees their rates or counts.
+                join = torch.sum if isinstance(self.adaptor, CountingAdaptor) else torch.mean
+                return torch.cat([join(torch.stack(y.chunk(steps)), 0)] * steps)
             return y
         return x.relu() if self.ceiling is None else x.relu().minimum(self.ceiling.to(x))

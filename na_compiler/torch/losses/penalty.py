@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from na_compiler.exports.plain_c.program import BLOCK
-from na_compiler.torch.quantizer.adaptor import NoiseAdaptor
+from na_compiler.torch.quantizer.adaptor import CountingAdaptor, NoiseAdaptor
 
 _FIRST_LEVEL = 1.02
 
@@ -93,6 +93,8 @@ class SpikePenalty:
             step = adaptor.step.detach()
             if self.in_c:  # Only a neuron at its first level can be silenced by a small change.
                 rate = output.clamp(max=_FIRST_LEVEL * float(step)).mean(dtype=torch.float32) / step
+            elif isinstance(adaptor, CountingAdaptor):  # The spikes of a whole recording.
+                rate = output.mean(dtype=torch.float32) * (adaptor._timesteps or 1) / step
             else:
                 rate = output.mean(dtype=torch.float32) / (step * adaptor.levels)
             terms.append(rate * self.weights[len(terms)])

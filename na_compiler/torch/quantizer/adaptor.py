@@ -12,7 +12,14 @@ from torch.nn import functional as F
 
 from na_compiler.recipe import NOISES
 from na_compiler.spiking.neurons.firing import BURSTS, STANDARD, Firing
-from na_compiler.torch.quantizer.gradients import UNIFORM_STD, Fire, Noise, Quantize, fire
+from na_compiler.torch.quantizer.gradients import (
+    UNIFORM_STD,
+    Fire,
+    Noise,
+    Quantize,
+    count_spikes,
+    fire,
+)
 
 _PLAIN = Firing()
 
@@ -80,6 +87,18 @@ class ChannelAdaptor(NoiseAdaptor):
         super().__init__(levels, step, noise, amplitude)
         self.scale: Tensor
         self.register_buffer("scale", torch.ones(()))
+
+
+class CountingAdaptor(NoiseAdaptor):
+    """Neurons whose number of spikes, over all frames of events, is the level.
+
+    While it spikes, the first step of a batch is an empty frame, whose current is the bias.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self._timesteps:
+            return super().forward(x)
+        return count_spikes(x.float() / self.step, self._timesteps, self._firing) * self.step
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from na_compiler.torch.cpu import fused
 
 UNIFORM_STD = 1 / math.sqrt(12)
 """The standard deviation of Uniform(-0.5, 0.5), so that both noises are equally strong."""
-_PIECE = 2**16
+_PIECE, _SHARPNESS = 2**16, 4
 
 
 class Noise:
@@ -166,6 +166,23 @@ def fire(x: Tensor, step: Tensor, levels: int, timesteps: int, firing: Firing) -
         spikes.append(fired + (ramp - ramp.detach()))
         membrane = charged * (1 - fired) if firing.reset_to_zero else charged - spikes[-1]
     return (torch.cat(spikes) * threshold).to(x.dtype)
+
+
+def count_spikes(currents: Tensor, steps: int, firing: Firing) -> Tensor:
+    """Neurons that get their bias once. It is the first step's current, at which none fires.
+
+    Backwards, a burst is a softplus, so a neuron that is near its threshold learns too.
+    """
+    bias, *frames = currents.chunk(steps)
+    membrane, spikes = bias + firing.start, [torch.zeros_like(bias)]
+    for current in frames:
+        charged = membrane + (current - bias)
+        soft = F.softplus(charged - 0.5, _SHARPNESS).clamp_max(firing.largest_spike)
+        fired = charged.detach().floor().clamp_(0, firing.largest_spike)
+        spikes.append(fired + (soft - soft.detach()))
+        membrane = charged - spikes[-1]
+        membrane = membrane if firing.floor is None else membrane.clamp_min(firing.floor)
+    return torch.cat(spikes)
 
 
 def rounded_weights(weight: Tensor, bits: int | None, axis: int = 0) -> Tensor:

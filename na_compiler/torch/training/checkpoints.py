@@ -122,10 +122,11 @@ def _migrated(run: dict[str, Any]) -> dict[str, Any]:
     """The run as this release describes it. All migrations of the format are here."""
     added = (
         "float_epochs schedule label_smoothing shift cutout first_step_loss spike_penalty "
-        "hidden_loss thresholds coding max_spikes plain"
+        "hidden_loss thresholds coding max_spikes events floor biases firing_outputs plain"
     ).split()
-    # The first runs trained the front end and the first output, and `auto` cropped and flipped.
-    former = {"trains_front": True, "further_outputs": 0}
+    # The first runs trained the front end and the first output, gave every layer a bias, and
+    # `auto` cropped and flipped.
+    former = {"trains_front": True, "further_outputs": 0, "adds_biases": True}
     augmented = {"augmentation": ["crop-flip", run.get("shift")]}
     return {name: getattr(Recipe, name) for name in added} | former | augmented | run
 

@@ -17,6 +17,7 @@ from na_compiler.recipe import Recipe
 
 _MOMENTUM, _FAST_MOMENTUM = 0.9, 0.7
 _RATES = {"sgd": (1.0, 1.0, 0.0), "muon": (3.0, 3.0, 0.25), "muon-adam": (0.15, 0.3, 1.0)}
+_RATES["adam"] = (0.15, 0.3, 0.0)
 """The learning rates of matrices, vectors and filters, as multiples of the recipe's."""
 _ADAM_RATE = 0.5
 """In the default recipe, the multiple for a tensor whose elements are about 1 in size."""
@@ -30,7 +31,7 @@ def optimizer_for(model: nn.Module, recipe: Recipe, bf16: bool = False) -> torch
 
     With `bf16`, Muon orthogonalises in that precision, which is all that a direction needs.
     """
-    fast = recipe.optimizer == "muon-adam"
+    fast = recipe.optimizer in ("muon-adam", "adam")
     groups = (_relative_groups if fast and not recipe.plain else _plain_groups)(model, recipe)
     if fast:
         optimizer = torch.optim.AdamW(groups, recipe.lr, betas=(0.8, 0.99))
@@ -59,12 +60,14 @@ def _relative_groups(model: nn.Module, recipe: Recipe) -> list[dict[str, Any]]:
     any. A bias may well be zero, so it moves as fast as the largest tensor of its module.
     """
     groups: dict[tuple[float, bool], dict[str, Any]] = {}
-    filters = []
+    filters, seen = [], set[Tensor]()
     for module in model.modules():
-        own = [p for p in module.parameters(recurse=False) if p.requires_grad]
+        # A tied weight belongs to several modules, and must be stepped only once.
+        own = [p for p in module.parameters(recurse=False) if p.requires_grad and p not in seen]
+        seen.update(own)
         sizes = [float(p.detach().abs().median()) for p in own]
         for p, size in zip(own, sizes, strict=True):
-            if p.ndim > 2 and size and len(p) >= _FEWEST_FILTERS:
+            if p.ndim > 2 and size and len(p) >= _FEWEST_FILTERS and recipe.optimizer != "adam":
                 filters.append(p)
                 continue
             size = (size if p.ndim > 1 else max(sizes)) or 0.1

@@ -55,7 +55,7 @@ class Schedule:
         self._clipping_end, self._quantized_end, self._end = (
             steps * epochs for epochs in (recipe.float_epochs, recipe.epochs, recipe.all_epochs)
         )
-        self._spiking_cost = (3 * (recipe.timesteps or 1) + 1) / 4
+        self._spiking_cost = 1 if recipe.events else (3 * (recipe.timesteps or 1) + 1) / 4
         """The time of a step on spikes, in ordinary steps. The teacher's quarter does not grow with
         T."""
         self._began, self._first_work, self._work_taken = time.monotonic(), self._work(), 0.0
@@ -71,7 +71,8 @@ class Schedule:
     @property
     def timesteps(self) -> int | None:
         """T while the run is on spikes."""
-        return self.recipe.timesteps if self.position >= self._quantized_end else None
+        on_spikes = self.recipe.events or self.position >= self._quantized_end
+        return self.recipe.timesteps if on_spikes else None
 
     @property
     def share(self) -> float:
@@ -94,7 +95,7 @@ class Schedule:
             # Under a time limit, the run takes fewer or more steps than the recipe's.
             taken = steps * (self.steps_taken + 1) / (self.position + 1)
             peak *= min(1.0, math.sqrt(_SHORT_RUN / taken))
-        if self.timesteps:
+        if self.timesteps and not self.recipe.events:
             done, steps = done - steps, self._end - steps
             peak *= steps / self._end if linear and self.recipe.plain else _SPIKING_RATE
         warmth = min(1.0, (done + 1) / (_WARM_UP * steps))

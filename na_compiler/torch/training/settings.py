@@ -20,6 +20,8 @@ from na_compiler.torch.training.schedule import TimeLimit
 
 _PHASE_STEPS, _FIRING_PENALTY = 3, 3.0
 """The defaults for a microcontroller."""
+_BY_CHIP = ("plain", "coding", "floor", "biases", "firing_outputs")
+"""The fields of a recipe that are no settings."""
 
 
 def time_limit(minutes: float | None, settings: dict[str, Any], started: float) -> TimeLimit | None:
@@ -29,7 +31,7 @@ def time_limit(minutes: float | None, settings: dict[str, Any], started: float) 
 
 
 def take_data(data: DataLike, settings: dict[str, Any]) -> Data:
-    known = {*READING, "recipe", "chip", *(x.name for x in fields(Recipe))} - {"plain", "coding"}
+    known = {*READING, "recipe", "chip", *(x.name for x in fields(Recipe))} - set(_BY_CHIP)
     if unknown := set(settings) - known:
         raise OptionError(f"training has no setting '{min(unknown)}'; see `na-compile help train`")
     return Data.of(data, **{key: settings.pop(key) for key in READING if key in settings})
@@ -52,9 +54,9 @@ def take_chip(settings: dict[str, Any]) -> Chip | Microcontroller | None:
             raise OptionError(f"--chip {given} trains for phase coding; give a -T from 1 to 8")
         usual |= {"levels": 2**steps - 1, "noise": "none", "maxpool": "max"}
         usual["spike_penalty"] = _FIRING_PENALTY
-    else:
+    elif not (usual["events"] or settings.get("events")):
         usual["timesteps"] = DEFAULT_TIMESTEPS
-    settings.update(usual | settings)
+    settings.update(usual | settings | ({"events": False} if usual["coding"] == "phase" else {}))
     return chip
 
 

@@ -10,7 +10,7 @@ import contextlib
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,9 @@ import torch
 from torch import Tensor, nn
 
 from na_compiler.data import Dataset
+from na_compiler.data.events.frames import regrouped
 from na_compiler.errors import DataError, Error, OptionError
-from na_compiler.passes.fitting.augment import augment
+from na_compiler.passes.fitting.augment import augment, augment_frames
 from na_compiler.recipe import Recipe
 from na_compiler.torch.cpu.winograd import FasterConvolutions
 from na_compiler.torch.losses.hidden_loss import Counterpart, HiddenLoss
@@ -42,6 +43,8 @@ _HIDDEN_HALF_LIFE = 700
 """The steps after which the hidden loss counts half. After twice as many it counts a fifth. It
 speeds up the start, but a long run ends better if it is free to find activations that suit its few
 levels."""
+_EVENT_SMOOTHING = 0.1
+"""The label smoothing for events. Without any, the loss would ask for ever more spikes."""
 _TRIED_VALUES, _FEWEST_TRIED, _MOST_TRIED = 2**23, 64, 512
 """How much of the data `--augment auto` tries its changes on."""
 
@@ -99,11 +102,11 @@ class Trainer:
         self.amplitudes = [adaptor.amplitude for adaptor in self.adaptors]
         self.timesteps: int | None = None
         """Set while the network spikes."""
-        self.firing = recipe.firing
+        self.firing = replace(recipe, coding="rate").options.neuron.firing
         self.bf16 = recipe.precision == "bf16" or (
-            recipe.precision == "auto" and cluster.has_bf16()
+            recipe.precision == "auto" and cluster.has_bf16() and not recipe.events
         )
-        self.convolutions = FasterConvolutions(recipe.precision == "float32")
+        self.convolutions = FasterConvolutions(recipe.precision == "float32" or recipe.events)
         for module in [model] if teacher is None else [model, teacher.module]:
             module.to(cluster.device).eval()
             for parameter in module.parameters():
@@ -113,7 +116,8 @@ class Trainer:
             with torch.no_grad():
                 classes = model(*self._inputs(self.training[:2])).shape[1]
             objective = Classify(None if data.truth is None else data.checked_labels(classes))
-        usual = 1.0 if not objective.labelled else 0.5 if teacher is not None else 0.0
+        taught = teacher is not None and not recipe.events
+        usual = 1.0 if not objective.labelled else 0.5 if taught else 0.0
         self.objective, self.distill = (
             objective,
             usual if recipe.distill is None else recipe.distill,
@@ -122,6 +126,8 @@ class Trainer:
             raise DataError(f"{data.label}: has no labels; give them with --labels FILE")
         if recipe.label_smoothing and (self.distill == 1 or not objective.smooths):
             raise OptionError("label smoothing needs labels that are classes; leave it out")
+        self.smoothing = recipe.label_smoothing or (_EVENT_SMOOTHING if recipe.events else 0.0)
+        self.temperature: float = getattr(model, "temperature", 1.0) if recipe.events else 1.0
         penalised = self.adaptors if recipe.spike_penalty else []
         self.penalty = SpikePenalty(
             model, penalised, self._inputs(self.training[:2]), recipe.coding == "phase"
@@ -288,19 +294,33 @@ class Trainer:
         self, batch: np.ndarray, rng: np.random.Generator | None = None, epoch: int = 0
     ) -> list[Tensor]:
         """The model's inputs for these samples. They are augmented if `rng` is given."""
-        arrays = list(self.data.read(batch).values())
+        if frames := self.recipe.events and self.timesteps:
+            given = self.data.frames(frames).read(batch).values()
+            arrays = [regrouped(x, frames) for x in given]
+        else:
+            arrays = list(self.data.read(batch).values())
         if rng is not None and (mode := self.augmentation.mode) != "none":
             flip = (
                 self._mirrored[batch] ^ (epoch % 2) if mode == "crop-alternate" else mode != "crop"
             )
             shift, cutout = self.augmentation.shift, self.recipe.cutout
-            arrays = [augment(x, flip, rng, shift, cutout) for x in arrays]
+            arrays = [
+                (augment_frames if frames else augment)(x, flip, rng, shift, cutout) for x in arrays
+            ]
         return [torch.from_numpy(array).to(self.cluster.device) for array in arrays]
+
+    def _still(self, inputs: list[Tensor]) -> list[Tensor]:
+        return [x.sum(1) for x in inputs] if self.recipe.events else inputs
 
     def _outputs(self, model: nn.Module, inputs: list[Tensor]) -> list[Tensor]:
         """The model's outputs, each with a first axis of timesteps. That has length 1 unless it
         spikes."""
         steps = self.timesteps or 1
+        if self.recipe.events:  # An empty frame comes first, and each other adds to its answer.
+            frames = (torch.cat([torch.zeros_like(x[:, 0]), *x.unbind(1)]) for x in inputs)
+            with spiking(self.adaptors, steps + 1, self.firing):
+                each = [y.unflatten(0, (steps + 1, -1)) for y in _all(model(*frames))]
+            return [y[:1] + (y[1:] - y[:1]).sum(0, keepdim=True) for y in each]
         with self.convolutions, spiking(self.adaptors, self.timesteps, self.firing):
             outputs = model(*(torch.cat([x] * steps) if steps > 1 else x for x in inputs))
         return [y.unflatten(0, (steps, -1)) for y in _all(outputs)]
@@ -312,7 +332,7 @@ class Trainer:
                 steps, *further = self._outputs(model, inputs)
             if self.teacher is not None and (self.distill or self.further):
                 with torch.no_grad(), self.convolutions, self.hidden.watching():
-                    taught = _all(self.teacher(*inputs))
+                    taught = _all(self.teacher(*self._still(inputs)))
         early = self.recipe.first_step_loss if self.timesteps else 0
         loss = self.recipe.spike_penalty * sum(spikes, steps.new_zeros(()))
         fading = 1 + (self.schedule.steps_taken / _HIDDEN_HALF_LIFE) ** 2
@@ -321,7 +341,8 @@ class Trainer:
         for share, logits in [(1 - early, steps.mean(0)), (early, steps[0])][: 1 + bool(early)]:
             if self.distill < 1:
                 truth = self.objective.truth(batch, inputs)
-                labelled = self.objective.loss(logits, truth, self.recipe.label_smoothing)
+                scores = logits / self.temperature if self.objective.smooths else logits
+                labelled = self.objective.loss(scores, truth, self.smoothing)
                 loss = loss + share * (1 - self.distill) * labelled
             if taught and self.distill:
                 loss = loss + share * self.distill * self.objective.distance(logits, taught[0])
@@ -340,6 +361,6 @@ class Trainer:
                 truth = self.objective.truth(batch, inputs)
             else:
                 assert self.teacher is not None
-                truth = self.objective.as_truth(_all(self.teacher(*inputs))[0])
+                truth = self.objective.as_truth(_all(self.teacher(*self._still(inputs)))[0])
             sums += self.objective.sums(self._outputs(self.model, inputs)[0].mean(0), truth)
         return self.cluster.total(*sums.tolist())

@@ -85,7 +85,8 @@ def _mark_quantizers(marker: Marker) -> list[Staircase | Ramp]:
     for end in finder.exits():
         for shape in recognise_all(finder.ending_at(end), c.opset, c.request.swaps):
             entry, exit_ = shape.region.cuts[0], shape.region.cuts[-1]
-            if entry.name not in after_weights or exit_.name not in before_weights:
+            fires = exit_.name in before_weights or c.options.firing_outputs
+            if entry.name not in after_weights or not fires:
                 continue
             if isinstance(shape, Ramp):
                 others[exit_.name] = shape

@@ -125,7 +125,7 @@ def _absorb(c: Compilation, node: gs.Node, affine: PendingAffine) -> bool:
         offsets = np.broadcast_to(affine.offset, example_shape(affine.base))
         unbiased = replace(to_op(node), inputs=["x", "weight"])
         (response,) = evaluate(unbiased, [offsets, value(node, 1)], c.opset)
-        if (summary := _summarise(response, output)) is None:
+        if (summary := summarise(response, output)) is None:
             return False
         extra = summary
     if not scale_input(c, node, affine.scale):
@@ -193,7 +193,7 @@ def _through(
     carried = []
     for output, ones, scales, offsets, plain, wanted in results:
         ratio = np.divide(scales, ones, out=np.full_like(scales, np.nan), where=ones != 0)
-        new_scale, new_offset = _summarise(ratio, output), _summarise(offsets, output)
+        new_scale, new_offset = summarise(ratio, output), summarise(offsets, output)
         if new_scale is None or new_offset is None:
             return None
         slack = 1e-5 * (np.abs(new_scale * ones) + np.abs(new_offset))
@@ -203,7 +203,7 @@ def _through(
     return carried
 
 
-def _summarise(array: np.ndarray, tensor: gs.Tensor) -> np.ndarray | None:
+def summarise(array: np.ndarray, tensor: gs.Tensor) -> np.ndarray | None:
     """`array` as a constant that broadcasts to `tensor` at any size. NaN is "any value"."""
     for axis, size in enumerate(tensor.shape):
         high, low = (f.reduce(array, axis, keepdims=True) for f in (np.fmax, np.fmin))

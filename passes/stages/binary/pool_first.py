@@ -15,7 +15,7 @@ POOLED_FIRST = "runs once, before its neurons"
 
 
 def pool_first(c: Compilation) -> None:
-    if c.request.chose_maxpool or not c.request.takes_float:
+    if c.request.chose_maxpool or not c.request.takes_float or c.options.events:
         return
     hidden = downstream(c.graph.nodes, has_weights)
     late = downstream(

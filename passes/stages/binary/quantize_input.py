@@ -56,7 +56,7 @@ def quantize_input(c: Compilation) -> None:
                 "to measure that tensor's range, give DATA in its place"
             )
     c.tidy()
-    if isinstance(c.request.input_range, tuple):
+    if isinstance(c.request.input_range, tuple) and not c.options.events:
         _check_range(c)
 
 

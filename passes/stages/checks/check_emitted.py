@@ -70,8 +70,9 @@ def check_emitted(emitted: Emitted) -> None:
             del function.node[:]
             body = f"g () => () {{ {network.neuron.ideal()} }}"
             function.node.extend(onnx.parser.parse_graph(body).node)
+    later = {name: np.zeros_like(x) for name, x in probe.items()} if c.options.events else probe
     if c.options.form == SEQUENCE:
-        probe = {name: np.stack([x] * _STEPS, 1) for name, x in probe.items()}
+        probe = {name: np.stack([x, later[name]], 1) for name, x in probe.items()}
     extra = [Port.from_proto(info) for info in file.proto.graph.input if info.name not in probe]
     state = {p.name: np.zeros(_sizes(p), p.dtype) for p in extra}
     session = open_model(file.proto, weights, arena=False, as_written=True)
@@ -83,7 +84,7 @@ def check_emitted(emitted: Emitted) -> None:
                 f"self-check failed: the compiled file does not run ({brief(error)}); "
                 "nothing was written, so please report this with the model"
             ) from error
-        state = dict(zip(state, results[len(wanted) :], strict=True))
+        probe, state = later, dict(zip(state, results[len(wanted) :], strict=True))
     uneven = after_selection([*network.step, *_means(network), *network.tail])
     for port, got, theirs in zip(c.outputs, results, wanted, strict=False):
         if theirs.dtype.kind == "f" and port.name not in uneven:
