@@ -43,7 +43,7 @@ FOR_EVENTS: dict[str, Any] = {
     "schedule": "linear",
     "lr": 0.12,
     "weight_decay": 0.0,
-    "spike_penalty": 0.3,
+    "spike_penalty": 1.0,
 }
 _NOT_FOR_EVENTS = (
     "levels start_levels spiking_epochs float_epochs first_step_loss hidden_loss".split()

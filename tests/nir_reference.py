@@ -21,6 +21,8 @@ def simulate(path, x, steps):
                 v = membranes.get(key, node.metadata.get("v_initial", 0)) + node.r * y
                 subtracts = node.metadata.get("reset") == "subtract"
                 y = np.float32(v >= node.v_threshold if subtracts else v > node.v_threshold)
+                if most := node.metadata.get("max_spikes"):
+                    y = np.float32(np.clip(np.floor(v / node.v_threshold), 0, most))
                 membranes[key] = v - y * node.v_threshold if subtracts else v * (1 - y)
             elif isinstance(node, nir.Output):
                 means[key] = means.get(key, 0) + y / steps
@@ -35,8 +37,9 @@ def linear(node, y):
     if isinstance(node, nir.Conv2d):
         tensors = map(torch.tensor, (y, node.weight, node.bias))
         return F.conv2d(*tensors, *sizes(node.stride, node.padding, node.dilation)).numpy()
-    if isinstance(node, nir.AvgPool2d):
-        return F.avg_pool2d(torch.tensor(y), *sizes(node.kernel_size, node.stride)).numpy()
+    if isinstance(node, nir.SumPool2d):
+        window = sizes(node.kernel_size, node.stride)
+        return F.avg_pool2d(torch.tensor(y), *window, divisor_override=1).numpy()
     if isinstance(node, nir.Affine):
         return y @ node.weight.T + node.bias
     if isinstance(node, nir.Flatten):

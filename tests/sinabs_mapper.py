@@ -1,29 +1,18 @@
 """Asks sinabs how it would map convolutions onto Speck, without the chip's own driver."""
 
 import sys
-from unittest.mock import MagicMock
 
-# sinabs imports the driver samna and its other dependencies, none of which its mapper needs.
-_ABSENT = [
-    "samna",
-    "samnagui",
-    "samna.dynapcnn",
-    "samna.dynapcnn.configuration",
-    "pbr",
-    "pbr.version",
-]
-_ABSENT += [
-    "samna.speck2e",
-    "samna.speck2e.configuration",
-    "samna.speck2f",
-    "samna.speck2f.configuration",
-]
+from conftest import ROOT
+
+sys.path.append(str(ROOT / "examples"))
 
 
 def memories_and_fit(convolutions):
     """For pairs (Conv2d, its input's side): each one's kernel and neuron memory, and whether all
     fit."""
-    sys.modules.update({name: MagicMock() for name in _ABSENT})
+    from speck_in_sinabs import import_sinabs
+
+    import_sinabs()
     from sinabs.backend.dynapcnn.chips import Speck2FConfigBuilder
     from sinabs.backend.dynapcnn.dynapcnn_layer import DynapcnnLayer
     from sinabs.backend.dynapcnn.mapping import get_valid_mapping

@@ -15,7 +15,7 @@ from natsort import index_natsorted
 
 from na_compiler.data.account import accounting
 from na_compiler.data.arrays import Rows
-from na_compiler.data.events.frames import Frames
+from na_compiler.data.events.frames import Frames, regrouped
 from na_compiler.data.events.recordings import find_recordings, holds_events
 from na_compiler.data.found import Found, Labels
 from na_compiler.data.labels.classes import Classes, numbers, to_classes
@@ -80,6 +80,12 @@ class Data(Reading):
         port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
         dataset = self.open([port]).still().labelled()
         return np.array(dataset.read(slice(None))["input"]), dataset.labels
+
+    def frames(self, input_shape: Sequence[int], timesteps: int) -> Iterator[np.ndarray]:
+        """Each test recording of events, as float32 counts [timesteps, *input_shape]."""
+        port = Port("input", np.dtype(np.float32), ("batch", *input_shape))
+        for batch in replace(self, events=True).open([port]).frames(timesteps).batches(1):
+            yield regrouped(batch[port.name], timesteps)[0]
 
 
 DataLike = Any

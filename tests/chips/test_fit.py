@@ -196,7 +196,7 @@ def test_speck_s_sizes_and_placement_are_sinabs_own(channels):
         ("membrane_bits = ", "membrane_bits = 99999999", "at `$.neurons.membrane_bits`"),
         pytest.param("delay = 0", "delay = " + "[" * 50_000, "is no chip", id="nested lists"),
         pytest.param("delay = 0", "a." * 50_000 + "a = 0", "too deeply nested", id="dotted key"),
-        ("format_version = 1", "format_version = 2", "upgrade"),
+        ("format_version = 1", "format_version = 3", "upgrade"),
     ],
 )
 def test_a_damaged_chip_file_is_refused_by_name(old, new, saying, refuses):

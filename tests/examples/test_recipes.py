@@ -90,7 +90,7 @@ def test_the_shipped_model_has_only_spikes_between_its_layers_and_exports_to_nir
     info = na.inspect(snn)
     assert info["timesteps"] == 2 and not info["dense_in_event_engine"]
     with pytest.warns(na.ConversionWarning, match=r"input with snn-front\.onnx"):
-        na.export_nir(snn, tmp_path / "snn.nir")
+        na.export_nir(snn, tmp_path / "snn.nir", reader="metadata")
 
 
 def test_no_example_imports_an_internal_module():

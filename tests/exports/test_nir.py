@@ -19,7 +19,7 @@ simulate = runpy.run_path(str(ROOT / "examples/nir_in_snntorch.py"))["simulate"]
 
 def check(snn, x, path, planar=None):
     with pytest.warns(na.ConversionWarning, match="reset by subtraction"):
-        na.export_nir(snn, path)
+        na.export_nir(snn, path, reader="metadata")
     graph = nir.read(path)
     assert all(node.input_type["input"] is not None for node in graph.nodes.values())
     assert_agree([simulate(path, x if planar is None else planar, 4)], na.Simulator(snn).run(x, 4))
@@ -66,7 +66,7 @@ def test_channels_last_as_keras_writes_it(tmp_path):
 def test_resnet20(tmp_path):
     x = np.load(SHARED / "data/cifar10-test.npz")["images"][:16].transpose(0, 3, 1, 2).astype("f")
     snn = na.compile(SHARED / "models/resnet20-qat-noisy.onnx")
-    na.export_nir(snn, tmp_path / "snn.nir")
+    na.export_nir(snn, tmp_path / "snn.nir", reader="metadata")
     assert (
         sum(isinstance(node, nir.IF) for node in nir.read(tmp_path / "snn.nir").nodes.values())
         == 19
@@ -87,7 +87,7 @@ def test_the_standard_neuron_runs_in_snntorch_s_own_without_metadata(tmp_path):
     snn, x = na.compile(net.model(y), reset="zero"), net.feeds()["x"]
     with warnings.catch_warnings():
         warnings.simplefilter("error", na.ConversionWarning)
-        na.export_nir(snn, tmp_path / "snn.nir")
+        na.export_nir(snn, tmp_path / "snn.nir", reader="metadata")
     assert_agree([simulate(tmp_path / "snn.nir", x, 8, honour=False)], na.Simulator(snn).run(x))
 
 
@@ -111,7 +111,7 @@ def test_what_keras_and_8_bit_exporters_write(name, tmp_path):
     snn = na.compile(
         folder / "model.onnx", 16, calibrate=folder / "inputs.npz", maxpool="avg", reset="zero"
     )
-    na.export_nir(snn, tmp_path / "snn.nir")
+    na.export_nir(snn, tmp_path / "snn.nir", reader="metadata")
     (entry,) = nir.read(tmp_path / "snn.nir").inputs.values()
     x = next(iter(np.load(folder / "inputs.npz").values()))[:40].astype(np.float32)
     planar = np.moveaxis(x, -1, 1) if name.startswith("keras") else x
@@ -133,7 +133,7 @@ def test_what_keras_and_8_bit_exporters_write(name, tmp_path):
 def test_sums_and_a_bias_for_each_place(middle, tmp_path):
     net = Net()
     snn = na.compile(net.model(net.head(net.quant(middle(net, net.quant(net.conv("x", 3, 8)))), 8)))
-    na.export_nir(snn, tmp_path / "snn.nir")
+    na.export_nir(snn, tmp_path / "snn.nir", reader="metadata")
     got = nir_reference.simulate(tmp_path / "snn.nir", net.feeds()["x"], 8)
     assert_agree(got, run_bare(snn, net.feeds()))
 
@@ -152,7 +152,7 @@ def test_a_start_that_nir_cannot_hold_is_written_beside_it(front, tmp_path):
     x = net.quant(net.conv(net.quant(net.norm(FRONTS[front](net), 8)), 8, 8))
     snn = na.compile(net.model(net.head(x, 8)))
     with pytest.warns(na.ConversionWarning, match=f"with snn-front.onnx, which holds .*{front}"):
-        na.export_nir(snn, tmp_path / "snn.nir")
+        na.export_nir(snn, tmp_path / "snn.nir", reader="metadata")
     onnx.checker.check_model(before := onnx.load(tmp_path / "snn-front.onnx"), full_check=True)
     got = nir_reference.simulate(tmp_path / "snn.nir", *run_bare(before, net.feeds()), 8)
     assert_agree(got, run_bare(snn, net.feeds()))
@@ -167,7 +167,7 @@ def test_a_model_with_an_stft_front_end(cli):
     onnx.save(snn, "snn.onnx")
     assert (
         "wrote digits.nir and digits-front.onnx"
-        in cli("export", "snn.onnx", "-o", "digits.nir").stdout
+        in cli("export", "snn.onnx", "-o", "digits.nir", "--reader", "metadata").stdout
     )
     feeds = {snn.graph.input[0].name: sounds.arrays([8000])[0]}
     (spectra,) = run_bare(onnx.load("digits-front.onnx"), feeds)

@@ -98,7 +98,7 @@ def lacks(name, folder):
     trains = name in LAYERS or name in ("Resize", "Identity", "BatchNormalization")
     found = {"training": not trains, "event": na.inspect(snn)["dense_in_event_engine"]}
     try:
-        na.export_nir(snn, folder / "snn.nir")
+        na.export_nir(snn, folder / "snn.nir", reader="metadata")
     except na.ModelError:
         found["nir"] = True
     return {back_end for back_end, missing in found.items() if missing}

@@ -94,7 +94,7 @@ def test_every_engine_and_the_nir_graph_give_what_the_file_gives(tmp_path_factor
             assert_agree(got, wanted)
     plain = options["coding"] == "rate" and "correction" not in options and set(tails) == {"none"}
     if plain and not sequence:
-        na.export_nir(snn, path := tmp_path_factory.mktemp("nir") / "snn.nir")
+        na.export_nir(snn, path := tmp_path_factory.mktemp("nir") / "snn.nir", reader="metadata")
         got = simulate(path, feeds["x"], steps)
         if not options["weight_bits"]:
             np.testing.assert_allclose(got, wanted, atol=1e-4)

@@ -135,8 +135,8 @@ def _of_columns(origin: str, columns: Any) -> Recordings:
         found.labels = lambda: Labels(origin, labels)
 
     def events(index: int) -> Any:
-        part = slice(ends[index], ends[index + 1])
-        return {name: columns[name][part] if part.stop > part.start else [] for name in FIELDS}
+        part = np.arange(ends[index], ends[index + 1])  # A slice would unpack all before it again.
+        return {name: columns[name][part] if len(part) else [] for name in FIELDS}
 
     return Recordings(origin, len(ends) - 1, events, found)
 

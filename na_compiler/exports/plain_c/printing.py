@@ -115,10 +115,10 @@ class LayerPrinter:
         if x.is_finished_after and (not is_own or isinstance(self.layer.neurons, Neurons)):
             text += self._value(x, None)
             for step in ("first", "second")[: x.steps]:
-                count = channels if step == "first" else f"(p.second ? {channels} : 0)"
+                lines += [] if step == "first" else ["if (!p.second) return;"]
                 lines += [
                     "UNROLL(4)",
-                    f"for (int32_t c = 0; c < {count}; c++)",
+                    f"for (int32_t c = 0; c < {channels}; c++)",
                     f"    p.{step}[c] = {name}_value(p.{step}[c], c, y, x);",
                 ]
         kind = "SPECIALISED" if is_own else "static"

@@ -174,8 +174,10 @@ class _Quantizer:
             16 if inputs <= 4 and not (self.phase or shared or self.burst > 1) else 24
         )
         most = 2.0 ** (layer.membrane_bits - 1 - _HEADROOM) // self.burst
-        if self.for_chips:  # A chip takes a frame's events one by one, so it needs no more room.
-            most = min(most, 2.0 ** (15 - _HEADROOM)) if self.c.options.events else most
+        # A current in floats needs no finer threshold. A chip takes a frame's events one by one.
+        if self.burst > 1 and (not inputs or (self.for_chips and self.c.options.events)):
+            most = min(most, 2.0 ** (15 - _HEADROOM))
+        if self.for_chips:
             weight_range = np.asarray(weight_range.max())
         scale = largest_code(self.bits) / np.maximum(weight_range, 1e-30)
         if keeps:
