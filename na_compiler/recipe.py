@@ -37,7 +37,7 @@ FOR_EVENTS: dict[str, Any] = {
     "levels": MOST_SPIKES,
     "max_spikes": MOST_SPIKES,
     "noise": "none",
-    "epochs": 15,
+    "epochs": 18,
     "batch_size": 32,
     "optimizer": "adam",
     "schedule": "linear",

@@ -178,6 +178,14 @@ def describe_snn(info: dict[str, Any]) -> str:
     return text
 
 
+_LEGEND = {
+    "error / spread": "Error / spread is the RMS difference from the source's outputs, as a share "
+    "of how much those vary from sample to sample.",
+    "break-even": "Break-even is the spikes for each synapse at which the network would take as "
+    "much energy as its source.",
+}
+
+
 def show_evaluation(result: dict[str, Any]) -> None:
     if names := result.get("classes"):
         show(*wrapped(describe_classes({i: name for name, i in names.items()})))
@@ -185,10 +193,14 @@ def show_evaluation(result: dict[str, Any]) -> None:
     if max(map(len, lines := _by_steps(scores | costs))) > WIDTH:
         lines = [*_by_steps(scores), *(["", *_by_steps(costs)] if costs else [])]
     show(*lines)
+    if legend := [text for title, text in _LEGEND.items() if title in scores | costs]:
+        show("", *wrapped(" ".join(legend)))
     if "cost" not in result:
         show(f"{result['samples']} samples.")
         return
-    show("", *(line for text in _on_energy(result) for line in wrapped(text)))
+    show(
+        *([] if legend else [""]), *(line for text in _on_energy(result) for line in wrapped(text))
+    )
     if counts := result.get("neurobench"):
         titles = [key.replace("_", " ") for key in next(iter(counts.values()))]
         rows = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from dataclasses import replace
@@ -72,13 +73,18 @@ def fine_tune(
     threads: int | None = None,
     progress: bool = False,
     minutes: float | None = None,
+    leg_minutes: float | None = None,
     **settings: Any,
 ) -> list[dict[str, Any]]:
     """Run the loop of `train`, in place, on a module from `prepare` that returns logits.
 
     `input_shape` is that of one sample. Give the float model as `teacher`, since much of the
     accuracy comes from following it. Returns the loss and validation top-1 of each epoch.
+    With `leg_minutes`, it returns before that time is up, and `resume` goes on from there.
     """
+    if leg_minutes is not None and (minutes is not None or not checkpoint):
+        raise OptionError("leg_minutes needs a checkpoint, and does not go with minutes")
+    pause_at = math.inf if leg_minutes is None else time.monotonic() + 60 * leg_minutes
     limit = time_limit(minutes, settings, time.monotonic())
     levels = {m.levels for m in model.modules() if isinstance(m, NoiseAdaptor)}
     if fixed := {"levels", "noise", "amplitude", "maxpool"} & set(settings):
@@ -118,6 +124,6 @@ def fine_tune(
         trainer = Trainer(model, taught, dataset, recipe, cluster, progress)
         if limit:
             limit = replace(limit, closing_steps=len(trainer.validation) / trainer.batch)
-        history = trainer.fit(path, resumed, described, limit)
+        history = trainer.fit(path, resumed, described, limit, pause_at)
     setattr(model, TRAINED, recipe.trained_for)
     return history

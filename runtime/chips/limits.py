@@ -139,7 +139,12 @@ def _of_window(path: Path, can: Convolution, by_nir: bool) -> Iterator[str]:
         )
         return
     w, pooled = last.window, [math.prod(p.window.kernel[i] for p in pools) for i in range(2)]
-    if by_nir and w.out != (1, 1):  # Its kernel is exported as a square.
+    if by_nir and last.layer and last.layer.type != "Conv" and w.kernel[0] != w.kernel[1]:
+        yield (
+            f"it is a dense layer on a map of {w.kernel[0]} x {w.kernel[1]}, and the chip's tools "
+            "take only square kernels; make that map square"
+        )
+    elif by_nir:  # Its kernel is exported as a square.
         w = as_square(w)
         if w.out != last.window.out:
             yield "NIR needs two convolutions for its kernel, and a core has one; make it square"

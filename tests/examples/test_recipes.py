@@ -1,7 +1,11 @@
 """The recipes, on a few random images, and the network that one of them made."""
 
+import os
 import re
 import runpy
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -36,9 +40,16 @@ def test_a_recipe_trains_a_model_that_compiles(recipe, layers, levels, tmp_path)
         1,
         "--size",
         32,
+        *("--test", tmp_path / "data", "--limit", 4, "--minutes", 0 if levels == 2 else 9),
     ]
-    result = CliRunner().invoke(RECIPES["main"], list(map(str, flags)), catch_exceptions=False)
-    assert result.exit_code == 0
+    said = []
+    while not said or "this leg is over" in said[-1]:
+        result = CliRunner().invoke(RECIPES["main"], list(map(str, flags)), catch_exceptions=False)
+        assert result.exit_code == 0 and len(said) < 10
+        said.append(result.stdout)
+    assert "No GPU was found" in said[0] or torch.cuda.is_available()
+    if levels == 2:  # A leg without time does one stage: three to train, and four rows to score.
+        assert len(said) == 7 and "offset spikes" in said[-1] and "95.26" in said[-1]
     assert [layer["levels"] for layer in na.inspect(tmp_path / "qat.onnx")["spiking_layers"]] == [
         levels
     ] * layers
@@ -96,3 +107,12 @@ def test_the_shipped_model_has_only_spikes_between_its_layers_and_exports_to_nir
 def test_no_example_imports_an_internal_module():
     for path in ROOT.glob("examples/*.py"):
         assert set(re.findall(r"na_compiler\.(\w+)[. ]", path.read_text())) <= {"torch"}, path
+
+
+@in_ci
+def test_the_check_of_a_gpu_runs_without_one():
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    command = [ROOT / ".ci/gpu", "--samples", "32"]
+    said = subprocess.check_output(command, env=os.environ | {"PATH": path}, text=True)
+    assert "phase, integers" in said and "training on cpu" in said
+    assert "not run: the engine and training on CUDA" in said or torch.cuda.is_available()

@@ -46,7 +46,7 @@ def columns(found, labels):
     return {k: joined[k] for k in "txyp"} | {"counts": list(map(len, found)), "labels": labels}
 
 
-def source(biases=False, positive=False, pool="AveragePool"):
+def source(biases=False, positive=False, pool="AveragePool", kernel=5):
     net = Net(SHAPE)
 
     def layer(kind, x, *shape, **attrs):
@@ -61,8 +61,8 @@ def source(biases=False, positive=False, pool="AveragePool"):
         if pool == "MaxPool"
         else net.op(pool, relu(net, x), **window)
     )
-    x = relu(net, layer("Conv", x, 8, 6, 3, 3))
-    return net.model(layer("Gemm", net.op("Flatten", x), 3, 64, transB=1))
+    x = relu(net, layer("Conv", x, 8, 6, 3, kernel))
+    return net.model(layer("Gemm", net.op("Flatten", x), 3, 16 * (7 - kernel), transB=1))
 
 
 FOUND, LABELS = recordings(48)
@@ -182,6 +182,14 @@ def test_what_does_not_add_up_is_refused():
             na.compile(source(), calibrate=FOUND, **options)
     with pytest.raises(na.Error, match="no frames of events"):
         na.export_c(na.compile(source(), calibrate=FOUND, chip="speck"), "net.c")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "saying"), [(3, "dense layer on a map of 2 x 4"), (4, "two conv")]
+)
+def test_kernels_that_sinabs_would_refuse_do_not_fit(kernel, saying):
+    snn = na.compile(source(kernel=kernel), calibrate=FOUND, chip="speck")
+    assert saying in " ".join(na.inspect(snn, chip="speck")["chip"]["reasons"])
 
 
 def test_other_codings_take_the_sum():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,13 +27,16 @@ class Classify:
     hidden_weight = 120.0
     """The weight of the hidden loss beside this loss."""
     labels: np.ndarray | None = None
+    _on_device: Tensor | None = None
 
     def __init__(self, labels: np.ndarray | None) -> None:
         self.labels, self.labelled = labels, labels is not None
 
-    def truth(self, batch: np.ndarray, inputs: list[Tensor]) -> Tensor:
-        assert self.labels is not None
-        return torch.from_numpy(self.labels[batch]).to(inputs[0].device)
+    def truth(self, batch: Any, inputs: list[Tensor]) -> Tensor:
+        """`batch` has the samples' positions, as an array or as a tensor on the device."""
+        if self._on_device is None or self._on_device.device != inputs[0].device:
+            self._on_device = torch.tensor(self.labels, device=inputs[0].device)
+        return self._on_device[batch]
 
     def rows(self, output: Tensor) -> Tensor:
         """The output as a row of scores for each label."""

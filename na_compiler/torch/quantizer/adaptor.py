@@ -61,7 +61,8 @@ class NoiseAdaptor(nn.Module):
         # Half precision cannot tell the levels of a large p apart, nor sum the step's gradient.
         step = self.step.to(torch.promote_types(x.dtype, torch.float32))
         if not self._rounds:
-            return F.hardtanh(x, 0, step.item() * self.levels)
+            top = step.detach() * self.levels
+            return F.hardtanh(x, 0, top.item()) if x.is_cpu else x.relu().minimum(top.to(x.dtype))
         if self._timesteps and self._firing == _PLAIN:
             return Fire.apply(x, step, self.levels, self._timesteps)
         if self._timesteps:

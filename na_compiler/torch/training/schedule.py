@@ -16,6 +16,9 @@ _HIGH_LEVELS = 0.2
 _SPIKING_RATE = 0.5
 """The epochs on spikes have a schedule of their own. It starts at this share of the learning
 rate. Only the plain recipe's linear one starts where a single line over all epochs would be."""
+_FINER = 3
+"""With events, the last third of the epochs has so many times the frames. On finer frames, more
+spikes are sent before the events that would have cancelled them."""
 _SHORT_RUN = 800
 """In the default recipe, a run with more steps gets a learning rate that is lower by the square
 root of their ratio. At the full rate it would forget more of the pretrained weights than it gains.
@@ -55,9 +58,14 @@ class Schedule:
         self._clipping_end, self._quantized_end, self._end = (
             steps * epochs for epochs in (recipe.float_epochs, recipe.epochs, recipe.all_epochs)
         )
-        self._spiking_cost = 1 if recipe.events else (3 * (recipe.timesteps or 1) + 1) / 4
-        """The time of a step on spikes, in ordinary steps. The teacher's quarter does not grow with
-        T."""
+        self._coarse_end, self._dear_cost = (
+            self._quantized_end,
+            (3 * (recipe.timesteps or 1) + 1) / 4,
+        )
+        """Where the dearer steps begin, and the time of one in ordinary steps. On spikes, the
+        teacher's quarter does not grow with T."""
+        if recipe.events:
+            self._coarse_end, self._dear_cost = steps * (recipe.epochs - recipe.epochs // 3), _FINER
         self._began, self._first_work, self._work_taken = time.monotonic(), self._work(), 0.0
 
     @property
@@ -71,8 +79,9 @@ class Schedule:
     @property
     def timesteps(self) -> int | None:
         """T while the run is on spikes."""
-        on_spikes = self.recipe.events or self.position >= self._quantized_end
-        return self.recipe.timesteps if on_spikes else None
+        if self.recipe.events and self.recipe.timesteps:
+            return self.recipe.timesteps * (_FINER if self.position >= self._coarse_end else 1)
+        return self.recipe.timesteps if self.position >= self._quantized_end else None
 
     @property
     def share(self) -> float:
@@ -104,9 +113,9 @@ class Schedule:
 
     def epoch(self, cluster: Cluster) -> Iterator[int]:
         """The numbers of the next epoch's steps. It is cut short where its stage ends."""
-        ends = (self._clipping_end, self._quantized_end, self._end)
+        ends = (self._clipping_end, self._coarse_end, self._end)
         stage_end = min(end for end in ends if end > self.position)
-        cost = self._spiking_cost if self.timesteps else 1
+        cost = self._dear_cost if self.position >= self._coarse_end else 1
         for step in range(self.steps):
             yield step
             self.steps_taken += 1
@@ -122,7 +131,7 @@ class Schedule:
     def _work(self, position: float | None = None) -> float:
         """The time that the steps up to a position take, in ordinary steps."""
         position = self.position if position is None else position
-        return position + max(position - self._quantized_end, 0) * (self._spiking_cost - 1)
+        return position + max(position - self._coarse_end, 0) * (self._dear_cost - 1)
 
     def _by_clock(self, limit: TimeLimit) -> float:
         """The position that the clock calls for. A resumed run gets the share of time that its work
@@ -132,5 +141,5 @@ class Schedule:
         end = limit.started + limit.seconds * (1 - self._first_work / total) - closing
         share = min(spent / max(end - self._began, 1e-9), 1)
         work = self._first_work + share * (total - self._first_work)
-        on_spikes = max(work - self._quantized_end, 0)
-        return self._end if share == 1 else work - on_spikes + on_spikes / self._spiking_cost
+        on_spikes = max(work - self._coarse_end, 0)
+        return self._end if share == 1 else work - on_spikes + on_spikes / self._dear_cost

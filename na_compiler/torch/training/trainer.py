@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -19,9 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from na_compiler.data import Dataset
-from na_compiler.data.events.frames import regrouped
 from na_compiler.errors import DataError, Error, OptionError
-from na_compiler.passes.fitting.augment import augment, augment_frames
 from na_compiler.recipe import Recipe
 from na_compiler.torch.cpu.winograd import FasterConvolutions
 from na_compiler.torch.losses.hidden_loss import Counterpart, HiddenLoss
@@ -30,12 +29,14 @@ from na_compiler.torch.losses.penalty import SpikePenalty
 from na_compiler.torch.quantizer.adaptor import ChannelAdaptor, NoiseAdaptor, clipping, spiking
 from na_compiler.torch.training import augmentation, checkpoints, digests
 from na_compiler.torch.training.augmentation import Augmentation
+from na_compiler.torch.training.batches import Batches, Resident
 from na_compiler.torch.training.checkpoints import Checkpoint
 from na_compiler.torch.training.cluster import Cluster, without_tf32
 from na_compiler.torch.training.optimizers import optimizer_for
 from na_compiler.torch.training.progress import Progress
 from na_compiler.torch.training.schedule import Schedule, TimeLimit
 
+_DIVERGED = 1e4
 _FURTHER = 4.0
 """The weight of the squared error of each output after the first, which is about that of
 distillation."""
@@ -96,8 +97,7 @@ class Trainer:
                 "raise --batch-size"
             )
         self.steps = len(self.training) // self.batch
-        self._mirrored = np.random.default_rng(recipe.seed).integers(0, 2, len(data), np.int8)
-        """With `crop-alternate`, the samples that are mirrored in the even epochs."""
+        self.batches = Batches(data, recipe, cluster.device)
         self.adaptors = [m for m in model.modules() if isinstance(m, NoiseAdaptor)]
         self.amplitudes = [adaptor.amplitude for adaptor in self.adaptors]
         self.timesteps: int | None = None
@@ -146,11 +146,17 @@ class Trainer:
         resumed: Checkpoint | None,
         source: dict[str, Any],
         limit: TimeLimit | None = None,
+        pause_at: float = math.inf,
     ) -> list[dict[str, Any]]:
         """Train, and return the history. `source` has the entries that identify the model in a
-        checkpoint."""
+        checkpoint. No epoch but the first begins that would end after `pause_at`, on the clock of
+        `time.monotonic`."""
         history = list(resumed.history) if resumed else []
-        self.augmentation = self._augmentation(resumed)
+        if type(self.objective) is Classify and Resident.suits(
+            *(given := (self.data, self.recipe, self.cluster.device))
+        ):
+            self.batches = Resident(*given)
+        self.augmentation = self.batches.augmentation = self._augmentation(resumed)
         run = self._run(source) if checkpoint else {}
         if resumed:
             checkpoints.check_same_run(resumed, run)
@@ -161,7 +167,7 @@ class Trainer:
         self.schedule.steps_taken = len(history) * self.steps
         try:
             with without_tf32() if self.recipe.precision == "float32" else contextlib.nullcontext():
-                self._fit(history, checkpoint, run)
+                self._fit(history, checkpoint, run, pause_at)
         except KeyboardInterrupt as interrupt:
             if checkpoint and history:
                 interrupt.add_note(
@@ -218,7 +224,11 @@ class Trainer:
             return torch.cat([_all(model(x))[0].argmax(1) for x in batches]).cpu().numpy()
 
     def _fit(
-        self, history: list[dict[str, Any]], checkpoint: Path | None, run: dict[str, Any]
+        self,
+        history: list[dict[str, Any]],
+        checkpoint: Path | None,
+        run: dict[str, Any],
+        pause_at: float,
     ) -> None:
         parallel, schedule = self.model, self.schedule
         if self.cluster.size > 1:
@@ -226,6 +236,7 @@ class Trainer:
         for adaptor in self.adaptors:
             adaptor.levels = schedule.levels(steps_ago=1)
         while not schedule.finished:
+            began = time.monotonic()
             epoch, self.timesteps, clips = len(history), schedule.timesteps, schedule.clips
             with clipping(self.adaptors if clips else []):
                 loss = self._train_epoch(parallel, epoch)
@@ -246,37 +257,52 @@ class Trainer:
             score = self.objective.describe(above, below, where)
             score = "" if accuracy is None else f", {score} on {len(self.validation)} samples"
             self.progress.end_epoch(schedule, epoch, f"loss {loss:.4f}{score}")
+            if (
+                pause_at < math.inf
+                and self.cluster.total(2 * time.monotonic() - began > pause_at)[0]
+            ):
+                return
 
     def _train_epoch(self, model: nn.Module, epoch: int) -> float:
         recipe, cluster = self.recipe, self.cluster
         order = np.random.default_rng([recipe.seed, epoch]).permutation(self.training)
+        positions = self.batches.positions(order)
         rng = np.random.default_rng([recipe.seed, epoch, cluster.rank + 1])
         torch.manual_seed(int(rng.integers(2**62)))
         model.train()
-        total, i = 0.0, 0
+        total, i = torch.zeros((), device=cluster.device), 0
         for i in self.progress.steps(self.schedule, epoch, self.schedule.epoch(cluster)):
             self._follow_schedule()
-            batch = order[i * self.batch : (i + 1) * self.batch][cluster.rank :: cluster.size]
-            loss = self._loss(model, batch, self._inputs(batch, rng, epoch))
-            self.optimizer.zero_grad()
-            loss.backward()
-            norm = nn.utils.clip_grad_norm_(self.model.parameters(), 5.0)
-            # The gradient is shared, so every process stops at the same step.
-            if (
-                not math.isfinite(norm.item())
-                or not math.isfinite(total := total + loss.item())
-                or loss > 1e4
-            ):
-                raise Error(
-                    f"the loss diverged in epoch {epoch + 1}, at step {i + 1}; "
-                    "lower --lr, and check the data's scale (--divide, --mean, --std)"
-                )
-            before = [adaptor.step.detach().clone() for adaptor in self.adaptors]
-            self.optimizer.step()
-            for adaptor, step in zip(self.adaptors, before, strict=True):
-                adaptor.step.data.clamp_(min=step / 2)  # So it can never reach zero.
-            self.progress.loss = total / (i + 1)
-        return cluster.total(total)[0] / (i + 1) / cluster.size
+            batch = positions[i * self.batch : (i + 1) * self.batch][cluster.rank :: cluster.size]
+            total += self._step(
+                model, batch, self.batches.augmented(batch, self._frames, rng, epoch)
+            )
+            if cluster.device.type == "cpu":  # A GPU would have to stop for this.
+                self.progress.loss = self._checked(total, epoch, i) / (i + 1)
+        self.progress.loss = self._checked(total, epoch, i) / (i + 1)
+        return cluster.total(self.progress.loss)[0] / cluster.size
+
+    def _step(self, model: nn.Module, batch: Any, inputs: list[Tensor]) -> Tensor:
+        """Returns the loss, or NaN if it diverged. Nothing here reads a value from the device."""
+        loss = self._loss(model, batch, inputs)
+        self.optimizer.zero_grad()
+        loss.backward()
+        norm = nn.utils.clip_grad_norm_(self.model.parameters(), 5.0)
+        halves = [adaptor.step.detach() / 2 for adaptor in self.adaptors]
+        self.optimizer.step()
+        for adaptor, half in zip(self.adaptors, halves, strict=True):
+            adaptor.step.data.clamp_(min=half)  # So it can never reach zero.
+        # The gradient is shared, so every process stops at the same step.
+        return torch.where(norm.isfinite() & (loss <= _DIVERGED), loss.detach(), math.nan)
+
+    @staticmethod
+    def _checked(total: Tensor, epoch: int, step: int) -> float:
+        if not math.isfinite(loss := total.item()):
+            raise Error(
+                f"the loss diverged in epoch {epoch + 1}, at step {step + 1} or before; "
+                "lower --lr, and check the data's scale (--divide, --mean, --std)"
+            )
+        return loss
 
     def _follow_schedule(self) -> None:
         rate, levels = self.schedule.learning_rate(), self.schedule.levels()
@@ -290,24 +316,12 @@ class Trainer:
                 adaptor.step.data *= (adaptor.levels / levels) ** 0.7
                 adaptor.levels = levels
 
-    def _inputs(
-        self, batch: np.ndarray, rng: np.random.Generator | None = None, epoch: int = 0
-    ) -> list[Tensor]:
-        """The model's inputs for these samples. They are augmented if `rng` is given."""
-        if frames := self.recipe.events and self.timesteps:
-            given = self.data.frames(frames).read(batch).values()
-            arrays = [regrouped(x, frames) for x in given]
-        else:
-            arrays = list(self.data.read(batch).values())
-        if rng is not None and (mode := self.augmentation.mode) != "none":
-            flip = (
-                self._mirrored[batch] ^ (epoch % 2) if mode == "crop-alternate" else mode != "crop"
-            )
-            shift, cutout = self.augmentation.shift, self.recipe.cutout
-            arrays = [
-                (augment_frames if frames else augment)(x, flip, rng, shift, cutout) for x in arrays
-            ]
-        return [torch.from_numpy(array).to(self.cluster.device) for array in arrays]
+    @property
+    def _frames(self) -> int | None:
+        return self.timesteps if self.recipe.events else None
+
+    def _inputs(self, batch: np.ndarray) -> list[Tensor]:
+        return self.batches.read(batch, self._frames)
 
     def _still(self, inputs: list[Tensor]) -> list[Tensor]:
         return [x.sum(1) for x in inputs] if self.recipe.events else inputs
@@ -327,7 +341,8 @@ class Trainer:
 
     def _loss(self, model: nn.Module, batch: np.ndarray, inputs: list[Tensor]) -> Tensor:
         taught: list[Tensor] = []
-        with torch.autocast(self.cluster.device.type, torch.bfloat16, enabled=self.bf16):
+        kind = self.cluster.device.type
+        with torch.autocast(kind, torch.bfloat16) if self.bf16 else contextlib.nullcontext():
             with self.penalty.watching() as spikes, self.hidden.watching():
                 steps, *further = self._outputs(model, inputs)
             if self.teacher is not None and (self.distill or self.further):
