@@ -1,6 +1,6 @@
 """Run an exported NIR file in snnTorch's neurons, through nirtorch, and compare with na-compile.
 
-na-compile export snn.onnx -o snn.nir
+na-compile export snn.onnx -o snn.nir --reader metadata
 python examples/nir_in_snntorch.py snn.onnx snn.nir cifar10-test.npz
 """
 

@@ -8,7 +8,8 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
-from conftest import ROOT, need
+import pytest
+from conftest import ROOT, in_ci, need
 
 import na_compiler as na
 
@@ -36,6 +37,7 @@ def run_page(page, cli):
     for language, block in blocks_of(page):
         if language == "python":
             exec(block, variables)
+        if language != "sh":
             continue
         for program, *arguments in map(shlex.split, re.split(r"\n| && ", block.strip())):
             assert program in ("na-compile", "pip", "pytest")
@@ -48,7 +50,7 @@ def test_the_readme_runs_and_prints_the_right_classes(cli, capsys):
     variables = run_page("README.md", cli)
     assert f"# {capsys.readouterr().out}" in (ROOT / "README.md").read_text()
     assert (variables["logits"].argmax(1) == np.load("demo/test.npz")["labels"][:3]).all()
-    assert Path("cifar.c").exists()
+    assert Path("fashion.c").exists()
 
 
 def test_the_page_on_deployment(cli):
@@ -58,7 +60,16 @@ def test_the_page_on_deployment(cli):
 
 def test_the_script_that_trains_from_pytorch(cli):
     cli("demo", "--save", ".")
+    cli("demo", "--save", "demo")
     assert run_page("docs/training.md", cli)["result"]["accuracy"]["4"] > 0.7
+
+
+@in_ci
+@pytest.mark.parametrize("page", ["docs/mcu.md", "docs/bursts.md"])
+def test_the_pages_that_use_the_demo(page, cli):
+    cli("demo", "--save", "demo")
+    run_page(page, cli)
+    assert min(na.evaluate("snn.onnx", "demo/test.npz")["accuracy"].values()) > 0.8
 
 
 def test_every_block_of_the_tutorial(cli, capsys):
