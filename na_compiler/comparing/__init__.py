@@ -63,7 +63,7 @@ def compare(
         with warnings.catch_warnings():  # The table says how far each attempt is from the source.
             warnings.simplefilter("ignore", ConversionWarning)
             rows += [
-                ways.row(name, rows[0]) for name in ("int8", "rate", BURSTS, "phase", "graded")
+                ways.row(name, rows[0]) for name in ("int8", "rate", "phase", "graded", BURSTS)
             ]
             swaps = "refused" in rows[2] and ways.opens_by_training()
             ways.say("timing each on one thread")

@@ -14,7 +14,7 @@ from transformer import padded_tokens, transformer
 import na_compiler as na
 from na_compiler import demo
 
-NAMES = ["source", "int8", "rate", "phase", "graded"]
+NAMES = ["source", "int8", "rate", "phase", "graded", "bursts"]
 
 
 def rows_of(result):
@@ -57,7 +57,7 @@ def test_its_figures_are_eval_s_and_its_commands_give_its_files(cli):
             scored = Path(file).read_bytes()
             cli(*shlex.split(row["command"])[1:])
             assert Path(file).read_bytes() == scored
-    assert [rows[name]["runs_as"][1:] for name in NAMES[2:]] == [
+    assert [rows[name]["runs_as"][1:] for name in NAMES[2:5]] == [
         ["library", "C", "NIR"],
         ["library", "C"],
         [],
@@ -163,3 +163,19 @@ def test_a_keyword_spotter_keeps_its_spectrogram_in_floats_and_goes_to_a_microco
     assert result["advice"]["microcontroller"]["take"] in ("phase", "rate")
     assert "front end" in result["advice"]["microcontroller"]["text"]
     assert "--maxpool avg" in result["advice"]["chip"]["text"]
+
+
+def test_a_row_that_fails_ends_nothing_and_leaves_no_stale_file(tmp_path, monkeypatch):
+    from na_compiler.comparing import ways
+
+    def failing(model, steps, **options):
+        if options.get("coding") == "phase":
+            raise ZeroDivisionError("by accident")
+        return na.compile(model, steps, **options)
+
+    net, model = perceptron(3)
+    monkeypatch.setattr(ways, "compile", failing)
+    (tmp_path / "phase.onnx").write_bytes(b"of an earlier run")
+    rows = rows_of(na.compare(model, net.feeds(300), tmp_path, within=0.3, task="values"))
+    assert "by accident" in rows["phase"]["refused"] and not (tmp_path / "phase.onnx").exists()
+    assert rows["graded"]["close"] and rows["graded"]["same_class"] is None

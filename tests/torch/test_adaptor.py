@@ -251,3 +251,22 @@ def test_a_prepared_model_exports_and_compiles_to_itself(write, tmp_path):
     assert_agree(
         run_bare(snn, {snn.graph.input[0].name: x.numpy()}), [qat.eval()(x).detach().numpy()]
     )
+
+
+@pytest.mark.parametrize("floor", [None, -1])
+def test_the_gradient_of_neurons_that_count_is_that_of_a_softplus(floor):
+    from na_compiler.spiking.neurons.firing import Firing
+    from na_compiler.torch.quantizer.gradients import Count
+
+    x, grad = torch.randn(2, 6, 50, generator=torch.Generator().manual_seed(0))
+    bias, *frames = x.requires_grad_() / 0.5
+    membrane, spikes = bias + 0.5, [0 * bias]
+    for current in frames:
+        charged = membrane + current - bias
+        soft = torch.nn.functional.softplus(charged - 0.5, 4).clamp_max(3)
+        spikes.append(charged.detach().floor().clamp(0, 3) + soft - soft.detach())
+        membrane = (charged - spikes[-1]).clamp_min(floor or -1e9)
+    wanted = torch.stack(spikes) * 0.5
+    found = Count.apply(x, torch.tensor(0.5), 6, Firing(floor=floor, largest_spike=3))
+    torch.testing.assert_close(found, wanted)
+    torch.testing.assert_close(*(torch.autograd.grad(y, x, grad) for y in (found, wanted)))

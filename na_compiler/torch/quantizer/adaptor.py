@@ -14,10 +14,10 @@ from na_compiler.recipe import NOISES
 from na_compiler.spiking.neurons.firing import BURSTS, STANDARD, Firing
 from na_compiler.torch.quantizer.gradients import (
     UNIFORM_STD,
+    Count,
     Fire,
     Noise,
     Quantize,
-    count_spikes,
     fire,
 )
 
@@ -99,7 +99,7 @@ class CountingAdaptor(NoiseAdaptor):
     def forward(self, x: Tensor) -> Tensor:
         if not self._timesteps:
             return super().forward(x)
-        return count_spikes(x.float() / self.step, self._timesteps, self._firing) * self.step
+        return Count.apply(x, self.step, self._timesteps, self._firing)
 
 
 @contextmanager

@@ -168,21 +168,42 @@ def fire(x: Tensor, step: Tensor, levels: int, timesteps: int, firing: Firing) -
     return (torch.cat(spikes) * threshold).to(x.dtype)
 
 
-def count_spikes(currents: Tensor, steps: int, firing: Firing) -> Tensor:
-    """Neurons that get their bias once. It is the first step's current, at which none fires.
+class Count(torch.autograd.Function):
+    """Neurons that count events. Their bias is the first step's current, at which none fires.
 
     Backwards, a burst is a softplus, so a neuron that is near its threshold learns too.
     """
-    bias, *frames = currents.chunk(steps)
-    membrane, spikes = bias + firing.start, [torch.zeros_like(bias)]
-    for current in frames:
-        charged = membrane + (current - bias)
-        soft = F.softplus(charged - 0.5, _SHARPNESS).clamp_max(firing.largest_spike)
-        fired = charged.detach().floor().clamp_(0, firing.largest_spike)
-        spikes.append(fired + (soft - soft.detach()))
-        membrane = charged - spikes[-1]
-        membrane = membrane if firing.floor is None else membrane.clamp_min(firing.floor)
-    return torch.cat(spikes)
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, step: Tensor, steps: int, firing: Firing) -> Tensor:
+        charges = x.float() / step
+        (bias, *frames), y = charges.chunk(steps), torch.zeros_like(charges)
+        membrane = bias + firing.start
+        for charged, spikes in zip(frames, y.chunk(steps)[1:], strict=True):
+            charged.sub_(bias).add_(membrane)
+            torch.floor(charged, out=spikes).clamp_(0, firing.largest_spike)
+            torch.sub(charged, spikes, out=membrane)
+            if firing.floor is not None:
+                membrane.clamp_min_(firing.floor)
+        ctx.steps, ctx.firing = steps, firing
+        ctx.save_for_backward(charges)
+        return y.mul_(step)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        (charges,), steps, firing = ctx.saved_tensors, ctx.steps, ctx.firing
+        grad_x, within = torch.zeros_like(charges), torch.ops.aten.hardtanh_backward
+        (of_bias, *of_frames), floor = grad_x.chunk(steps), firing.floor
+        later = torch.zeros_like(of_bias)
+        frames = zip(charges.chunk(steps)[1:], grad.chunk(steps)[1:], of_frames, strict=True)
+        for charged, given, out in reversed(list(frames)):
+            later = later if floor is None else within(later, charged, floor, math.inf)
+            slope = (charged - 0.5).mul_(_SHARPNESS).sigmoid_()
+            slope = within(slope, charged, -math.inf, firing.largest_spike + 0.5)
+            later = torch.lerp(later, given.float(), slope, out=out)
+            of_bias.sub_(later)
+        of_bias.add_(later)
+        return grad_x.to(grad.dtype), None, None, None
 
 
 def rounded_weights(weight: Tensor, bits: int | None, axis: int = 0) -> Tensor:
