@@ -45,7 +45,9 @@ class Circuit:
         self.is_wired = not network.coding.takes_any_model
         """True if spikes go from population to population, and not into running totals."""
         self.step_weights = step_weights(network.timesteps, network.skipped)
-        """What each step counts in a readout's mean."""
+        """What each step counts in a readout's mean, or with events in its sum."""
+        if network.coding.readout == "sum":
+            self.step_weights = np.ones_like(self.step_weights)
         lowering, outputs = Lowering(network, probe), [port.name for port in network.outputs]
         # A neuron's start is no current, so the offset correction's trial runs are left out.
         currents = [t for op in network.step for t in op.inputs[: 1 if op.domain else None]]

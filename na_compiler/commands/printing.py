@@ -20,6 +20,7 @@ from na_compiler.evaluation.comparison import Fidelity
 from na_compiler.evaluation.quantities import energy, largest_error, quantity, size, table
 from na_compiler.runtime.costs.hardware import BUILT_IN
 from na_compiler.spiking.codings import CODINGS
+from na_compiler.spiking.options import SEQUENCE
 
 _COSTS = ("cycles", "flash", "arena")
 WIDTH, _NAME_WIDTH = 100, 48
@@ -162,7 +163,9 @@ def describe_snn(info: dict[str, Any]) -> str:
     options = info["options"]
     steps = "T as an input" if options["timesteps"] == "input" else f"T = {options['timesteps']}"
     facts = {
-        f"{options['form']} form": options["form"] != "loop",
+        "frames of events": options["events"],
+        f"{options['form']} form": options["form"] not in ("loop", options["events"] and SEQUENCE),
+        f"bursts of up to {options['max_spikes']}": options["max_spikes"] > 1,
         CODINGS[options["coding"]].title: CODINGS[options["coding"]].needs,
         f"{options['spike_sizes']} size(s)": options["spike_sizes"],
         "reset to zero": options["reset"] == "zero",

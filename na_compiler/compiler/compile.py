@@ -86,13 +86,9 @@ def compile(
     if sequence and form != "loop":
         raise OptionError("--sequence writes a loop over the frames; leave out --form")
     # Any other coding, and a microcontroller, take the sum of a recording as one sample.
-    may_count = not on_core and coding in (None, RATE.name)
-    events = events or (
-        may_count
-        and any(
-            (needs.get("events"), trained.get("events"), calibration.has_events, tuning.has_events)
-        )
-    )
+    if not on_core and coding in (None, RATE.name) and _has_one_input(source):
+        asked = events or needs.get("events") or trained.get("events")
+        events = bool(asked) or calibration.has_events or tuning.has_events
     if events:
         if timesteps == AUTO:
             raise OptionError("with events, T is the number of frames; give -T a number")
@@ -206,6 +202,10 @@ def compile(
             f"at T = {c.options.nominal_timesteps} it is far from its source: {fidelity}; {remedy}"
         )
     return result
+
+
+def _has_one_input(source: ModelFile) -> bool:
+    return sum(info.name not in source.weights for info in source.proto.graph.input) == 1
 
 
 def _as_range(given: Any) -> tuple[float, float] | None:

@@ -24,8 +24,3 @@ class SpikeType(NamedTuple):
         if self.signed:
             return 1, -1
         return tuple(1 << i for i in range(1 if self.levels else self.largest.bit_length()))
-
-    @property
-    def fits_bits(self) -> bool:
-        """True if each step's spike is held, and is -1, 0 or 1."""
-        return not self.levels and self.largest == 1

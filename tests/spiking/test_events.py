@@ -239,3 +239,10 @@ def test_compare_takes_events_and_its_commands_run(cli):
         cli(*shlex.split(rows[name]["command"])[1:])
         assert na.inspect(f"kept/{name}.onnx")["options"]["events"] == (name == "rate")
     assert "train" in found["advice"]["chip"]["commands"][0]
+
+
+def test_samples_that_only_share_the_names_are_no_events(tmp_path):
+    arrays = {"x": summed(FOUND), "y": LABELS, "t": np.arange(48), "p": np.ones(48)}
+    np.savez(tmp_path / "data.npz", **arrays)
+    for data in (arrays, tmp_path / "data.npz"):
+        assert not na.inspect(na.compile(source(), 4, calibrate=data))["options"]["events"]

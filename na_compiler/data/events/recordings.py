@@ -41,7 +41,7 @@ class Recordings:
 
 def holds_events(source: Any) -> bool:
     if not isinstance(source, (str, os.PathLike)):
-        return _has_fields(source) or _has_fields(_first_recording(source))
+        return _are_columns(source) or _are_columns(_first_recording(source))
     if (path := Path(source)).is_dir():
         files = (x for x in files_below(path, None) if not is_hidden(x.name))
         return any(map(_is_recording, itertools.islice(files, _LOOKED_AT)))
@@ -75,6 +75,11 @@ def _has_fields(x: Any) -> bool:
     return all(name in (names or ()) for name in FIELDS)
 
 
+def _are_columns(x: Any) -> bool:
+    """False for samples `x` and labels `y` that only happen to lie beside a `t` and a `p`."""
+    return _has_fields(x) and np.ndim(x["x"]) == 1
+
+
 def _first_recording(source: Any) -> Any:
     """What would be the first recording in a list, a data set, or a pair with labels."""
     for _ in range(2):
@@ -102,7 +107,8 @@ def _is_recording(path: Path) -> bool:
             header = file.read(2**9).partition(b"\n")[0]
         return all(f"'{name}'".encode() in header for name in FIELDS)
     if path.suffix.lower() in _ARRAYS:
-        return _has_fields(named_arrays(path, format_of(path)))
+        arrays = named_arrays(path, format_of(path)) or {}
+        return _has_fields(arrays) and len(arrays["x"]().shape) == 1
     return _is_camera_file(path)
 
 
