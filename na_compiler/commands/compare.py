@@ -62,7 +62,7 @@ def _table(rows: list[dict[str, Any]]) -> list[str]:
         ),
         "T": ("timesteps", str),
         "latency": ("latency", str),
-        "operations": ("cost", lambda cost: quantity(cost["synaptic_operations"])),
+        "ops": ("cost", lambda cost: quantity(cost["synaptic_operations"])),
         "file": ("bytes", size),
         "time": ("seconds", duration),
         "energy": ("energy_pj", energy),
@@ -124,5 +124,5 @@ def _notes(result: dict[str, Any]) -> list[str]:
     return lines + [
         x
         for why, names in closed.items()
-        for x in wrapped(f"Closed to {' and '.join(names)}: {why}.")
+        for x in wrapped(f"Closed to {' and '.join(', '.join(names).rsplit(', ', 1))}: {why}.")
     ]

@@ -64,7 +64,6 @@ class Settings:
         given = {
             "--stream": self.stream,
             "--neurobench": self.neurobench,
-            "--sequence": self.sequence and self.stream,
             "--early-exit": self.early_exit is not None,
             "--scheduler": self.stream and self.scheduler,
         }
@@ -147,6 +146,8 @@ class Runner:
 
     def open(self, data: Data, training: bool = False) -> Dataset:
         """Open the data for this model. With a sequence, T defaults to its number of frames."""
+        if self.settings.stream and data.sequence:
+            raise OptionError("--stream does not go with --sequence or --events; leave one out")
         data = replace(data, events=True) if self.counts_events else data
         if self.settings.stream and data.shuffle is not None:
             raise OptionError("--stream takes the frames in order; leave out --shuffle")

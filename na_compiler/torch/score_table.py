@@ -50,8 +50,8 @@ def score_table(trained: Trained, threads: int | None) -> list[str]:
     title, cells = _scores(result)
     columns = {"source": cells.get("ann", ""), **{f"T = {t}": cells[str(t)] for t in steps}}
     work = [quantity(result["cost"][str(t)]["synaptic_operations"]) for t in steps]
-    rows = [[title, *columns.values()], ["synaptic operations", "", *work]]
-    lines = [f"on {result['samples']} held-out samples:", *table(["", *columns], rows)]
+    rows = [["score", *columns.values()], ["synaptic operations", "", *work]]
+    lines = [f"{title} on {result['samples']} held-out samples:", *table(["", *columns], rows)]
     if result["samples"] < _FEW and (result["accuracy"] or "agreement" in result):
         lines.append(
             f"So few samples give only a rough figure: each counts {100 / result['samples']:.1f} "

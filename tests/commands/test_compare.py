@@ -78,7 +78,7 @@ def test_a_transformer_is_closed_to_binary_spikes_and_the_table_fits(cli):
     assert (
         max(map(len, result.stdout.splitlines())) <= 100 and "graded: trying T = 1" in result.stderr
     )
-    assert "Closed to rate and phase: no activation" in text and "Training" not in text
+    assert "Closed to rate, phase and bursts: no activation" in text and "Training" not in text
     assert "On a microcontroller, take int8" in text and "SpiNNaker2, take graded spikes" in text
     assert sorted(path.name for path in Path().iterdir()) == ["m.onnx", "x.npz"]
 

@@ -54,7 +54,9 @@ def test_auto_takes_only_the_changes_that_keep_the_class(name, cli):
 def test_a_run_ends_with_the_scores_of_eval_and_a_command_that_suits_p(cli):
     save_task(HALVES)
     result = cli(*TRAIN, "--epochs", 2, "--validation", 0.5, "-p", 3)
-    title, columns, cells, command = result.stdout.splitlines()
+    title, columns, cells, work, rough, command = result.stdout.splitlines()
+    cells = cells.removeprefix("score")
+    assert work.startswith("synaptic operations") and "only a rough figure" in rough
     assert title == "top-1 on 150 held-out samples:" and command.endswith("out -o snn.onnx")
     assert na.Simulator(na.compile("out")).timesteps == 6
     assert re.split(r"\s\s+", columns.strip()) == ["source", "T = 1", "T = 2", "T = 4", "T = 6"]
