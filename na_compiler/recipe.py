@@ -25,6 +25,8 @@ OPTIMIZERS = ("sgd", "muon", "muon-adam", "adam")
 SCHEDULES = ("cosine", "linear")
 PRECISIONS = ("auto", "float32", "bf16")
 _NOISELESS_FROM, _GENTLE_FROM = 8, 4
+_BURST_AMPLITUDE = 0.5
+"""Bursts suffer less from the order of their inputs, which is what the noise stands for."""
 FOR_PRETRAINED: dict[str, Any] = {
     "optimizer": "muon-adam",
     "schedule": "linear",
@@ -137,9 +139,9 @@ class Recipe:
                 raise OptionError("--hidden-loss belongs to the default recipe; leave out --recipe")
         chosen = {} if plain else dict(FOR_PRETRAINED)
         chosen |= Recipe(**settings).suited_to_timesteps()
-        if not plain and settings.get("max_spikes", 1) > _GENTLE_FROM:
+        if not plain and (most := settings.get("max_spikes", 1)) >= _GENTLE_FROM:
             # The more levels there are, the less the pretrained weights have to change.
-            chosen["lr"] = Recipe.lr * _GENTLE_FROM / min(settings["max_spikes"], 16)
+            chosen["lr"] = Recipe.lr / (2 if most < 16 else 4)
         chosen = {key: (resumed or {}).get(key, value) for key, value in chosen.items()}
         return Recipe(**chosen | settings, plain=plain)
 
@@ -202,7 +204,8 @@ class Recipe:
         levels = min(levels, self.start_levels or levels)
         asks_for_noise = self.amplitude != Recipe.amplitude or self.final_amplitude is not None
         noisy = steps < _NOISELESS_FROM or asks_for_noise
-        return {"levels": levels, "noise": Recipe.noise if noisy else "none"}
+        chosen = {"levels": levels, "noise": Recipe.noise if noisy else "none"}
+        return chosen | ({"amplitude": _BURST_AMPLITUDE} if self.max_spikes > 1 else {})
 
     @property
     def options(self) -> Options:

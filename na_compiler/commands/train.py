@@ -56,7 +56,7 @@ def _by_recipe(key: str) -> str:
     type=click.Choice(NOISES),
     help="The quantizers' noise.  [default: uniform, or none from -T 8 on]",
 )
-@click.option("--amplitude", default=Recipe.amplitude, help="Scales the noise.")
+@click.option("--amplitude", type=float, help="Scales the noise.  [default: 1, or 0.5 for bursts]")
 @click.option("--final-amplitude", type=float, help="Let the noise fall to this over the epochs.")
 @click.option(
     "--swap-activations",

@@ -209,6 +209,8 @@ def _say_choices(
         getattr(recipe, k) != settings.get(k, getattr(Recipe, k)) for k in ("levels", "noise")
     ):
         chosen = f"-p {recipe.levels} --noise {recipe.noise}"
+        if recipe.noise != "none" and recipe.amplitude != Recipe.amplitude:
+            chosen += f" --amplitude {recipe.amplitude:g}"
         print(f"for T = {recipe.suited_timesteps}, training with {chosen}", file=sys.stderr)
     nodes = student.compilation.graph.nodes
     if fixed := [node for node in nodes if node.name in student.exact and has_weights(node)]:

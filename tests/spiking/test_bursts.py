@@ -150,6 +150,18 @@ def test_training_records_the_burst_and_its_levels():
         assert_agree(na.Simulator(snn).run(data["x"], 1), run_bare(qat, {"x": data["x"]}))
 
 
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [([], "-p 4 --noise uniform --amplitude 0.5\n"), (["--amplitude", "1"], "--noise uniform\n")],
+)
+def test_bursts_get_half_the_noise_unless_more_is_named(cli, flags, said):
+    pytest.importorskip("torch")
+    na.save(small_model(relu), "float.onnx")
+    np.savez("train.npz", **bright_channel(64))
+    arguments = "train float.onnx train.npz -o qat.onnx --max-spikes 4 --epochs 1".split()
+    assert said in cli(*arguments, *flags).stderr
+
+
 def test_the_neurons_of_training_are_those_of_the_file():
     torch = pytest.importorskip("torch")
     from na_compiler.spiking.neurons.firing import Firing

@@ -116,8 +116,7 @@ class Trainer:
             with torch.no_grad():
                 classes = model(*self._inputs(self.training[:2])).shape[1]
             objective = Classify(None if data.truth is None else data.checked_labels(classes))
-        taught = teacher is not None and not recipe.events
-        usual = 1.0 if not objective.labelled else 0.5 if taught else 0.0
+        usual = 1.0 if not objective.labelled else 0.0 if teacher is None else 0.5
         self.objective, self.distill = (
             objective,
             usual if recipe.distill is None else recipe.distill,
