@@ -160,7 +160,8 @@ def test_a_keyword_spotter_keeps_its_spectrogram_in_floats_and_goes_to_a_microco
         SHARED / "models/digits-stft.onnx", SHARED / "data/spoken-digits/test", crop=8000
     )
     assert all(row["accuracy"] > 0.95 for row in rows_of(result).values())
-    assert result["advice"]["microcontroller"]["take"] in ("phase", "rate")
+    cycles = {name: rows_of(result)[name]["cycles"] for name in ("rate", "phase", "bursts")}
+    assert result["advice"]["microcontroller"]["take"] == min(cycles, key=cycles.get)
     assert "front end" in result["advice"]["microcontroller"]["text"]
     assert "--maxpool avg" in result["advice"]["chip"]["text"]
 
