@@ -102,7 +102,7 @@ def _by_recipe(key: str) -> str:
 @click.option(
     "--lr",
     type=float,
-    help=f"The peak learning rate.  [default: {Recipe.lr}, or less for long bursts]",
+    help=f"The peak learning rate.  [default: {Recipe.lr}, or less for bursts of 4 or more]",
 )
 @click.option(
     "--weight-decay",

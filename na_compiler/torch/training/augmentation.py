@@ -66,7 +66,7 @@ def choose(
 
     side = min(images.shape[axis] for axis in axes)
     shifts = [None, *(side // part for part in _SHIFTS[1:] if side >= part)]
-    shifts = shifts[-1:] if recipe.events else shifts  # They scored best with the small ones.
+    shifts = shifts[-1:] if recipe.events else shifts  # Events learn best with small crops.
     for shift in shifts if recipe.shift is None else [recipe.shift]:
         if (cropped := surviving(False, shift)) >= _SURVIVE or recipe.shift is not None:
             break
