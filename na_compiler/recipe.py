@@ -214,6 +214,11 @@ class Recipe:
         return Options(**{name: getattr(self, name) for name in names})
 
     @property
+    def for_microcontroller(self) -> bool:
+        """True if it trains for phase coding, with the costs that this has in C."""
+        return self.coding == "phase"
+
+    @property
     def all_epochs(self) -> int:
         spiking = self.spiking_epochs or max(1, self.epochs // 3)
         return self.epochs + (spiking if self.timesteps and not self.events else 0)
@@ -223,7 +228,7 @@ class Recipe:
         """The T to compile for: the one that was trained for, or else two steps for each level."""
         if self.events:
             return FRAMES
-        if self.coding == "phase":
+        if self.for_microcontroller:
             return self.levels.bit_length()
         return self.timesteps or -(-steps_after_training(self.levels) // self.max_spikes)
 

@@ -31,7 +31,6 @@ from na_compiler.runtime.sequences import (
 )
 from na_compiler.runtime.tiles import Result, cut, merge, run_to
 from na_compiler.runtime.window import Windowed
-from na_compiler.spiking.codings import COUNT
 from na_compiler.spiking.network import TIMESTEPS
 from na_compiler.spiking.reader import read_network
 
@@ -232,7 +231,7 @@ class Simulator:
 
     @property
     def _counts(self) -> bool:
-        return self._network.coding is COUNT
+        return self._network.coding.counts_events
 
     def _in_frames(self, inputs: Inputs, timesteps: int | None) -> Arrays:
         samples = Data.of(inputs, events=True).open(self._network.inputs)

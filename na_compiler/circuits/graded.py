@@ -6,14 +6,13 @@ from dataclasses import replace
 
 from na_compiler.graphs.oplist import Op, needed
 from na_compiler.operators.work import is_product
-from na_compiler.spiking.codings import GRADED
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.totals import RUNNING_TOTAL
 
 
 def on_spikes(network: Network) -> list[Op]:
     """The ops that may be synapses. The others of a graded network act on running totals."""
-    return list(spike_driven(network)) if network.coding is GRADED else network.ops
+    return list(spike_driven(network)) if network.coding.sends_changes else network.ops
 
 
 def spike_driven(network: Network) -> dict[Op, tuple[Op, int]]:
@@ -38,7 +37,7 @@ def recomputed_products(network: Network) -> list[Op]:
     The file adds up the product's changes instead. Both give the same result, but recomputing is
     half the work for a dense engine.
     """
-    if network.coding is not GRADED:
+    if not network.coding.sends_changes:
         return network.step
     driven, makers = spike_driven(network), {op.output: op for op in network.step}
     step: list[Op] = []

@@ -30,7 +30,6 @@ from na_compiler.runtime.recording import Recording
 from na_compiler.runtime.sequences import are_spikes, frame_count, fullest_frame
 from na_compiler.runtime.simulator import Simulator
 from na_compiler.runtime.stream import Stream
-from na_compiler.spiking.codings import COUNT
 from na_compiler.spiking.network import Network, is_compiled
 from na_compiler.spiking.reader import read_network
 
@@ -158,7 +157,7 @@ class Runner:
 
     @property
     def counts_events(self) -> bool:
-        return self.network is not None and self.network.coding is COUNT
+        return self.network is not None and self.network.coding.counts_events
 
     def suited(self, dataset: Dataset) -> Dataset:
         """The samples as this model takes them. One that counts no events gets their sums."""

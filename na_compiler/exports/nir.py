@@ -65,7 +65,7 @@ def export_nir(
     except ModelError as error:
         raise ModelError(f"{source.label}: {error}") from error
     usage = "feed the same input at every step and average the output over the steps"
-    if network.coding is COUNT:
+    if network.coding.counts_events:
         usage = "feed a frame of events at each step and add up the output over the steps"
     elif network.skipped:
         usage += f", with the first {network.skipped} counting {SKIPPED_STEP_WEIGHT:g} each"
@@ -110,9 +110,8 @@ class _Graph(Builder):
                 return
         self._outputs()
         rounds = any(isinstance(x, Sum) and not x.is_linear and not x.static for x in parts)
-        self.notes += (
-            [_UNROUNDED] if network.weight_bits and (rounds or network.coding is RATE) else []
-        )
+        if network.weight_bits and (rounds or not network.coding.counts_events):
+            self.notes.append(_UNROUNDED)
 
     def _may_hold(self, part: Part) -> bool:
         """False for what NIR lacks in any layout. An integer network's rounding is left out."""

@@ -49,7 +49,13 @@ class Coding:
     """True if it gives the very levels of a quantizer, and not their mean."""
     takes_any_model: bool = False
     """True if any operator may stand between its neurons, on tensors of any size."""
+    sends_changes: bool = False
+    """True if a spike is a change of a value, whose running total the next layer keeps."""
+    is_correction: bool = False
+    """True if it is rate coding with further passes, which no chip has."""
 
+    counts_events: ClassVar[bool] = False
+    """True if each step takes a frame of events, and the source their sum."""
     readout: ClassVar[str] = "mean"
     """The answer is the `mean` of all passes' readouts, their `sum`, or the `latest`."""
 
@@ -83,6 +89,7 @@ class Coding:
 
 
 class _Count(Coding):
+    counts_events = True
     readout = "sum"
 
     def divisor(self, steps: int) -> np.float32:
@@ -130,7 +137,7 @@ def _corrected(kind: type[Coding], name: str, *more: str) -> Coding:
     title = f"the {name} correction"
     refuses = {"--weight-bits": f"has no form with {title}; use --correction negative or none"}
     refuses |= _BINARY_REFUSES | _waiting(title, "--correction negative", *more)
-    return kind("rate", title, refuses, RATE.advice, "", RATE.usual_steps)
+    return kind("rate", title, refuses, RATE.advice, "", RATE.usual_steps, is_correction=True)
 
 
 _STEPPING = ("stepping", "early exit")
@@ -181,5 +188,6 @@ GRADED = _Latest(
     "Loihi 2 or SpiNNaker2.",
     defaults={"reset": "subtract", "thresholds": "channel", "max_spikes": 1},
     takes_any_model=True,
+    sends_changes=True,
 )
 CODINGS = {coding.name: coding for coding in (RATE, GRADED, PHASE)}

@@ -202,7 +202,7 @@ def _say_choices(
     if recipe.events:
         chosen = f"-T {recipe.timesteps} --epochs {recipe.epochs}"
         print(f"for events: {chosen} --spike-penalty {recipe.spike_penalty:g}", file=sys.stderr)
-    elif recipe.coding == "phase":
+    elif recipe.for_microcontroller:
         chosen = f"-p {recipe.levels} --spike-penalty {recipe.spike_penalty:g}"
         print(f"for phase coding at T = {recipe.suited_timesteps}: {chosen}", file=sys.stderr)
     elif any(

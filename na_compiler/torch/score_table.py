@@ -35,7 +35,7 @@ def score_table(trained: Trained, threads: int | None) -> list[str]:
         return ["no samples were held out, so there is no score; see --validation"]
     recipe = trained.recipe  # A phase code's integer weights hold for one T.
     steps = sorted(
-        {*(() if recipe.coding == "phase" or recipe.events else _STEPS), recipe.suited_timesteps}
+        {*(() if recipe.for_microcontroller or recipe.events else _STEPS), recipe.suited_timesteps}
     )
     try:
         with warnings.catch_warnings():

@@ -16,7 +16,6 @@ from na_compiler.circuits.projections import Projection
 from na_compiler.graphs.windows import as_square
 from na_compiler.runtime.chips.chip import Chip, Convolution
 from na_compiler.runtime.chips.wiring import ChipLayer, Path
-from na_compiler.spiking.codings import CODINGS, COUNT
 from na_compiler.spiking.network import Network
 from na_compiler.spiking.neurons.firing import STANDARD
 
@@ -29,7 +28,7 @@ def of_coding(network: Network, chip: Chip) -> Iterator[str]:
     coding, firing, can = network.coding, network.neuron.firing, chip.neurons
     if coding.name not in can.codings:
         yield f"the chip has no {coding.title}; compile with --coding {can.codings[0]}"
-    elif coding not in (CODINGS[coding.name], COUNT):
+    elif coding.is_correction:
         yield f"the chip cannot do {coding.title}; leave out --correction"
     else:
         if firing.largest_spike > can.max_spikes:
@@ -71,7 +70,7 @@ def of_neurons(layer: ChipLayer, network: Network, chip: Chip) -> Iterator[str]:
     if layer.is_readout:  # The host adds its bias.
         return
     has_start = isinstance(part, Population) and part.start is not None and np.ptp(part.start)
-    if network.coding is COUNT and can.bias == "none" and has_start:
+    if network.coding.counts_events and can.bias == "none" and has_start:
         yield "it has a bias, and the chip takes none; `na-compile train` with --chip removes it"
     biases = [x.bias for x in (part, *(x for path in layer.paths for x in path.sums))]
     if can.bias == "none" and any(bias.any() for bias in biases):

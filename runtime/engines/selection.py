@@ -19,7 +19,6 @@ from na_compiler.runtime.engines.graded.plan import dense_ops, plan
 from na_compiler.runtime.engines.numpy_engine import NumpyEngine
 from na_compiler.runtime.engines.ort.engine import OrtEngine
 from na_compiler.runtime.protocol import Engine, Job
-from na_compiler.spiking.codings import GRADED
 from na_compiler.spiking.network import Network
 
 _WORTH_A_JIT = 5e10
@@ -35,7 +34,7 @@ class Engines:
 
     def __init__(self, network: Network, asked: str, device: Device) -> None:
         self.network, self.device, self._chosen = network, device, asked
-        self._is_graded = network.coding is GRADED
+        self._is_graded = network.coding.sends_changes
         stepless = not network.neuron.state and not has_bit_planes(network)
         self.name = "ort" if asked == "event" and stepless else asked
         """The name of the engine that ran last. `ort` stands in where `event` has no kernels at
@@ -115,7 +114,7 @@ class Engines:
 
 
 def dense_in_event_engine(network: Network, circuit: Circuit | None) -> list[Op] | None:
-    if network.coding is GRADED:
+    if network.coding.sends_changes:
         return [op for op in dense_ops(plan(network)) if is_product(op) or hides_weights(op)]
     if circuit is None:
         return None

@@ -129,7 +129,7 @@ class Trainer:
         self.temperature: float = getattr(model, "temperature", 1.0) if recipe.events else 1.0
         penalised = self.adaptors if recipe.spike_penalty else []
         self.penalty = SpikePenalty(
-            model, penalised, self._inputs(self.training[:2]), recipe.coding == "phase"
+            model, penalised, self._inputs(self.training[:2]), recipe.for_microcontroller
         )
         counterparts = (
             teacher.counterparts if teacher and recipe.hidden_loss and self.distill else {}
