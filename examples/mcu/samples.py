@@ -18,10 +18,11 @@ import na_compiler
 
 def input_bytes(build: Path, x: np.ndarray) -> np.ndarray:
     """For samples as the model takes them, the bytes that its C export in `build` takes."""
-    if (front := build / "network-front.onnx").exists():
+    header, front = (build / "network.h").read_text(), build / "network-front.onnx"
+    if front.name in header:  # The file itself may be left from an earlier export.
         session = onnxruntime.InferenceSession(front)
         return np.asarray(session.run(None, {session.get_inputs()[0].name: x})[0])
-    numbers = re.findall(r"_INPUT_(?:SCALE|OFFSET) \((.*)f\)", (build / "network.h").read_text())
+    numbers = re.findall(r"_INPUT_(?:SCALE|OFFSET) \((.*)f\)", header)
     scale, offset = map(float, numbers)
     return np.rint((x - offset) / scale).clip(0, 255).astype(np.uint8)
 
